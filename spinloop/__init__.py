@@ -1,0 +1,24 @@
+"""Write, simulate, reconstruct and score Pulseq sequences for fast fMRI."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from spinloop.errors import AccuracyWarning, InputError, InputWarning
+
+if TYPE_CHECKING:
+    from spinloop.pipeline import run
+    from spinloop.recon import reconstruct
+    from spinloop.sequences import design
+    from spinloop.simulator import simulate
+
+__version__ = "0.1.0"
+__all__ = ["AccuracyWarning", "InputError", "InputWarning", "design", "reconstruct", "run", "simulate"]
+
+# Loaded on first use, so that the command line starts without numba, sigpy or pypulseq.
+_HOMES = {"design": "sequences", "reconstruct": "recon", "run": "pipeline", "simulate": "simulator"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'spinloop' has no attribute {name!r}")
+    return getattr(import_module(f"spinloop.{_HOMES[name]}"), name)

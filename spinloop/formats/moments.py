@@ -1,0 +1,135 @@
+"""Exact integrals of the gradient waveforms, at any time and without laying the waveforms out."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from spinloop.formats.events import Gradient
+
+
+class Moments:
+    """∫ G(t′) exp(-decay_rate · (t - t′)) dt′ from 0 to t, in 1/m.
+
+    With `decay_rate` 0 this is the gradient moment. With 1/τ it is the moment that an eddy current of time
+    constant τ and amplitude 1 takes away.
+    """
+
+    def __init__(
+        self,
+        starts: np.ndarray,
+        index: np.ndarray,
+        events: list[Gradient],
+        rotation: np.ndarray,
+        rotations: np.ndarray,
+        decay_rate: float,
+    ) -> None:
+        first = np.cumsum([0] + [len(event.times) for event in events])
+        knots = np.zeros((3, first[-1]))
+        if events:
+            knots[0] = np.concatenate([event.times for event in events])
+            knots[1] = np.concatenate([event.values for event in events])
+        self._tables = (starts, index, rotation, rotations, first, knots, float(decay_rate))
+        self._at_start = _accumulate(*self._tables)
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        """The integral at `times` of any shape, with a last axis (x, y, z) added."""
+        flat = np.ascontiguousarray(times, dtype=float).reshape(-1)
+        return _evaluate(flat, self._at_start, *self._tables).reshape(*np.shape(times), 3)
+
+
+@njit(cache=True, inline="always")
+def _advance(held: float, value: float, slope: float, span: float, rate: float) -> float:
+    """The integral after `span` more seconds of a gradient that starts at `value`."""
+    if rate == 0:
+        return held + span * (value + slope * span / 2)
+    x = rate * span
+    lost = -math.expm1(-x)
+    ramp = span * span * (0.5 - x / 6 + x * x / 24) if x < 1e-3 else (x - lost) / rate**2
+    return held * (1 - lost) + value * lost / rate + slope * ramp
+
+
+@njit(cache=True, inline="always")
+def _of_event(knots: np.ndarray, low: int, high: int, time: float, rate: float) -> float:
+    if time <= knots[0, low]:
+        return 0.0
+    if time >= knots[0, high]:
+        return _advance(knots[2, high], 0.0, 0.0, time - knots[0, high], rate)
+    while high - low > 1:
+        middle = (low + high) // 2
+        if knots[0, middle] <= time:
+            low = middle
+        else:
+            high = middle
+    slope = (knots[1, high] - knots[1, low]) / (knots[0, high] - knots[0, low])
+    return _advance(knots[2, low], knots[1, low], slope, time - knots[0, low], rate)
+
+
+@njit(cache=True, inline="always")
+def _in_block(
+    out: np.ndarray,
+    held: np.ndarray,
+    events: np.ndarray,
+    turn: int,
+    rotations: np.ndarray,
+    first: np.ndarray,
+    knots: np.ndarray,
+    time: float,
+    rate: float,
+) -> None:
+    for axis in range(3):
+        out[axis] = _advance(held[axis], 0.0, 0.0, max(time, 0.0), rate)
+    for channel in range(3):
+        event = events[channel]
+        if event >= 0:
+            value = _of_event(knots, first[event], first[event + 1] - 1, time, rate)
+            if turn < 0:
+                out[channel] += value
+            else:
+                for axis in range(3):
+                    out[axis] += rotations[turn, axis, channel] * value
+
+
+@njit(cache=True)
+def _accumulate(
+    starts: np.ndarray,
+    index: np.ndarray,
+    rotation: np.ndarray,
+    rotations: np.ndarray,
+    first: np.ndarray,
+    knots: np.ndarray,
+    rate: float,
+) -> np.ndarray:
+    """Fill `knots[2]` with each event's own integral, and return the integral at the start of each block."""
+    for event in range(len(first) - 1):
+        for i in range(first[event], first[event + 1] - 1):
+            span = knots[0, i + 1] - knots[0, i]
+            slope = (knots[1, i + 1] - knots[1, i]) / span if span > 0 else 0.0
+            knots[2, i + 1] = _advance(knots[2, i], knots[1, i], slope, span, rate)
+    held = np.zeros((len(starts), 3))
+    for b in range(len(starts) - 1):
+        # Without decay each event counts whole, whatever the rounding of late start times.
+        span = starts[b + 1] - starts[b] + (1.0 if rate == 0 else 0.0)
+        _in_block(held[b + 1], held[b], index[b], rotation[b], rotations, first, knots, span, rate)
+    return held
+
+
+@njit(cache=True, nogil=True)
+def _evaluate(
+    times: np.ndarray,
+    held: np.ndarray,
+    starts: np.ndarray,
+    index: np.ndarray,
+    rotation: np.ndarray,
+    rotations: np.ndarray,
+    first: np.ndarray,
+    knots: np.ndarray,
+    rate: float,
+) -> np.ndarray:
+    out = np.empty((len(times), 3))
+    b = 0
+    for i, time in enumerate(times):
+        if not starts[b] <= time < starts[b + 1]:
+            b = min(max(int(np.searchsorted(starts, time, side="right")) - 1, 0), len(starts) - 2)
+        _in_block(out[i], held[b], index[b], rotation[b], rotations, first, knots, time - starts[b], rate)
+    return out

@@ -1,0 +1,128 @@
+"""A sequence as arrays: the block table, and the libraries of events that it points into."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from spinloop.formats.events import Adc, Gradient, Rf, Trigger
+from spinloop.formats.files import PathLike, write_text
+from spinloop.formats.moments import Moments
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Timeline:
+    """Everything in a .seq file, in SI units.
+
+    `starts` holds the start of each block and then the end of the last. `rf`, `gradient` (block, axis),
+    `adc`, `rotation` and `shim` index the lists of the same kind, with -1 for none. `labels` holds each
+    label's value at each ADC. `soft_delays` holds every soft delay, and `overrides` those set by the user.
+    """
+
+    file: str
+    text: str
+    version: tuple[int, int, int]
+    definitions: dict[str, str]
+    starts: np.ndarray
+    rf: np.ndarray
+    gradient: np.ndarray
+    adc: np.ndarray
+    rotation: np.ndarray
+    shim: np.ndarray
+    rf_events: list[Rf]
+    gradient_events: list[Gradient]
+    adc_events: list[Adc]
+    rotations: np.ndarray
+    shims: list[np.ndarray]
+    labels: dict[str, np.ndarray]
+    triggers: list[Trigger]
+    soft_delays: dict[str, float]
+    overrides: dict[str, float]
+
+    def __repr__(self) -> str:
+        return (
+            f"Timeline({self.name!r}, {self.duration:g} s, {len(self.rf)} blocks, "
+            f"{len(self.rf_blocks)} pulses, {len(self.adc_blocks)} ADCs)"
+        )
+
+    @property
+    def name(self) -> str:
+        return self.definitions.get("Name") or Path(self.file).stem
+
+    @property
+    def duration(self) -> float:
+        return float(self.starts[-1])
+
+    def save(self, path: PathLike) -> None:
+        """Write the .seq file."""
+        write_text(path, self.text)
+
+    def numbers(self, key: str) -> np.ndarray | None:
+        """A definition as finite numbers, or None if it is absent or something else."""
+        try:
+            values = np.array(self.definitions.get(key, "").split(), float)
+        except ValueError:
+            return None
+        return values if len(values) and np.isfinite(values).all() else None
+
+    @cached_property
+    def rf_blocks(self) -> np.ndarray:
+        return np.flatnonzero(self.rf >= 0)
+
+    @cached_property
+    def adc_blocks(self) -> np.ndarray:
+        return np.flatnonzero(self.adc >= 0)
+
+    def per_pulse(self, attribute: str) -> np.ndarray:
+        """An attribute of `Rf` for each pulse in the order played."""
+        return np.array([getattr(event, attribute) for event in self.rf_events])[self.rf[self.rf_blocks]]
+
+    def per_adc(self, attribute: str) -> np.ndarray:
+        """An attribute of `Adc` for each ADC in the order played."""
+        return np.array([getattr(event, attribute) for event in self.adc_events])[self.adc[self.adc_blocks]]
+
+    def label(self, name: str) -> np.ndarray:
+        """A label's value at each ADC; 0 where the file never sets it."""
+        return self.labels.get(name, np.zeros(len(self.adc_blocks), np.int32))
+
+    @cached_property
+    def pulse_centres(self) -> np.ndarray:
+        return self.starts[self.rf_blocks] + self.per_pulse("delay") + self.per_pulse("centre")
+
+    @cached_property
+    def adc_starts(self) -> np.ndarray:
+        return self.starts[self.adc_blocks] + self.per_adc("delay")
+
+    @cached_property
+    def adc_dwells(self) -> np.ndarray:
+        return self.per_adc("dwell")
+
+    @cached_property
+    def sample_offsets(self) -> np.ndarray:
+        """The number of samples before each ADC, and then the total."""
+        return np.concatenate([[0], np.cumsum(self.per_adc("samples"))]).astype(np.int64)
+
+    def sample_places(self, adcs: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """For each sample of the chosen ADCs, the number of its ADC and its number in that ADC."""
+        numbers = np.arange(*adcs.indices(len(self.adc_blocks))) if isinstance(adcs, slice) else adcs
+        counts = self.sample_offsets[numbers + 1] - self.sample_offsets[numbers]
+        return np.repeat(numbers, counts), np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+    def sample_times(self, adcs: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The time of each sample of the chosen ADCs."""
+        adc, sample = self.sample_places(adcs)
+        return self.adc_starts[adc] + (sample + 0.5) * self.adc_dwells[adc]
+
+    def moments(self, decay_rate: float = 0.0) -> Moments:
+        """The gradients' running integral; see `Moments`."""
+        return Moments(self.starts, self.gradient, self.gradient_events, self.rotation, self.rotations, decay_rate)
+
+    @cached_property
+    def moment(self) -> Moments:
+        """`moment(times)` is ∫ G dt from the start of the sequence: (time, axis) in 1/m, rotations applied."""
+        return self.moments()
+
+    def gradients(self, times: np.ndarray) -> np.ndarray:
+        """G at `times`: (time, axis) in Hz/m, rotations applied, as the mean over 20 ns."""
+        return (self.moment(times + 1e-8) - self.moment(times - 1e-8)) / 2e-8
