@@ -47,3 +47,12 @@ def _explain(model: type[BaseModel], error: Mapping[str, Any]) -> str:
     if error["type"] == "value_error":
         return f"{key + ': ' if key else ''}{error['ctx']['error']}"
     return f"'{key}'{note} is {error['input']!r}: {error['msg'].replace('Input should', 'it should')}."
+
+
+def versioned(tables: Mapping[str, Any], newest: int, file: object) -> dict[str, Any]:
+    """The tables of a TOML file without their `format` key, which must be one that this release reads."""
+    rest = dict(tables)
+    version = rest.pop("format", 1)
+    if type(version) is not int or not 1 <= version <= newest:
+        raise InputError(f"{file} has format {version!r}, and this spinloop reads up to {newest}. Upgrade it.")
+    return rest

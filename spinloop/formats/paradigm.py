@@ -1,0 +1,102 @@
+"""When stimuli happened, and the haemodynamic response to them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import gammainc, gammaln
+
+from spinloop.errors import InputError
+
+RESPONSE_LENGTH = 40.0
+"""The time in s after which the response to an impulse is below 1e-7 of its peak."""
+
+
+@dataclass(frozen=True)
+class Glover:
+    """The impulse response of Glover (NeuroImage 9:416, 1999), scaled to unit area.
+
+    h(t) ∝ g(t; peak_shape, peak_scale) - undershoot · g(t; undershoot_shape, undershoot_scale), where
+    g(t; a, b) = (t / ab)^a · exp(a - t / b) has its maximum of 1 at t = ab.
+    """
+
+    peak_shape: float = 6.0
+    peak_scale: float = 0.9
+    undershoot_shape: float = 12.0
+    undershoot_scale: float = 0.9
+    undershoot: float = 0.35
+
+    def _lobes(self) -> list[tuple[float, float, float]]:
+        """Shape, scale and share of the area of each lobe."""
+        lobes = [
+            (self.peak_shape, self.peak_scale, 1.0),
+            (self.undershoot_shape, self.undershoot_scale, -self.undershoot),
+        ]
+        areas = [height * b * np.exp(a + gammaln(a + 1) - a * np.log(a)) for a, b, height in lobes]
+        return [(a, b, area / sum(areas)) for (a, b, _), area in zip(lobes, areas, strict=True)]
+
+    def impulse(self, times: ArrayLike) -> np.ndarray:
+        """h(t), in 1/s."""
+        t = np.maximum(times, 1e-30)
+        return np.sum(
+            [share * np.exp(a * np.log(t / b) - t / b - gammaln(a + 1)) / b for a, b, share in self._lobes()], 0
+        )
+
+    def step(self, times: ArrayLike) -> np.ndarray:
+        """The response to a stimulus that starts at 0 and stays on. It settles at 1."""
+        return np.sum([share * gammainc(a + 1, np.maximum(times, 0) / b) for a, b, share in self._lobes()], 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """The stimuli of one condition. Times are in s from the first shot of the first functional frame.
+
+    An event of duration 0 is an impulse with the area of a 1 s stimulus.
+    """
+
+    onsets: np.ndarray
+    durations: np.ndarray
+    amplitudes: np.ndarray
+
+    def __init__(self, onsets: ArrayLike, durations: ArrayLike = 0.0, amplitudes: ArrayLike = 1.0) -> None:
+        try:
+            table = np.array(np.broadcast_arrays(np.ravel(onsets), durations, amplitudes), float)
+        except ValueError:
+            raise InputError("Events need one duration and amplitude, or one for each onset.") from None
+        if table.ndim != 2 or not np.isfinite(table).all() or (table[1] < 0).any():
+            raise InputError("Events need finite onsets, and durations of 0 s or more.")
+        table = table[:, np.argsort(table[0], kind="stable")]
+        for name, values in zip(("onsets", "durations", "amplitudes"), table, strict=True):
+            object.__setattr__(self, name, values)
+
+    @classmethod
+    def blocks(cls, on: float, off: float, until: float, start: float | None = None) -> "Events":
+        """Blocks of `on` s with `off` s between them. The first starts at `start`, or after one rest."""
+        if on <= 0 or off < 0:
+            raise InputError(f"Blocks need 'on' above 0 s and 'off' of 0 s or more, not {on:g} and {off:g}.")
+        return cls(np.arange(off if start is None else start, until, on + off), on)
+
+    @classmethod
+    def jittered(
+        cls, duration: float, shortest: float, mean: float, until: float, rng: np.random.Generator
+    ) -> "Events":
+        """Events whose onsets are `shortest` s plus an exponential wait apart, and `mean` s on average."""
+        if not 0 < shortest <= mean:
+            raise InputError(f"Jitter needs 0 < shortest ≤ mean interval, not {shortest:g} and {mean:g} s.")
+        onsets = np.cumsum(shortest + rng.exponential(mean - shortest, int(until / shortest) + 1))
+        return cls(onsets[onsets < until], duration)
+
+    def response(self, times: ArrayLike, model: Glover | None = None) -> np.ndarray:
+        """The stimuli convolved with the impulse response, exact at any `times`."""
+        model = model or Glover()
+        flat = np.ravel(times).astype(float)
+        order = np.argsort(flat)
+        ordered = flat[order]
+        total = np.zeros(len(flat))
+        for onset, duration, amplitude in zip(self.onsets, self.durations, self.amplitudes, strict=True):
+            low, high = np.searchsorted(ordered, [onset, onset + duration + RESPONSE_LENGTH])
+            if low < high:
+                t = ordered[low:high] - onset
+                shape = model.step(t) - model.step(t - duration) if duration else model.impulse(t)
+                total[order[low:high]] += amplitude * shape
+        return total.reshape(np.shape(times))

@@ -1,0 +1,98 @@
+"""Users' own phantoms and coil maps, from NIfTI files."""
+
+from pathlib import Path
+
+import numpy as np
+from pydantic import Field
+from scipy import ndimage
+
+from spinloop.errors import InputError
+from spinloop.formats.files import PathLike, read_toml
+from spinloop.formats.nifti import Image, read_nifti
+from spinloop.phantoms.coils import CoilMaps
+from spinloop.phantoms.objects import Map, Phantom, Tissue, voxel_sizes
+from spinloop.settings import Settings, versioned
+
+FORMAT = 1
+_LONGEST = {"t1": 20.0, "t2": 5.0, "t2_prime": 5.0}  # A typical value above these, in s, is one in ms.
+
+
+class _TissueEntry(Settings):
+    name: str = "object"
+    pd: str = Field(description="a NIfTI file")
+    t1: float | str = Field(description="s, or a NIfTI file")
+    t2: float | str = Field(description="s, or a NIfTI file")
+    t2_prime: float | str | None = None
+    chemical_shift_ppm: float = 0.0
+    diffusion: float | str = 0.0
+    blood_volume: float | str = 0.0
+
+
+class _PhantomEntry(Settings):
+    tissue: tuple[_TissueEntry, ...] = Field(min_length=1, description="one [[tissue]] table for each")
+    off_resonance: float | str = 0.0
+    b1: float | str = 1.0
+    field: float | None = Field(None, gt=0, le=25, description="T")
+
+
+def read_phantom(path: PathLike) -> Phantom:
+    """A phantom from a TOML file that names NIfTI maps, or from one NIfTI map of proton density.
+
+    A lone map has T1 1 s and T2 0.1 s. Other maps are resampled to the grid of the first `pd`.
+    """
+    file = Path(path)
+    if file.name.lower().endswith((".nii", ".nii.gz")):
+        entry = _PhantomEntry(tissue=[{"pd": file.name, "t1": 1.0, "t2": 0.1}])
+    else:
+        entry = _PhantomEntry(**versioned(read_toml(file), FORMAT, file))
+    grid = read_nifti(file.parent / entry.tissue[0].pd)
+    if np.abs(grid.affine[:3, :3] / grid.voxel_size - np.eye(3)).max() > 1e-4:
+        raise InputError(f"{entry.tissue[0].pd} has oblique axes. Resample it to a grid along x, y and z.")
+
+    def load(name: str, value: float | str, filled: np.ndarray | None = None) -> Map:
+        if not isinstance(value, str):
+            return value
+        return _on_grid(read_nifti(file.parent / value), grid, filled, f"{name} ({value})")
+
+    tissues = []
+    for item in entry.tissue:
+        pd = np.nan_to_num(load("pd", item.pd), nan=0.0, posinf=np.inf, neginf=-np.inf)
+        values = item.model_dump(exclude={"name", "pd", "chemical_shift_ppm"}, exclude_none=True)
+        maps = {name: load(name, value, pd != 0) for name, value in values.items()}
+        for name in maps.keys() & _LONGEST.keys() if pd.any() else ():
+            typical = float(np.median(np.broadcast_to(maps[name], pd.shape)[pd != 0]))
+            if _LONGEST[name] < typical < np.inf:
+                raise InputError(f"{name} of '{item.name}' is about {typical:g}, which looks like ms. Give it in s.")
+        tissues.append(Tissue(item.name, pd, chemical_shift_ppm=item.chemical_shift_ppm, **maps))
+    filled = np.any([tissue.pd != 0 for tissue in tissues], axis=0)
+    x, y, z = (grid.affine @ [*(np.array(filled.shape) // 2), 1])[:3].tolist()
+    off_resonance, b1 = load("off_resonance", entry.off_resonance, filled), load("b1", entry.b1, filled)
+    return Phantom(voxel_sizes(grid.voxel_size), tuple(tissues), off_resonance, b1, (x, y, z), entry.field)
+
+
+def _on_grid(image: Image, grid: Image, filled: np.ndarray | None, name: str) -> np.ndarray:
+    if image.data.size != np.prod(image.data.shape[:3]):
+        raise InputError(f"The map {name} has the shape {image.data.shape}. Give a single volume.")
+    data = image.data.reshape(image.data.shape[:3]).astype(np.result_type(image.data, np.float32))
+    if data.shape == grid.data.shape[:3] and np.allclose(image.affine, grid.affine, atol=1e-7):
+        return data
+    index = np.moveaxis((grid.positions() - image.affine[:3, 3]) @ np.linalg.inv(image.affine[:3, :3]).T, -1, 0)
+
+    def sample(values: np.ndarray) -> np.ndarray:
+        return ndimage.map_coordinates(values, index, order=1, mode="grid-constant")
+
+    valid = np.isfinite(data)
+    total = sample(np.where(valid, data, 0))
+    if filled is None:
+        return total
+    share = sample(valid.astype(np.float32))
+    if np.any(share[filled] < 1e-3):
+        raise InputError(f"The map {name} does not cover all voxels where pd is not 0. Extend or mask it.")
+    return total / np.maximum(share, 1e-3)
+
+
+def read_coils(path: PathLike) -> CoilMaps:
+    """Coil maps from a complex NIfTI file (x, y, z, coil). NaN counts as 0."""
+    image = read_nifti(path)
+    maps = image.data.reshape(*image.data.shape[:3], -1)
+    return CoilMaps(np.moveaxis(np.nan_to_num(maps, nan=0.0), -1, 0), image.affine)

@@ -1,0 +1,57 @@
+"""Moving maps from one grid to another."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spinloop.errors import InputError
+from spinloop.phantoms.objects import grid_axes, voxel_sizes
+
+MAX_VOXELS = 80_000_000
+Span = tuple[float, float]
+
+
+def covering(
+    half_size: ArrayLike, voxel_size: ArrayLike, z_range: Span | None = None
+) -> tuple[list[np.ndarray], tuple[float, float, float]]:
+    """The voxel centres of a grid through the isocentre that covers ±`half_size`, and the grid's centre.
+
+    `z_range` keeps only the layers that reach into it.
+    """
+    size = np.array(voxel_sizes(voxel_size))
+    shape = 2 * np.ceil(np.asarray(half_size) / size - 0.5).astype(int) + 1
+    axes = grid_axes(shape, size)
+    if z_range is not None:
+        axes[2] = axes[2][(axes[2] + size[2] / 2 > z_range[0]) & (axes[2] - size[2] / 2 < z_range[1])]
+        if not len(axes[2]):
+            raise InputError(f"The phantom has nothing between z = {z_range[0]:g} and {z_range[1]:g} m.")
+    count = np.prod([float(len(axis)) for axis in axes])
+    if count > MAX_VOXELS:
+        raise InputError(f"The phantom would have {count:,.0f} voxels, over {MAX_VOXELS:,}. Use larger voxels.")
+    return axes, (0.0, 0.0, float(axes[2][len(axes[2]) // 2]))
+
+
+def box_average(
+    volume: np.ndarray, source: list[np.ndarray], target: list[np.ndarray], voxel_size: ArrayLike
+) -> np.ndarray:
+    """The mean over each target voxel of `volume`, taken as linear between its samples and zero outside."""
+    for axis in np.argsort([len(new) / len(old) for old, new in zip(source, target, strict=True)]):
+        step, width = source[axis][1] - source[axis][0], np.ravel(voxel_size)[axis]
+        distance = (target[axis][:, None] - source[axis]) / step
+        low, high = (np.clip(distance + side * width / step / 2, -1, 1) for side in (-1, 1))
+        weights = (high - high * np.abs(high) / 2 - low + low * np.abs(low) / 2) * step / width
+        volume = np.moveaxis(np.tensordot(weights.astype(np.float32), volume, (1, axis)), 0, axis)
+    return np.ascontiguousarray(volume)
+
+
+def inside(signed_distance: np.ndarray, width: float) -> np.ndarray:
+    """The fraction of a voxel of this `width` that lies where the distance to a surface is negative."""
+    return np.clip(0.5 - signed_distance / width, 0, 1)
+
+
+def ellipsoid(axes: list[np.ndarray], centre: ArrayLike, radii: ArrayLike) -> np.ndarray:
+    """Nearly the signed distance to an ellipsoid, close to its surface."""
+    grids = np.meshgrid(*(axis.astype(np.float32) for axis in axes), indexing="ij", sparse=True)
+    parts = list(zip(grids, np.ravel(centre).tolist(), np.ravel(radii).tolist(), strict=True))
+    level = np.sqrt(sum(((grid - middle) / radius) ** 2 for grid, middle, radius in parts)) + 1e-6
+    slope = np.sqrt(sum(((grid - middle) / radius**2) ** 2 for grid, middle, radius in parts)) + 1e-6
+    return (level - 1) * np.maximum(level / slope, float(np.min(radii)))

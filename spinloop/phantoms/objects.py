@@ -1,0 +1,235 @@
+"""What is put in the scanner: point spins, or tissues on a grid of box voxels."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, Protocol, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spinloop.errors import InputError
+from spinloop.formats.paradigm import Events
+from spinloop.phantoms.motion import Motion
+
+Map = float | np.ndarray
+Course = Callable[[np.ndarray], np.ndarray]
+"""A function of the time in s since the first shot of the first functional frame."""
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """A map times a time course, added to a property of the object.
+
+    `quantity` is `r2_prime` (1/s), `off_resonance` (Hz), or `gain` (the signal is multiplied by the
+    exponential). `tissues` scales the map in each named tissue; in the others it counts once.
+    """
+
+    quantity: Literal["r2_prime", "off_resonance", "gain"]
+    map: Map
+    course: Course
+    tissues: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Living:
+    """What changes in an object over time.
+
+    `traces` and `stimuli` are what a scanner room would record of it. `active` holds, for each condition,
+    the map of where the response was planted; it is for scoring.
+    """
+
+    changes: tuple[Change, ...] = ()
+    motion: Motion | None = None
+    traces: Mapping[str, Course] = field(default_factory=dict)
+    stimuli: Mapping[str, Events] = field(default_factory=dict)
+    active: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def with_effects(self, *effects: "Effect") -> Self:
+        """This object with activation, physiology, motion or a contrast agent added."""
+        subject = self
+        for effect in effects:
+            subject = effect.apply(subject)
+        return subject
+
+    def positions(self) -> np.ndarray:
+        """The centre of each spin or voxel, with a last axis (x, y, z), in m."""
+        raise NotImplementedError
+
+
+Subject = TypeVar("Subject", bound=Living)
+
+
+class Effect(Protocol):
+    """A part that adds itself to an object."""
+
+    def apply(self, subject: Subject) -> Subject: ...
+
+
+def _checked(name: str, value: ArrayLike, shape: tuple[int, ...], where: np.ndarray | bool = True) -> Map:
+    """A scalar, or an array of `shape`, that is valid wherever there is signal."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc" or (array.dtype.kind == "c" and name not in ("pd", "b1")):
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
+    if array.ndim and array.shape != shape:
+        if array.ndim != len(shape) or any(n not in (1, m) for n, m in zip(array.shape, shape, strict=True)):
+            raise InputError(f"{name} has the shape {array.shape}; give a scalar or the shape {shape}.")
+        array = np.broadcast_to(array, shape)
+    used = array[where] if array.ndim else array
+    if name in ("t1", "t2", "t2_prime"):
+        if not np.all(used > 0):
+            raise InputError(f"{name} must be above 0 s wherever pd is not 0. Use inf for no decay.")
+    elif not np.isfinite(used).all():
+        raise InputError(f"{name} holds NaN or inf where there is signal. Replace those values.")
+    elif name in ("diffusion", "blood_volume") and np.any(used < 0):
+        raise InputError(f"{name} cannot be negative.")
+    elif name == "diffusion" and np.any(used > 1e-6):
+        raise InputError(f"diffusion is {np.max(used):g}, too large for m²/s. Free water has 3e-9.")
+    return array if array.ndim else array.item()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spins(Living):
+    """Point spins at `position` (spin, 3) in m. Each other value is a scalar or has one entry per spin.
+
+    Times are in s, `off_resonance` in Hz and `diffusion` in m²/s; `b1` scales every pulse.
+    """
+
+    position: np.ndarray
+    pd: Map = 1.0
+    t1: Map = 1.0
+    t2: Map = 0.1
+    off_resonance: Map = 0.0
+    b1: Map = 1.0
+    diffusion: Map = 0.0
+
+    def __post_init__(self) -> None:
+        position = np.atleast_2d(np.asarray(self.position, float))
+        if position.ndim != 2 or position.shape[1] != 3 or not position.size or not np.isfinite(position).all():
+            raise InputError(f"position must be finite, with the shape (spins, 3), not {position.shape}.")
+        object.__setattr__(self, "position", position)
+        for name in ("pd", "t1", "t2", "off_resonance", "b1", "diffusion"):
+            object.__setattr__(self, name, _checked(name, getattr(self, name), self.shape))
+
+    def __repr__(self) -> str:
+        return f"Spins({len(self.position)})"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.position),)
+
+    def positions(self) -> np.ndarray:
+        return self.position
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tissue:
+    """One kind of matter. `pd` is its density in each voxel (nx, ny, nz), relative to pure water.
+
+    The other values are scalars or maps: times in s, `diffusion` in m²/s, `blood_volume` as a fraction.
+    """
+
+    name: str
+    pd: np.ndarray
+    t1: Map
+    t2: Map
+    t2_prime: Map = np.inf
+    chemical_shift_ppm: float = 0.0
+    diffusion: Map = 0.0
+    blood_volume: Map = 0.0
+
+    def __post_init__(self) -> None:
+        pd = np.asarray(self.pd)
+        if pd.ndim != 3 or not pd.size:
+            raise InputError(f"pd must be a map of the shape (nx, ny, nz), not {pd.shape}.")
+        object.__setattr__(self, "pd", _checked("pd", pd, pd.shape))
+        for name in ("t1", "t2", "t2_prime", "diffusion", "blood_volume"):
+            object.__setattr__(self, name, _checked(name, getattr(self, name), pd.shape, pd != 0))
+
+    def __repr__(self) -> str:
+        return f"Tissue({self.name!r}, {np.count_nonzero(self.pd)} voxels)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Phantom(Living):
+    """A continuous object that is constant inside each box voxel, with Lorentzian T2′.
+
+    Voxel `i` of `n` is centred at `centre + (i - n // 2) * voxel_size`, in m. The `tissues` share the
+    voxels, the `off_resonance` map (Hz) and the `b1` map. `field` is the main field in T for which the maps
+    hold, if they hold for only one.
+    """
+
+    voxel_size: tuple[float, float, float]
+    tissues: tuple[Tissue, ...]
+    off_resonance: Map = 0.0
+    b1: Map = 1.0
+    centre: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    field: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "voxel_size", voxel_sizes(self.voxel_size))
+        object.__setattr__(self, "tissues", tuple(self.tissues))
+        shapes = {tissue.pd.shape for tissue in self.tissues}
+        if len(shapes) != 1:
+            raise InputError(f"A phantom needs one or more tissues on one grid; these have {sorted(shapes)}.")
+        filled = np.any([tissue.pd != 0 for tissue in self.tissues], axis=0)
+        for name in ("off_resonance", "b1"):
+            object.__setattr__(self, name, _checked(name, getattr(self, name), self.shape, filled))
+
+    @classmethod
+    def from_maps(
+        cls,
+        voxel_size: ArrayLike,
+        pd: Map,
+        t1: Map,
+        t2: Map,
+        t2_prime: Map = np.inf,
+        off_resonance: Map = 0.0,
+        b1: Map = 1.0,
+        diffusion: Map = 0.0,
+    ) -> "Phantom":
+        """One tissue, from maps (nx, ny, nz) or scalars. With scalars only it is a single voxel."""
+        maps = [np.shape(m) for m in (pd, t1, t2, t2_prime, off_resonance, b1, diffusion) if np.ndim(m)]
+        shape = max(maps, key=np.prod, default=(1, 1, 1))
+        if len(shape) != 3:
+            raise InputError(f"Maps have three axes (nx, ny, nz), not {shape}. For one slice add [..., None].")
+        density = np.broadcast_to(_checked("pd", pd, shape), shape)
+        tissue = Tissue("object", density, t1, t2, t2_prime, diffusion=diffusion)
+        return cls(voxel_sizes(voxel_size), (tissue,), off_resonance, b1)
+
+    def __repr__(self) -> str:
+        size = " × ".join(f"{value * 1e3:.3g}" for value in self.voxel_size)
+        return f"Phantom({self.shape}, voxels of {size} mm, {', '.join(t.name for t in self.tissues)})"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.tissues[0].pd.shape
+
+    @property
+    def axes(self) -> list[np.ndarray]:
+        """The voxel centres along x, y and z."""
+        return grid_axes(self.shape, self.voxel_size, self.centre)
+
+    @property
+    def affine(self) -> np.ndarray:
+        """From voxel indices to metres."""
+        affine = np.diag([*self.voxel_size, 1.0])
+        affine[:3, 3] = [axis[0] for axis in self.axes]
+        return affine
+
+    def positions(self) -> np.ndarray:
+        return np.stack(np.meshgrid(*self.axes, indexing="ij", copy=False), axis=-1)
+
+
+def voxel_sizes(value: ArrayLike) -> tuple[float, float, float]:
+    """One size or three as (dx, dy, dz)."""
+    size = np.ravel(value).astype(float)
+    if len(size) not in (1, 3) or not np.all((size > 0) & (size < 1)):
+        raise InputError(f"voxel_size is {value}; give one or three sizes in m, such as 0.002 for 2 mm.")
+    dx, dy, dz = np.broadcast_to(size, 3).tolist()
+    return dx, dy, dz
+
+
+def grid_axes(shape: ArrayLike, voxel_size: ArrayLike, centre: ArrayLike = (0, 0, 0)) -> list[np.ndarray]:
+    """The voxel centres of a grid along each axis."""
+    grid = zip(np.ravel(shape), np.ravel(voxel_size), np.ravel(centre), strict=True)
+    return [middle + (np.arange(n) - n // 2) * size for n, size, middle in grid]
