@@ -1,0 +1,81 @@
+"""Multi-coil raw data, with the sequence that made it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from dataclasses import field as default
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from spinloop.formats.paradigm import Events
+from spinloop.formats.timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """A physiological recording: `values` every `dwell` s from the start of the sequence."""
+
+    values: np.ndarray
+    dwell: float
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.arange(len(self.values)) * self.dwell
+
+
+class Source(Protocol):
+    """Where samples come from: memory, a file, or a running simulation."""
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        """The samples (coil, sample) of the ADCs from `start` up to `stop`."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RawData:
+    """Every ADC sample of a scan at a main `field` in T.
+
+    `traces` and `stimuli` are the recordings beside it. `notes` says how simulated data was made.
+    """
+
+    timeline: Timeline
+    coils: int
+    source: Source
+    field: float = 3.0
+    traces: Mapping[str, Trace] = default(default_factory=dict)
+    stimuli: Mapping[str, Events] = default(default_factory=dict)
+    notes: Mapping[str, str] = default(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"RawData({self.timeline.name!r}, {self.coils} coils, {self.timeline.sample_offsets[-1]} samples)"
+
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """Complex (coil, sample): every ADC sample in order. For long runs, `read` takes a part."""
+        return self.source(0, len(self.timeline.adc_blocks))
+
+    def read(self, adcs: np.ndarray) -> np.ndarray:
+        """The samples (coil, sample) of the numbered ADCs, in the order given."""
+        if not len(adcs):
+            return np.zeros((self.coils, 0), np.complex64)
+        offsets = self.timeline.sample_offsets
+        low, high = int(adcs.min()), int(adcs.max()) + 1
+        if high - low > 2 * len(adcs):
+            runs = np.split(adcs, np.flatnonzero(np.diff(adcs) != 1) + 1)
+            return np.concatenate([self.source(int(run[0]), int(run[-1]) + 1) for run in runs], axis=1)
+        data = self.source(low, high)
+        if len(adcs) == high - low and np.all(np.diff(adcs) == 1):
+            return data
+        adc, sample = self.timeline.sample_places(adcs)
+        return np.take(data, offsets[adc] - offsets[low] + sample, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """A source that holds all samples."""
+
+    samples: np.ndarray
+    offsets: np.ndarray
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        return self.samples[:, self.offsets[start] : self.offsets[stop]]

@@ -1,0 +1,152 @@
+"""Small numerical tools that both engines use."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit, types
+from numba.extending import intrinsic
+
+FAST: dict[str, Any] = {"cache": True, "nogil": True, "fastmath": True, "error_model": "numpy"}
+"""Options of the kernels. They assume that no value is NaN or infinite."""
+
+
+@intrinsic
+def _float_from_bits(_: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(types.float64))
+
+    return types.float64(types.int64), generate
+
+
+@njit(inline="always", **FAST)
+def decay(x: float) -> float:
+    """exp(-x) to 1e-11, in a form that the compiler vectorises. It saturates beyond exp(±80)."""
+    x = min(max(-x, -80.0), 80.0)
+    n = np.floor(x * 1.4426950408889634 + 0.5)
+    r = x - n * 0.6931471805599453
+    high = 1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r / 362880)))
+    series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * high))))
+    return series * _float_from_bits((np.int64(np.int32(n)) + 1023) << 52)
+
+
+@njit(inline="always", **FAST)
+def cos_sinc(x2: float) -> tuple[float, float]:
+    """cos(x) and sin(x)/x from x², to 1e-10 up to π/2."""
+    c = 1 / 40320 + x2 * (-1 / 3628800 + x2 * (1 / 479001600 - x2 / 87178291200))
+    s = 1 / 362880 + x2 * (-1 / 39916800 + x2 * (1 / 6227020800 - x2 / 1307674368000))
+    return (
+        1 + x2 * (-1 / 2 + x2 * (1 / 24 + x2 * (-1 / 720 + x2 * c))),
+        1 + x2 * (-1 / 6 + x2 * (1 / 120 + x2 * (-1 / 5040 + x2 * s))),
+    )
+
+
+@njit(inline="always", **FAST)
+def turn(cycles: float) -> tuple[float, float]:
+    """The real and imaginary part of exp(-i 2π cycles), in a form that the compiler vectorises."""
+    half = math.pi * (cycles - np.floor(cycles + 0.5))
+    cosine, sinc = cos_sinc(half * half)
+    sine = half * sinc
+    return 1 - 2 * sine * sine, -2 * sine * cosine
+
+
+@njit(**FAST)
+def _fill_phasors(features: np.ndarray, courses: np.ndarray, phases: int, out: np.ndarray) -> None:
+    count = features.shape[1]
+    cycles, nepers = np.empty(count), np.empty(count)
+    for sample in range(len(courses)):
+        cycles[:] = 0
+        nepers[:] = 0
+        for f in range(len(features)):
+            course, row = courses[sample, f], features[f]
+            if course != 0:
+                total = cycles if f < phases else nepers
+                for i in range(count):
+                    total[i] += course * row[i]
+        target = out[sample]
+        for i in range(count):
+            real, imag = turn(cycles[i])
+            size = decay(nepers[i])
+            target[2 * i], target[2 * i + 1] = size * real, size * imag
+
+
+def phasors(features: np.ndarray, courses: np.ndarray, phases: int) -> np.ndarray:
+    """exp(-Σ c·course·feature) as complex64 (sample, point), with c = i2π for the first `phases`, else 1.
+
+    `features` is (feature, point) and `courses` is (sample, feature).
+    """
+    out = np.empty((len(courses), features.shape[1]), np.complex64)
+    _fill_phasors(np.ascontiguousarray(features, float), np.ascontiguousarray(courses, float), phases, out.view(np.float32))
+    return out
+
+
+def skeleton(rows: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
+    """Some columns of `rows` and weights, so that rows ≈ rows[:, columns] @ weights within `error` (L2)."""
+    rest = np.array(rows.T, np.complex128, order="C")
+    columns, parts = _eliminate(rest, error**2)
+    return columns, np.linalg.solve(parts[:, columns], parts)
+
+
+@njit(**FAST)
+def _eliminate(rest: np.ndarray, allowed: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gram-Schmidt on the rows of `rest`, largest first, until what is left is small."""
+    count, length = rest.shape
+    energy = np.array([np.sum(row.real**2 + row.imag**2) for row in rest])
+    chosen, parts = [], []
+    while len(chosen) < min(count, length) and energy.sum() > allowed:
+        pivot = np.argmax(energy)
+        unit = rest[pivot] / math.sqrt(energy[pivot])
+        part = np.empty(count, np.complex128)
+        for i in range(count):
+            row, overlap, left = rest[i], 0j, 0.0
+            for j in range(length):
+                overlap += row[j] * unit[j].conjugate()
+            for j in range(length):
+                row[j] -= overlap * unit[j]
+                left += row[j].real ** 2 + row[j].imag ** 2
+            part[i], energy[i] = overlap, left
+        chosen.append(pivot)
+        parts.append(part)
+    stacked = np.empty((len(parts), count), np.complex128)
+    for i in range(len(parts)):
+        stacked[i] = parts[i]
+    return np.array(chosen), stacked
+
+
+def fingerprints(values: np.ndarray, quantum: float | np.ndarray = 1.0) -> np.ndarray:
+    """A 64-bit hash of each row. Floats count as equal if they round alike to about `quantum`."""
+    if values.dtype.kind == "f":
+        # An irrational step keeps round decimal values away from the borders between cells.
+        values = np.rint(values / (np.asarray(quantum) * 0.6180339887498949))
+    return _hash_rows(np.ascontiguousarray(values, np.int64).reshape(len(values), -1 if len(values) else 0))
+
+
+@njit(inline="always", **FAST)
+def stir(state: np.uint64, value: int) -> np.uint64:
+    """One step of a hash."""
+    state = (state ^ np.uint64(value)) * np.uint64(0x9E3779B97F4A7C15)
+    state = (state ^ (state >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return state ^ (state >> np.uint64(32))
+
+
+@njit(**FAST)
+def _hash_rows(values: np.ndarray) -> np.ndarray:
+    out = np.empty(len(values), np.int64)
+    for i in range(len(values)):
+        state = np.uint64(1)
+        for value in values[i]:
+            state = stir(state, value) + np.uint64(1)
+        out[i] = np.int64(state)
+    return out
+
+
+def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first place of each distinct row of integer `columns`, and each row's index into those."""
+    _, first, index = np.unique(fingerprints(np.column_stack(columns)), return_index=True, return_inverse=True)
+    return first, index
+
+
+def groups(labels: np.ndarray) -> list[np.ndarray]:
+    """The places of each distinct label, in rising order of the labels."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(labels) else []

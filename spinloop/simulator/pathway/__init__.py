@@ -1,0 +1,1 @@
+"""The pathway engine: the signal equation, summed over coherence pathways. See docs/engines.md."""

@@ -1,0 +1,116 @@
+"""Families of pathways: those that dephased equally long, in readouts of equal timing after the same slice.
+
+The amplitudes of a family over all its readouts and voxels have a low rank: a few images times a few
+coefficients for each term.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spinloop.simulator.numerics import distinct, fingerprints, groups, skeleton
+from spinloop.simulator.pathway.classes import Classes
+from spinloop.simulator.pathway.graph import UNITS
+from spinloop.simulator.pathway.slab import Setting, Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A family's part in one slab: amplitudes (term, class) = `coefficients` @ `basis` (row, class).
+
+    The rows of `basis` have about unit norm, so `coefficients` times the terms' weights is signal.
+    """
+
+    terms: Terms
+    coefficients: np.ndarray
+    basis: np.ndarray
+    classes: list[Classes]
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Terms in the order of their `readout`, each with its `k` at the pulse before and `coefficients`.
+
+    `strengths` is the norm of the signal that each image gives. `pieces` holds each slab's classes and the
+    images (image, class) on them.
+    """
+
+    readout: np.ndarray
+    k: np.ndarray
+    tau: float
+    part: int
+    coefficients: np.ndarray
+    strengths: np.ndarray
+    pieces: list[tuple[list[Classes], np.ndarray]]
+
+    @property
+    def entries(self) -> np.ndarray:
+        return np.concatenate([classes.entries for tissues, _ in self.pieces for classes in tissues])
+
+    def images(self, sign: int) -> np.ndarray:
+        """(image, entry): the transverse magnetisation, where τ has this `sign`."""
+        parts = []
+        for tissues, basis in self.pieces:
+            ends = np.cumsum([len(classes.scales) for classes in tissues])
+            for classes, own in zip(tissues, np.split(basis, ends[:-1], axis=1), strict=True):
+                parts.append(classes.spread(own, sign))
+        return np.hstack(parts)
+
+
+def readout_labels(setting: Setting) -> np.ndarray:
+    """A number for each readout that is equal where its pathways may share a family."""
+    schedule = setting.exponent.schedule
+    timing = [np.concatenate([r.t, r.since_pulse[:1]])[None] for r in schedule.readouts]
+    timings = np.concatenate([fingerprints(row, 1e-9) for row in timing])
+    kind, pulse = schedule.readout_kind, schedule.readout_pulse
+    slices = fingerprints(schedule.frequency[pulse], 1e-3) * bool(setting.selection.cuts)
+    return fingerprints(np.column_stack([timings[kind], setting.sweep_of[kind], schedule.pose[pulse], slices]))
+
+
+def pieces(terms: Terms, tissues: list[Classes], labels: np.ndarray, allowed: float) -> dict[int, Piece]:
+    """A slab's amplitudes by family, compressed with the error `allowed` in all."""
+    if not tissues:
+        return {}
+    scales = np.concatenate([classes.scales for classes in tissues]).astype(np.float32)
+    names = fingerprints(np.column_stack([labels[terms.readout], terms.key[:, 0], terms.part]))
+    members = groups(names)
+    found = {}
+    for rows in members:
+        weighted = np.vstack([classes.coefficients[:, rows] for classes in tissues]) * scales[:, None]
+        chosen, mix = skeleton(weighted, allowed / np.sqrt(len(members)))
+        if len(chosen):
+            basis, triangle = np.linalg.qr(weighted[:, chosen].astype(complex))
+            coefficients = (triangle @ mix).T / terms.weight[rows, None]
+            basis = (basis.T / scales).astype(np.complex64)
+            found[int(names[rows[0]])] = Piece(terms[rows], coefficients.astype(np.complex64), basis, tissues)
+    for classes in tissues:
+        classes.forget()
+    return found
+
+
+def join(parts: list[Piece], allowed: float) -> Family | None:
+    """One family from its pieces in all slabs; None if all of it is below the error `allowed`."""
+    readout = np.concatenate([part.terms.readout for part in parts])
+    key = np.vstack([part.terms.key for part in parts])
+    first, index = distinct(readout, key)
+    order = np.argsort(readout[first], kind="stable")
+    first, index = first[order], np.argsort(order)[index]
+    columns = np.cumsum([0] + [len(part.basis) for part in parts])
+    starts = np.cumsum([0] + [len(part.terms) for part in parts])
+    plain, weighted = np.zeros((2, len(first), columns[-1]), np.complex64)
+    masses = []
+    for i, part in enumerate(parts):
+        # One weight for each term and one for each slab keep the weighted matrix of the same rank.
+        masses.append(float(np.sqrt(np.mean(part.terms.weight.astype(float) ** 2))))
+        place = index[starts[i] : starts[i + 1]], slice(columns[i], columns[i + 1])
+        plain[place] = part.coefficients * masses[-1]
+        weighted[place] = part.coefficients * part.terms.weight[:, None]
+    tall = weighted.astype(complex)
+    _, strengths, rows = np.linalg.svd(np.linalg.qr(tall, "r") if len(tall) > columns[-1] else tall, full_matrices=False)
+    rank = int(np.sum(np.cumsum(strengths[::-1] ** 2) > allowed**2))
+    if not rank:
+        return None
+    rows = rows[:rank].astype(np.complex64)
+    images = [(part.classes, rows[:, columns[i] : columns[i + 1]] @ part.basis / masses[i]) for i, part in enumerate(parts)]
+    tau, part = key[0, 0] * UNITS[0], int(parts[0].terms.part[0])
+    return Family(readout[first], key[first, 1:] * UNITS[1:], tau, part, plain @ rows.conj().T, strengths[:rank], images)

@@ -1,0 +1,76 @@
+"""An epoch's pathways, found slab by slab and joined into families."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from spinloop.parallel import thread_map
+from spinloop.simulator.matter import Exponent
+from spinloop.simulator.pathway import epoch
+from spinloop.simulator.pathway.classes import Coordinates
+from spinloop.simulator.pathway.families import Family, Piece, join, pieces, readout_labels
+from spinloop.simulator.pathway.selection import Selection, sweeps
+from spinloop.simulator.pathway.slab import Setting, Slab, smallest
+
+# Shares of the tolerance, besides those that each slab spends.
+_SILENT_SLABS, _SLAB_RANK, _FAMILY_RANK, _EXPANSIONS = 0.15, 0.1, 0.2, 0.15
+
+
+class Plan:
+    """`energies` is the signal that a first, small graph expects in each readout."""
+
+    def __init__(self, exponent: Exponent, first: int, readouts: slice, tolerance: float) -> None:
+        matter, schedule = exponent.matter, exponent.schedule
+        own = epoch.prepare(exponent, first, readouts)
+        selection = Selection.of([schedule.pulses[kind] for kind in own.kinds], matter)
+        felt = (selection.band > 0) | own.program.drifts[:, :3].any(axis=0)
+        self.setting = Setting(
+            exponent,
+            own,
+            selection,
+            Coordinates(selection.frame, felt),
+            *sweeps(schedule.readouts, selection.nodes > 1, matter.voxel_size, tolerance / 30),
+            np.array([readout.k[0] for readout in schedule.readouts]),
+            tolerance,
+        )
+
+        def scout(entries: np.ndarray) -> tuple[Slab, np.ndarray, float]:
+            slab = Slab(self.setting, entries)
+            return slab, *slab.scout()
+
+        self._slabs, energies, bounds = zip(*thread_map(scout, selection.slabs(matter), "Finding the signal"), strict=True)
+        self.energies = np.sum(energies, axis=0)
+        self._norms, self._bounds = np.sqrt(np.sum(energies, axis=1)), np.array(bounds)
+        self.errors: dict[str, float] = {}
+        self.allowed = 0.0
+
+    def families(self, scale: float = 1.0) -> list[Family]:
+        """The families, if the signal is `scale` times what `energies` expects.
+
+        It sets `errors`, the estimated relative error by cause, and `allowed`, the error left for encoding
+        each family.
+        """
+        tolerance, norms = self.setting.tolerance, scale * self._norms
+        # A signal that is all but spoiled away is held to a fraction of what was spoiled.
+        norm = max(float(np.linalg.norm(norms)), 1e-3 * float(np.linalg.norm(self._bounds)), 1e-30)
+        loud = np.flatnonzero(~smallest(self._bounds, _SILENT_SLABS * tolerance * norm))
+        labels = readout_labels(self.setting)
+
+        def solve(number: int) -> dict[int, Piece]:
+            allowed = tolerance * np.hypot(norms[number], norm / len(loud) ** 0.75) / np.sqrt(1 + len(loud) ** -0.5)
+            slab = self._slabs[number]
+            terms, tissues = slab.solve(allowed)
+            return pieces(terms, tissues, labels, _SLAB_RANK * max(allowed, slab.errors["pathways"]))
+
+        by_family = defaultdict(list)
+        for found in thread_map(solve, loud, "Following pathways"):
+            for name, piece in found.items():
+                by_family[name].append(piece)
+        errors = self.errors = defaultdict(float, expansions=tolerance * float(np.hypot(_FAMILY_RANK, _EXPANSIONS)))
+        for number in loud:
+            for cause, error in self._slabs[number].errors.items():
+                errors[cause] = float(np.hypot(errors[cause], error / norm))
+        each = max(tolerance, errors["pathways"]) * norm / np.sqrt(max(len(by_family), 1))
+        self.allowed = _EXPANSIONS * each
+        joined = thread_map(lambda parts: join(parts, _FAMILY_RANK * each), by_family.values())
+        return [family for family in joined if family is not None]

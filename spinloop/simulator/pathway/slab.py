@@ -1,0 +1,316 @@
+"""One slab of the object through one epoch: its graph, its pathways, and their amplitudes in each voxel."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+
+from spinloop.parallel import spans, thread_map
+from spinloop.simulator.matter import Exponent
+from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups
+from spinloop.simulator.pathway import graph as kernels
+from spinloop.simulator.pathway.classes import Classes, Coordinates
+from spinloop.simulator.pathway.epoch import Epoch
+from spinloop.simulator.pathway.graph import BUCKETS, UNITS, Graph, W
+from spinloop.simulator.pathway.selection import Selection, Sweep, voxel_points, voxel_weights
+from spinloop.simulator.pulses import DIFFUSION, R2, Z
+from spinloop.simulator.schedule import diffusion_weight
+
+_PROBES = 8
+_FEWEST_SLOTS = 12
+_MOST_NODES = 3_000_000  # In one graph.
+_MOST_SLOTS = 12_288  # At one pulse.
+_MOST_TERMS = 60_000  # Beyond those of three pathways in each readout.
+_MOST_POINTS = 4096  # In one voxel.
+
+# Shares of a slab's allowed error. They are independent, and add in squares.
+_GRAPH, _PRUNING, _POINTS, _TERMS, _CLASSES = 0.25, 0.25, 0.15, 0.2, 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What all slabs of an epoch share. `sweep_of` indexes `sweeps` for each kind of readout."""
+
+    exponent: Exponent
+    epoch: Epoch
+    selection: Selection
+    coordinates: Coordinates
+    sweeps: list[Sweep]
+    sweep_of: np.ndarray
+    first_k: np.ndarray
+    tolerance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Pathways in readouts. Each has a `readout`, a `key` at the pulse before it, and a `part` of its sweep.
+
+    `slot` is its row among the slots that the graph reads, and `weight` the signal's norm for amplitude 1.
+    """
+
+    readout: np.ndarray
+    key: np.ndarray
+    part: np.ndarray
+    slot: np.ndarray
+    weight: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.readout)
+
+    def __getitem__(self, rows: np.ndarray) -> "Terms":
+        return Terms(self.readout[rows], self.key[rows], self.part[rows], self.slot[rows], self.weight[rows])
+
+
+def smallest(energies: np.ndarray, allowed: float) -> np.ndarray:
+    """Marks the smallest `energies` that add up to `allowed` at most."""
+    ordered = np.sort(energies, axis=None)
+    count = np.searchsorted(np.cumsum(ordered, dtype=float), allowed, "right")
+    return energies < ordered[count] if count < len(ordered) else np.ones(energies.shape, bool)
+
+
+class Slab:
+    """Energies and errors are those of the signal, by the model of the spectrum in `graph._visibility`."""
+
+    def __init__(self, setting: Setting, entries: np.ndarray) -> None:
+        self.setting, self.entries, self.matter = setting, entries, setting.exponent.matter
+        self.nodes = setting.selection.nodes
+        weight = np.abs(self.matter.weight[entries])
+        self.mass = float(weight.sum(dtype=float))
+        size = self.matter.voxel_size
+        length = np.ptp(self.matter.spins[: Z + 1, entries], axis=1) + size
+        slowest = [self.matter.spins[R2, entries].min(), self.matter.r2_prime[entries].min(), 0]
+        self.outline = np.array([length, size, setting.selection.band, slowest])
+        # Where the integral across the voxel is known, the model must not count it again.
+        self._outline_across = self.outline.copy()
+        self._outline_across[1, self.nodes > 1] = 0
+        self._outline_across[2] = 0
+        self.probes, self.probe_shares = self._pick_probes(weight)
+        self.errors: dict[str, float] = {}
+
+    def _pick_probes(self, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Entries that are far apart in all that matters, and the share of the slab nearest to each."""
+        total = np.cumsum(weight, dtype=float)
+        sample = np.searchsorted(total, (np.arange(192) + 0.5) / 192 * total[-1])
+        slowest = np.argmin(self.matter.spins[R2, self.entries])
+        sample = self.entries[np.append(sample, slowest)]
+        x = self.setting.coordinates.of(self.matter.spins[:, sample])
+        x = x / np.maximum(np.ptp(x, axis=1), 1e-6 * np.abs(x).max(axis=1) + 1e-30)[:, None]
+        x[: Z + 1] *= 0.5
+        chosen, distances = [len(sample) - 1], []
+        while True:
+            distances.append(np.sum((x - x[:, chosen[-1:]]) ** 2, axis=0))
+            nearest = np.min(distances, axis=0)
+            if len(chosen) == max(_PROBES, W // np.prod(self.nodes)) or nearest.max() < 1e-9:
+                return sample[chosen], np.bincount(np.argmin(distances, axis=0)) / len(sample)
+            chosen.append(int(np.argmax(nearest)))
+
+    def _lanes(self, spins: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Blocks of lanes for `spins` at each point of their voxel, and each pulse's solution for them."""
+        tables: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
+
+        def at_points(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The spins at fewer points, and which of those stands for each lane."""
+            if tuple(counts) not in tables:
+                offsets, _ = voxel_points(counts, self.matter.voxel_size)
+                table = np.repeat(spins, offsets.shape[1], axis=1)
+                table[: Z + 1] += np.tile(offsets, spins.shape[1])
+                index = np.broadcast_to(np.arange(table.shape[1]).reshape(-1, *counts), (spins.shape[1], *nodes)).ravel()
+                tables[tuple(counts)] = table, np.append(index, index[-1:].repeat(-len(index) % W)).reshape(-1, W)
+            return tables[tuple(counts)]
+
+        table, index = at_points(nodes)
+        lanes = table[:, index].swapaxes(0, 1).reshape(len(index), -1)
+        pulses, kinds = self.setting.exponent.schedule.pulses, self.setting.epoch.kinds
+        solved = np.empty((len(lanes), len(kinds), 12, W), np.float32)
+        for i, kind in enumerate(kinds):
+            table, index = at_points(np.where(pulses[kind].axes, nodes, 1))
+            _lay_out(pulses[kind].solve(table, self.setting.tolerance / 20), index, solved[:, i])
+        return np.ascontiguousarray(lanes), solved.reshape(len(lanes), len(kinds), -1)
+
+    @cached_property
+    def _probe_lanes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        lanes, solved = self._lanes(self.matter.spins[:, self.probes], self.nodes)
+        shares = np.outer(self.probe_shares, voxel_points(self.nodes, self.matter.voxel_size)[1]).ravel()
+        return lanes, solved, np.pad(shares, (0, -len(shares) % W)).astype(np.float32).reshape(-1, W)
+
+    def _norm(self, sketch: np.ndarray) -> float:
+        power = np.sum(sketch.reshape(len(sketch), -1, W).astype(float) ** 2, axis=1)
+        return self.mass * float(np.sqrt(np.sum(power * self._probe_lanes[2])))
+
+    def _grow(self, most: int, floor: float) -> tuple[Graph, np.ndarray, np.ndarray, float]:
+        *arrays, power, sketch, dropped = kernels.grow(self.setting.epoch.program, *self._probe_lanes, self.outline, most, floor)
+        return Graph(*arrays), power, sketch, dropped
+
+    def _evolve(self, graph: Graph, lanes: np.ndarray, solved: np.ndarray, sketched: bool = False) -> np.ndarray:
+        """The amplitudes (slot, lane), or the sketch."""
+        amplitudes = np.empty((0 if sketched else np.count_nonzero(graph.seen), len(lanes) * W), np.complex64)
+        sketch = np.zeros((len(lanes) if sketched else 0, BUCKETS * 2 * W), np.float32)
+        program = self.setting.epoch.program
+        kernels.evolve(program, graph.first, graph.keys, graph.target, graph.seen, lanes, solved, amplitudes, sketch)
+        return sketch if sketched else amplitudes
+
+    def _terms(self, graph: Graph) -> Terms:
+        setting, program = self.setting, self.setting.epoch.program
+        node, side = np.nonzero(graph.seen)
+        pulse = np.searchsorted(graph.first, node, "right") - 1
+        slot, number = _expand(np.diff(program.first_window)[pulse])
+        window = program.first_window[pulse[slot]] + number
+        key = (graph.keys[node] * (1 - 2 * side)[:, None])[slot]
+        weight = self.mass * np.sqrt(kernels.visibilities(key, program.windows[window], self._outline_across))
+        readout = window + setting.epoch.readouts.start
+        parts = np.array([len(sweep.mix) for sweep in setting.sweeps])
+        row, part = _expand(parts[setting.sweep_of[setting.exponent.schedule.readout_kind[readout]]])
+        return Terms(readout[row], key[row], part, slot[row], weight[row].astype(np.float32))
+
+    def _integrals(self, terms: Terms, nodes: np.ndarray) -> np.ndarray:
+        """Weights (term, point) that integrate across the voxel."""
+        setting = self.setting
+        kind = setting.exponent.schedule.readout_kind[terms.readout]
+        k = (terms.key[:, 1:] * UNITS[1:] + setting.first_k[kind]) * (nodes > 1)
+        first, index = distinct(fingerprints(k, 1e-5), setting.sweep_of[kind], terms.part)
+        weights = np.empty((len(first), np.prod(nodes)), np.complex64)
+        for rows in groups(setting.sweep_of[kind[first]]):
+            sweep = setting.sweeps[setting.sweep_of[kind[first[rows[0]]]]]
+            each = voxel_weights((k[first[rows], None] + sweep.steps).reshape(-1, 3), nodes, self.matter.voxel_size)
+            weights[rows] = np.einsum("tm,tmp->tp", sweep.mix[terms.part[first[rows]]], each.reshape(len(rows), len(sweep.steps), -1))
+        return weights[index] * terms.weight[:, None]
+
+    def _diffusion_weights(self, terms: Terms) -> np.ndarray:
+        """The b-value from the pulse to the middle sample, which the amplitudes take over from the encoding."""
+        schedule = self.setting.exponent.schedule
+        kinds, index = np.unique(schedule.readout_kind[terms.readout], return_inverse=True)
+        readouts = (schedule.readouts[kind] for kind in kinds)
+        middle = np.array([[r.t[len(r.t) // 2], *r.spread[len(r.t) // 2]] for r in readouts if r.spread is not None])[index]
+        return diffusion_weight(terms.key[:, 1:] * UNITS[1:], middle[:, 0], middle[:, 1:])
+
+    def _amplitudes(self, graph: Graph, terms: Terms, spins: np.ndarray, nodes: np.ndarray, integrals: np.ndarray, probing: bool = False) -> np.ndarray:
+        """(class, term): the weighted amplitudes of `spins`, integrated across the voxel."""
+        points = integrals.shape[1]
+        out = np.empty((spins.shape[1], len(terms)), np.complex64)
+
+        def fill(part: slice) -> None:
+            lanes = self._probe_lanes[:2] if probing else self._lanes(spins[:, part], nodes)
+            kernels.integrate(self._evolve(graph, *lanes), terms.slot, integrals, out[part])
+
+        bytes_each = points * (8 * np.count_nonzero(graph.seen) + 48 * len(self.setting.epoch.kinds))
+        size = max(min(2**25 // bytes_each, max(-(-len(out) // 2), 256 // points)) // (step := max(W // points, 1)), 1) * step
+        thread_map(fill, spans(len(out), len(out) if probing else size))
+        if self.setting.epoch.program.diffusion and len(terms):
+            out *= np.exp(-np.outer(spins[DIFFUSION], self._diffusion_weights(terms)))
+        return out
+
+    def _probed(self, graph: Graph, terms: Terms, nodes: np.ndarray) -> np.ndarray:
+        spins, integrals = self.matter.spins[:, self.probes], self._integrals(terms, nodes)
+        amplitudes = self._amplitudes(graph, terms, spins, nodes, integrals, nodes is self.setting.selection.nodes)
+        return amplitudes * np.sqrt(self.probe_shares)[:, None]
+
+    def scout(self) -> tuple[np.ndarray, float]:
+        """From a small graph: about the energy in each readout, and a generous bound on the signal's norm."""
+        graph, power, sketch, _ = self._grow(_FEWEST_SLOTS, 1e-24)
+        energy = graph.seen * power[:, :2]
+        graph = kernels.pruned(graph, graph.target >= 0, ~smallest(energy, 1e-3 * energy.sum()) & (energy > 0))
+        terms = self._terms(graph)
+        readouts = self.setting.epoch.readouts
+        if not len(terms):
+            return np.zeros(readouts.stop - readouts.start), 0.0
+        # The model counts on the slowest relaxation; the signal has each probe's own.
+        window = self.setting.epoch.program.windows[terms.readout - readouts.start]
+        tau = np.abs(terms.key[:, 0] * UNITS[0] + window[:, 1:3].mean(axis=1))
+        loss = np.outer(self.matter.spins[R2, self.probes] - self.outline[3, 0], window[:, 3] + np.ptp(window[:, 1:3], axis=1) / 2)
+        loss += np.outer(self.matter.r2_prime[self.probes] - self.outline[3, 1], tau)
+        energy = np.sum(np.abs(self._probed(graph, terms, self.nodes) * np.exp(-loss)) ** 2, axis=0)
+        return np.bincount(terms.readout - readouts.start, energy, readouts.stop - readouts.start), self._norm(sketch)
+
+    def _plan(self, allowed: float) -> Graph:
+        """A graph large enough that a larger one changes little, cut down to what reaches the readouts."""
+        program = self.setting.epoch.program
+        origin = np.zeros((len(program.windows), 4), np.int64)
+        centred = program.windows.copy()
+        centred[:, 4:] -= np.tile(centred[:, 4:7] + centred[:, 7:], 2) / 2
+        # The amplitude that would give the allowed error if it sat at the centre of k-space in every readout.
+        faint = allowed / self.mass / np.sqrt(kernels.visibilities(origin, centred, self.outline).sum() + 1e-300)
+        limit = max(min(_MOST_NODES // len(program.kind), _MOST_SLOTS), 4 * _FEWEST_SLOTS)
+        most, earlier = _FEWEST_SLOTS, None
+        while True:
+            graph, power, sketch, dropped = self._grow(most, (0.01 * faint) ** 2)
+            change = np.inf if earlier is None else self._norm(sketch - earlier)
+            # Each step gains at least a factor of two, so the error left is at most half the last change.
+            self.errors["pathways"] = change / 2 if dropped else 0.0
+            if self.errors["pathways"] <= _GRAPH * allowed or most >= limit:
+                break
+            most, earlier = min(4 * most, limit), sketch
+        lanes, solved, shares = self._probe_lanes
+        matters = power * kernels.reach(program, graph.first, graph.keys, graph.target, graph.seen, lanes, solved, shares)
+        energy = graph.seen * power[:, :2]
+        budget = max(_PRUNING * allowed, self.errors["pathways"] / 2) / self.mass
+        read = ~smallest(energy, budget**2 / 2) & (energy > 0)
+        for caution in 10.0 ** np.arange(-0.5, -6, -0.75):
+            small = kernels.pruned(graph, ~smallest(matters, budget**2 * caution), read)
+            self.errors["pruning"] = self._norm(self._evolve(small, lanes, solved, sketched=True) - sketch)
+            if self.errors["pruning"] <= 1.1 * budget * self.mass:
+                break
+        return small
+
+    def solve(self, allowed: float) -> tuple[Terms, list[Classes]]:
+        """The terms that matter and each tissue's classes, with an error of about `allowed` in all."""
+        self.nodes = self.setting.selection.nodes
+        graph = self._plan(allowed)
+        # Where the graph cannot reach the tolerance, nothing is gained by holding the rest to it.
+        allowed = max(allowed, self.errors["pathways"])
+        terms = self._terms(graph)
+        if not len(terms):
+            return terms, []
+        amplitudes = self._probed(graph, terms, self.nodes)
+        while np.prod(self.nodes) > 1:
+            finer = np.where(self.nodes > 1, np.ceil(1.3 * self.nodes + 1), 1).astype(int)
+            better = self._probed(graph, terms, finer)
+            self.errors["profile"] = float(np.linalg.norm(better - amplitudes))
+            if self.errors["profile"] <= max(_POINTS * allowed, 3e-6 * np.linalg.norm(better)) or np.prod(finer) > _MOST_POINTS:
+                break
+            self.nodes, amplitudes = finer, better
+        del self._probe_lanes
+        energy = np.sum(np.abs(amplitudes) ** 2, axis=0)
+        kept = ~smallest(energy, (_TERMS * allowed) ** 2)
+        kept[np.argsort(-energy)[_MOST_TERMS + 3 * len(np.unique(terms.readout * 64 + terms.part)) :]] = False
+        self.errors["terms"] = float(np.sqrt(energy[~kept].sum()))
+        terms = terms[kept]
+        if not len(terms):
+            return terms, []
+        read = np.zeros(graph.seen.shape, bool)
+        used, slot = np.unique(terms.slot, return_inverse=True)
+        read.flat[np.flatnonzero(graph.seen)[used]] = True
+        terms.slot[:] = slot
+        return terms, self._classes(kernels.pruned(graph, graph.target >= 0, read), terms, _CLASSES * allowed)
+
+    def _classes(self, graph: Graph, terms: Terms, allowed: float) -> list[Classes]:
+        tissues = [self.entries[rows] for rows in groups(self.matter.tissue[self.entries])]
+        shares = [np.abs(self.matter.weight[entries]).sum() / self.mass for entries in tissues]
+        found = [
+            Classes(self.matter, entries, self.setting.coordinates, allowed / np.sqrt(share * len(tissues)))
+            for entries, share in zip(tissues, shares, strict=True)
+        ]
+        integrals = self._integrals(terms, self.nodes)
+        while asking := [(classes, spins) for classes in found if (spins := classes.wanted) is not None]:
+            amplitudes = self._amplitudes(graph, terms, np.hstack([spins for _, spins in asking]), self.nodes, integrals)
+            ends = np.cumsum([spins.shape[1] for _, spins in asking])
+            for (classes, _), own in zip(asking, np.split(amplitudes, ends[:-1]), strict=True):
+                classes.take(own)
+        for classes, share in zip(found, shares, strict=True):
+            classes.scales *= np.sqrt(share)
+        self.errors["classes"] = float(np.sqrt(sum(c.error**2 * s for c, s in zip(found, shares, strict=True))))
+        return found
+
+
+def _expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For items that each become `counts` rows: every row's item, and its number within it."""
+    item = np.repeat(np.arange(len(counts)), counts)
+    return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
+
+
+@njit(**FAST)
+def _lay_out(rows: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
+    for block in range(len(index)):
+        for row in range(len(rows)):
+            for i in range(W):
+                out[block, row, i] = rows[row, index[block, i]]

@@ -1,0 +1,163 @@
+"""A sequence played on a subject."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from spinloop.errors import InputError, unknown
+from spinloop.formats.pulseq import SequenceLike, as_timeline
+from spinloop.formats.raw import InMemory, RawData, Trace
+from spinloop.parallel import track
+from spinloop.phantoms.coils import CoilMaps, Coils, uniform
+from spinloop.phantoms.objects import Phantom, Spins
+from spinloop.simulator.bloch import BlochEngine, default_spins
+from spinloop.simulator.imperfections import Imperfections, add_noise
+from spinloop.simulator.matter import Matter
+from spinloop.simulator.pathway.engine import PathwayEngine
+from spinloop.simulator.pulses import DIFFUSION
+from spinloop.simulator.schedule import Schedule
+
+ENGINES = ("auto", "pathway", "bloch")
+TRACE_DWELL = 0.005
+CHUNK_BYTES = 2**27
+"""About how much signal is made at a time."""
+
+
+def simulate(
+    sequence: SequenceLike,
+    subject: Phantom | Spins,
+    coils: Coils | ArrayLike | None = None,
+    engine: Literal["auto", "pathway", "bloch"] = "auto",
+    tolerance: float = 1e-3,
+    *,
+    field: float | None = None,
+    noise: float = 0.0,
+    imperfections: Imperfections | None = None,
+    seed: int = 0,
+    soft_delays: Mapping[str, float] | None = None,
+    spins_per_voxel: int | Sequence[int] | None = None,
+    stream: bool = False,
+) -> RawData:
+    """The raw data of `sequence` (a .seq path or a pypulseq Sequence) on `subject`.
+
+    s(t) = ∫ pd · coil · Mxy · exp(-i 2π (k·r + Δf t)) dr, where a spin counts 1 and a voxel its mm³.
+
+    `coils` is None for one uniform coil, a coil array, or complex maps (coil, nx, ny, nz) on the phantom's
+    grid; for spins, (coil, spin). `tolerance` is the relative L2 error allowed in the pathway engine's signal.
+    `field` is in T: by default the phantom's, or 3. `noise` is thermal noise in multiples of what is typical
+    at 3 T. `spins_per_voxel` is for the Bloch engine: the count along x, y and z, and then across the
+    Lorentzian line. With `stream`, samples are computed only as they are read or written.
+    """
+    if not isinstance(subject, Phantom | Spins):
+        raise InputError(f"The subject must be a Phantom or Spins, not a {type(subject).__name__}.")
+    if engine not in ENGINES:
+        raise unknown("engine", str(engine), ENGINES)
+    if not 1e-7 <= tolerance <= 0.3:
+        raise InputError(f"The tolerance is {tolerance:g}; choose one from 1e-7 to 0.3.")
+    if not 0 <= noise < np.inf or seed < 0 or seed != int(seed):
+        raise InputError(f"noise ({noise}) must be 0 or more, and seed ({seed}) a whole number from 0 up.")
+    if spins_per_voxel is not None and (engine == "pathway" or isinstance(subject, Spins)):
+        raise InputError("spins_per_voxel is only for a Phantom in the Bloch engine.")
+    timeline, field = as_timeline(sequence, soft_delays), main_field(subject, field)
+    array = _coil_array(coils, subject)
+    matter = Matter.of(subject, field)
+    schedule = Schedule(timeline, field, imperfections, subject.motion, bool(matter.spins[DIFFUSION].any()), seed)
+
+    solver: BlochEngine | PathwayEngine | None = None
+    if len(matter) and schedule.readouts:
+        if isinstance(subject, Spins):
+            # At a point all pathways coincide, and their sum is the Bloch solution.
+            solver = BlochEngine(matter, schedule, array, (1, 1, 1, 1), seed)
+        elif engine == "bloch" or spins_per_voxel is not None:
+            counts = default_spins(matter, schedule, tolerance) if spins_per_voxel is None else _counts(spins_per_voxel, matter)
+            solver = BlochEngine(matter, schedule, array, counts, seed)
+        else:
+            solver = PathwayEngine(matter, schedule, array, max(tolerance, 1e-5))
+
+    times = np.arange(int(timeline.duration / TRACE_DWELL) + 2 if subject.traces else 0) * TRACE_DWELL
+    traces = {name: Trace(course(times - schedule.task_start), TRACE_DWELL) for name, course in subject.traces.items()}
+    source = _Receiver(schedule, solver, array.noise_covariance, noise, seed)
+    raw = RawData(timeline, len(array.noise_covariance), source, field, traces, subject.stimuli, solver.notes if solver else {})
+    return raw if stream else replace(raw, source=InMemory(raw.samples, timeline.sample_offsets))
+
+
+def main_field(subject: Phantom | Spins, field: float | None) -> float:
+    """The field to simulate at, which must be the phantom's if it has one."""
+    own = subject.field if isinstance(subject, Phantom) else None
+    if field is not None and not 0 < field <= 25:
+        raise InputError(f"The field is {field:g}; give it in T.")
+    if field and own and abs(field / own - 1) > 0.05:
+        raise InputError(f"The phantom was made for {own:g} T, not {field:g} T. Make it for this field.")
+    return field or own or 3.0
+
+
+def _counts(spins_per_voxel: int | Sequence[int], matter: Matter) -> list[int]:
+    counts = np.ravel(spins_per_voxel).tolist()
+    counts = counts * 3 if len(counts) == 1 else counts
+    if len(counts) not in (3, 4) or any(count < 1 or count != int(count) for count in counts):
+        raise InputError("spins_per_voxel is one whole number from 1 up, or (x, y, z), or (x, y, z, frequency).")
+    if len(counts) == 3 and matter.r2_prime.any():
+        raise InputError("The phantom has a T2′, so spins_per_voxel needs four counts: (x, y, z, frequency).")
+    return [*counts, 1][:4]
+
+
+class _SpinCoils:
+    """Sensitivities given for each spin."""
+
+    def __init__(self, maps: np.ndarray, positions: np.ndarray) -> None:
+        self._maps, self._tree = maps.T.astype(np.complex64), KDTree(positions)
+        self.noise_covariance = np.eye(len(maps))
+
+    def sensitivities(self, positions: np.ndarray) -> np.ndarray:
+        return self._maps[self._tree.query(positions)[1]]
+
+
+def _coil_array(coils: Coils | ArrayLike | None, subject: Phantom | Spins) -> Coils:
+    if coils is None:
+        return uniform()
+    if hasattr(coils, "sensitivities"):
+        return cast(Coils, coils)
+    maps = np.asarray(coils)
+    if maps.shape[1:] != subject.shape or maps.dtype.kind not in "biufc":
+        raise InputError(f"Coil maps need the shape (coil, {', '.join(map(str, subject.shape))}), not {maps.shape}.")
+    return CoilMaps(maps, subject.affine) if isinstance(subject, Phantom) else _SpinCoils(maps, subject.position)
+
+
+class _Receiver:
+    """The source of simulated samples: an engine's signal, times the receiver's phase, plus noise."""
+
+    def __init__(
+        self, schedule: Schedule, engine: BlochEngine | PathwayEngine | None, covariance: np.ndarray, noise: float, seed: int
+    ) -> None:
+        self.schedule, self.engine, self.covariance, self.noise, self.seed = schedule, engine, covariance, noise, seed
+        chunk = schedule.readout_offsets[:-1] // max(CHUNK_BYTES // (8 * len(covariance)), 1)
+        self._borders = np.append(np.flatnonzero(np.diff(chunk, prepend=-1)), len(chunk))
+        self._held = (-1, np.zeros(0))
+
+    def _chunk(self, number: int) -> np.ndarray:
+        assert self.engine is not None
+        if self._held[0] != number:
+            self._held = (-1, np.zeros(0))
+            first, stop = self._borders[number : number + 2]
+            signal = self.engine.signal(slice(first, stop))
+            phase = self.schedule.receiver(slice(*self.schedule.readout_adcs[[first, stop]]))
+            self._held = number, signal if phase is None else np.multiply(signal, phase, out=signal)
+        return self._held[1]
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        timeline = self.schedule.timeline
+        low, high = timeline.sample_offsets[[start, stop]]
+        out = np.zeros((len(self.covariance), high - low), np.complex64)
+        edges = self.schedule.readout_offsets[self._borders]
+        chunks = np.flatnonzero((edges[:-1] < high) & (edges[1:] > low)) if self.engine else []
+        for number in track(chunks, "Simulating" if len(chunks) > 2 else None, len(chunks)):
+            a, b = max(low, edges[number]), min(high, edges[number + 1])
+            out[:, a - low : b - low] = self._chunk(number)[:, a - edges[number] : b - edges[number]]
+        if self.noise and high > low:
+            dwell = np.repeat(timeline.adc_dwells[start:stop], np.diff(timeline.sample_offsets[start : stop + 1]))
+            add_noise(out, int(low), dwell, self.noise, self.covariance, self.seed)
+        return out

@@ -1,0 +1,233 @@
+"""The sequence as the spins feel it: pulses, the gaps between them, and readouts.
+
+Everything is in the frame of the subject, with the scanner's imperfections in it. Equal pulses and equal
+readouts are stored once. Whatever turns all spins alike (drift, translation) is moved into the phases of the
+pulses and of the receiver.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from spinloop.errors import InputError, InputWarning
+from spinloop.formats.timeline import Timeline
+from spinloop.formats.trajectory import pulse_roles, task_start
+from spinloop.parallel import spans
+from spinloop.phantoms.motion import Motion
+from spinloop.simulator.imperfections import Imperfections
+from spinloop.simulator.numerics import distinct, fingerprints
+from spinloop.simulator.pulses import Pulse
+
+# Events are equal if their timing is, and their k at these fractions of their length.
+_PROBES = np.array([0.0, 0.1373, 0.3891, 0.7237, 1.0])
+_SAME_K, _SAME_TIME = 2e-5, 1e-9
+_LONGEST_PAUSE = 0.01  # ADCs further apart than this, in s, belong to separate readouts.
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """ADCs that follow each other closely. `t` and `k` (sample, 3) count from the centre of the last pulse.
+
+    `since_pulse` is the time from the end of that pulse, `polarity` the sign of the readout gradient, and
+    `lines` the samples at which an ADC or a polarity begins, followed by their total.
+    """
+
+    t: np.ndarray
+    k: np.ndarray
+    since_pulse: np.ndarray
+    polarity: np.ndarray
+    lines: np.ndarray
+    spread: np.ndarray | None
+
+
+def diffusion_weight(k: np.ndarray, duration: np.ndarray | float, spread: np.ndarray) -> np.ndarray:
+    """The b-value 4π² ∫ |k + Δk(t)|² dt in s/m², where `spread` holds ∫ Δk dt and ∫ |Δk|² dt."""
+    return 4 * np.pi**2 * (np.sum(k * (k * np.asarray(duration)[..., None] + 2 * spread[..., :3]), -1) + spread[..., 3])
+
+
+class Schedule:
+    """Arrays over pulses (`centre`, `pulse_kind`, `phase`, `pose`, …) and over readouts (`readout_…`).
+
+    `shift`, `interval` and `spread` run from the centre of a pulse to that of the next; `gap` from its end to
+    the next one's start. ADCs before the first pulse have no readout.
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        field: float,
+        imperfections: Imperfections | None = None,
+        motion: Motion | None = None,
+        diffusion: bool = False,
+        seed: int = 0,
+    ) -> None:
+        self.timeline, self.field, self.diffusion = timeline, field, diffusion
+        self.imperfections = imperfections or Imperfections()
+        self.task_start = task_start(timeline)
+        self._moment = self.imperfections.moment(timeline)
+        self._place_pulses()
+        # A shot lasts from a pulse that does not refocus to the next.
+        opens = pulse_roles(timeline) != "r"
+        opens[:1] = True
+        shot = np.cumsum(opens) - 1
+        self.pose, self.rotations, self.translations = np.zeros(len(shot), int), np.eye(3)[None], np.zeros((1, 3))
+        if motion is not None and len(shot):
+            self.pose, self.rotations, self.translations = motion.poses(self.centre[opens][shot] - self.task_start)
+        self._measure_intervals()
+        self._find_pulse_kinds()
+        self._find_readouts()
+        self._shot_phase = self.imperfections.shot_phases(int(opens.sum()), seed)[shot]
+
+    def _place_pulses(self) -> None:
+        timeline = self.timeline
+        edges = np.array([e.shape.edges[[e.shape.active.start, e.shape.active.stop]] for e in timeline.rf_events])
+        self._origin = timeline.starts[timeline.rf_blocks] + timeline.per_pulse("delay")
+        self.start, self.end = self._origin + edges.reshape(-1, 2)[timeline.rf[timeline.rf_blocks]].T
+        self.centre = np.clip(timeline.pulse_centres, self.start, self.end)
+        self.interval = np.diff(self.centre, append=self.centre[-1:])
+        self.gap = np.append(self.start[1:] - self.end[:-1], 0.0)[: len(self.start)]
+
+    def _own(self, k: np.ndarray, pose: np.ndarray | int) -> np.ndarray:
+        """A moment of the scanner as (kx, ky, kz, cycles) of the subject."""
+        turned = np.einsum("...ji,...j->...i", self.rotations[pose], k)
+        return np.concatenate([turned, np.sum(k * self.translations[pose], axis=-1, keepdims=True)], axis=-1)
+
+    def _measure_intervals(self) -> None:
+        at_start, at_centre = self._moment(self.start), self._moment(self.centre)
+        shift = np.zeros((len(self.centre), 4))
+        shift[:-1] = self._own(at_start[1:] - at_centre[:-1], self.pose[:-1])
+        shift[:-1] += self._own(at_centre[1:] - at_start[1:], self.pose[1:])
+        self.shift = shift[:, :3]
+        self._turned = 2 * np.pi * (np.cumsum(shift[:, 3]) - shift[:, 3])
+        self.spread = np.zeros((len(self.centre), 4))
+        for p in range(len(self.centre) - 1) if self.diffusion else ():
+            self.spread[p] = self._spread(p, self.centre[p + 1 : p + 2])[0]
+
+    def _spread(self, pulse: int, times: np.ndarray) -> np.ndarray:
+        """∫ k dt and ∫ |k|² dt from the centre of a pulse up to each of the rising `times`."""
+        begin, starts = self.centre[pulse], self.timeline.starts
+        blocks = starts[np.searchsorted(starts, begin) : np.searchsorted(starts, times[-1])]
+        corners = np.concatenate([[begin], blocks, times[-1:]])
+        steps = np.clip(np.ceil(np.diff(corners) / 1e-5), 1, 2000)
+        grid = np.interp(np.arange(steps.sum() + 1), np.concatenate([[0], np.cumsum(steps)]), corners)
+        k = self._own(self._moment(grid) - self._moment(begin), self.pose[pulse])
+        k[:, 3] = np.sum(k[:, :3] ** 2, axis=1)
+        total = cumulative_trapezoid(k, grid, axis=0, initial=0)
+        return np.column_stack([np.interp(times, grid, column) for column in total.T])
+
+    def _probe(self, begin: np.ndarray, end: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        prints = np.zeros(len(begin), np.int64)
+        for part in spans(len(begin), 1 << 15):
+            times = begin[part, None] + (end - begin)[part, None] * _PROBES
+            prints[part] = fingerprints(self._moment(times) - self._moment(centre[part])[:, None], _SAME_K)
+        return prints
+
+    def _find_pulse_kinds(self) -> None:
+        timeline = self.timeline
+        events, event = timeline.rf_events, timeline.rf[timeline.rf_blocks]
+        self.frequency, phase = np.array([e.offsets(self.field) for e in events]).reshape(-1, 2)[event].T
+        if any(len(weights) > 1 for weights in timeline.shims):
+            message = "RF shims for several channels are ignored, since a phantom has one B1 map."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        shims = np.array([weights[0] if len(weights) == 1 else 1 for weights in timeline.shims] + [1], complex)
+        weight = timeline.per_pulse("amplitude") * shims[timeline.shim[timeline.rf_blocks]]
+        self.phase = phase + np.angle(weight) - self._turned - self.imperfections.drift_phase(self.centre)
+        first, self.pulse_kind = distinct(
+            np.array([id(e.shape) for e in events], np.int64)[event],
+            fingerprints(np.column_stack([np.abs(weight), self.frequency]), 1e-6),
+            fingerprints(self.centre - self.start, _SAME_TIME),
+            self._probe(self.start, self.end, self.centre),
+            self.pose,
+        )
+        self.pulses: list[Pulse] = []
+        for p in first:
+            shape, frequency = events[event[p]].shape, self.frequency[p]
+            edges = shape.edges[shape.active.start : shape.active.stop + 1]
+            k = self._own(self._moment(self._origin[p] + edges) - self._moment(self.centre[p]), self.pose[p])
+            k[:, 3] -= frequency * edges
+            before, after = np.append(-k[0], self.centre[p] - self.start[p]), np.append(k[-1], self.end[p] - self.centre[p])
+            b1 = abs(weight[p]) * shape.values[shape.active]
+            self.pulses.append(Pulse(np.diff(edges), b1, np.diff(k, axis=0), before, after))
+
+    def _find_readouts(self) -> None:
+        timeline = self.timeline
+        begin = timeline.adc_starts + timeline.adc_dwells / 2
+        end = begin + timeline.adc_dwells * (np.diff(timeline.sample_offsets) - 1)
+        self.adc_pulse = np.searchsorted(self.start, end - _SAME_TIME) - 1
+        live = np.flatnonzero(self.adc_pulse >= 0)
+        pulse, begin, end = self.adc_pulse[live], begin[live], end[live]
+        for i in np.flatnonzero(begin < self.end[pulse] - _SAME_TIME)[:1]:
+            raise InputError(
+                f"Block {timeline.adc_blocks[live[i]] + 1} samples while an RF pulse is on, which no receiver "
+                "can. Start the ADC after the pulse."
+            )
+        opens = np.ones(len(live), bool)
+        opens[1:] = (pulse[1:] != pulse[:-1]) | (begin[1:] - end[:-1] > _LONGEST_PAUSE)
+        heads = np.flatnonzero(opens)
+        self.readout_adcs = np.append(live[heads], len(timeline.adc_blocks))
+        self.readout_pulse = pulse[heads]
+        times = np.column_stack([begin, end, self.end[pulse]]) - self.centre[pulse, None]
+        each = np.column_stack([
+            fingerprints(times, _SAME_TIME),
+            np.diff(timeline.sample_offsets)[live],
+            self._probe(begin, end, self.centre[pulse]),
+        ])  # fmt: skip
+        whole = np.add.reduceat(fingerprints(each), heads) if len(heads) else heads
+        if self.diffusion:
+            spreads = np.array([self._spread(pulse[i], begin[i : i + 1])[0] for i in heads]).reshape(-1, 4)
+            whole = whole + fingerprints(spreads, np.array([1e-5, 1e-5, 1e-5, 1e-1]))
+        turn = fingerprints(self.rotations, 1e-12)[self.pose[self.readout_pulse]]
+        first, self.readout_kind = distinct(whole, turn)
+        self.readouts = [self._readout(r) for r in first]
+
+    def _readout(self, number: int) -> Readout:
+        p, adcs = self.readout_pulse[number], slice(*self.readout_adcs[number : number + 2])
+        times = self.timeline.sample_times(adcs)
+        k = self._own(self._moment(times) - self._moment(self.centre[p]), self.pose[p])[:, :3]
+        gradient = self.timeline.gradients(times)
+        along = gradient[:, np.argmax(np.abs(gradient).sum(axis=0))]
+        polarity = np.where(along < -1, -1.0, 1.0)
+        offsets = self.timeline.sample_offsets[adcs.start : adcs.stop + 1]
+        lines = np.union1d(offsets - offsets[0], np.flatnonzero(np.diff(polarity)) + 1)
+        spread = self._spread(p, times) if self.diffusion else None
+        return Readout(times - self.centre[p], k, times - self.end[p], polarity, lines, spread)
+
+    @cached_property
+    def readout_offsets(self) -> np.ndarray:
+        """The number of samples before each readout, and then the total."""
+        return self.timeline.sample_offsets[self.readout_adcs]
+
+    @cached_property
+    def readout_middle(self) -> np.ndarray:
+        """The time from the centre of the pulse to the middle of each readout."""
+        return np.array([readout.t.mean() for readout in self.readouts])[self.readout_kind]
+
+    def course_means(self, course: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """A time course's mean over each interval, and from its pulse to the middle of each readout."""
+        begin = np.concatenate([self.centre, self.centre[self.readout_pulse]]) - self.task_start
+        length = np.concatenate([self.interval, self.readout_middle])
+        pieces = np.maximum(np.ceil(length / 0.1), 1).astype(int)
+        owner = np.repeat(np.arange(len(begin)), pieces)
+        number = np.arange(len(owner)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+        nodes, weights = np.polynomial.legendre.leggauss(3)
+        times = begin[owner, None] + (length / pieces)[owner, None] * (number[:, None] + (nodes + 1) / 2)
+        means = np.bincount(owner, course(times) @ weights / 2, len(begin)) / pieces
+        return means[: len(self.centre)], means[len(self.centre) :]
+
+    def receiver(self, adcs: slice) -> np.ndarray | None:
+        """The factor by which the receiver multiplies each sample of ADCs after the first pulse; None for 1."""
+        timeline = self.timeline
+        events, pulse = timeline.adc[timeline.adc_blocks[adcs]], self.adc_pulse[adcs]
+        phases = {event: timeline.adc_events[event].receiver_phase(self.field) for event in np.unique(events)}
+        counts = np.diff(timeline.sample_offsets[adcs.start : adcs.stop + 1])
+        phase = np.concatenate([phases[event] for event in events.tolist()])
+        phase += np.repeat((self._shot_phase - self._turned)[pulse], counts)
+        if self.imperfections.drift or self.translations.any():
+            times, owner = timeline.sample_times(adcs), np.repeat(pulse, counts)
+            k = self._moment(times) - self._moment(self.centre[owner])
+            phase -= self.imperfections.drift_phase(times) + 2 * np.pi * self._own(k, self.pose[owner])[:, 3]
+        return np.exp(1j * phase).astype(np.complex64) if phase.any() else None
