@@ -1,0 +1,150 @@
+"""The image grid that a sequence encodes, from its k-space path and its definitions."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from spinloop.errors import InputWarning
+from spinloop.formats.events import Rf
+from spinloop.formats.timeline import Timeline
+
+STILL = 0.2
+"""k that moves by less than this, in 1/m, encodes nothing."""
+
+_LARGEST_FOV = 2.0
+_USUAL_FOV = 0.256
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """A grid whose read, phase and slice directions are the rows of `axes`.
+
+    `matrix` voxels span `fov` (m) along each, and the first `dimensions` are encoded. A `cartesian` scan reads
+    straight lines at k = (n - matrix // 2 + lattice) / fov on the other axes. `positions` are those of the
+    slices along the last axis; there `fov` is the thickness of one, or of a 3D slab.
+    """
+
+    axes: np.ndarray
+    fov: np.ndarray
+    matrix: np.ndarray
+    dimensions: int
+    cartesian: bool
+    lattice: np.ndarray
+    positions: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return int(self.matrix[0]), int(self.matrix[1]), int(self.matrix[2]) * len(self.positions)
+
+    @property
+    def voxel_size(self) -> np.ndarray:
+        return self.fov / self.matrix
+
+    @property
+    def affine(self) -> np.ndarray:
+        """From voxel indices to metres."""
+        step = self.voxel_size.copy()
+        corner = -(self.matrix // 2) * step + [0, 0, self.positions[0]]
+        if len(self.positions) > 1 and self.matrix[2] == 1 and np.ptp(self.positions):
+            step[2] = np.ptp(self.positions) / (len(self.positions) - 1)
+        affine = np.eye(4)
+        affine[:3, :3], affine[:3, 3] = self.axes.T * step, self.axes.T @ corner
+        return affine
+
+    def k_grid(self) -> np.ndarray:
+        """(read, phase, slice, axis): the k in 1/m whose inverse FFT is an image on this grid."""
+        steps = [(np.arange(n) - n // 2) / fov for n, fov in zip(self.matrix, self.fov, strict=True)]
+        return np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1) @ self.axes
+
+
+def positive(direction: np.ndarray) -> np.ndarray:
+    """The unit vector along ±`direction` whose largest component is positive, without rounding dust."""
+    unit = direction / np.linalg.norm(direction) * np.sign(direction[np.argmax(np.abs(direction))])
+    unit = np.where(np.abs(unit) < 1e-4, 0, unit)
+    return unit / np.linalg.norm(unit)
+
+
+def find_axes(path: np.ndarray, selection: np.ndarray) -> tuple[np.ndarray, int, bool]:
+    """The axes, how many are encoded, and whether all ADCs are parallel lines.
+
+    `path` (adc, point, 3) holds k along each ADC, and `selection` is the excitation's gradient.
+    """
+    chords = path[:, -1] - path[:, 0]
+    read = chords[np.argmax(np.linalg.norm(chords, axis=1))]
+    lines = False
+    if np.linalg.norm(read) > STILL:
+        read = positive(read)
+        along = path - path[:, :1]
+        # Ramp-sampled lines may catch the foot of a blip.
+        lines = np.linalg.norm(along - (along @ read)[..., None] * read, axis=-1).max() < 2e-3 * np.abs(chords @ read).max()
+    points = path.reshape(-1, 3) - path.reshape(-1, 3).mean(axis=0)
+    directions = np.linalg.eigh(points.T @ points)[1].T[::-1]
+    extents = np.ptp(points @ directions.T, axis=0)
+    dimensions = int(np.sum(extents > max(STILL, 0.01 * extents[0])))
+    normal = positive(directions[2]) if dimensions == 2 else positive(selection) if selection.any() else np.eye(3)[2]
+    if selection.any() and abs(normal @ positive(selection)) > 0.999:
+        normal = positive(selection)
+    if not lines:
+        read = np.eye(3)[np.argmax(np.abs(normal) < 0.8)]
+    if abs(normal @ read) > 0.9:
+        normal = np.eye(3)[2 - np.argmin(np.abs(read[::-1]))]
+    normal, read = (positive(normal - (normal @ read) * read), read) if lines else (normal, positive(read - (normal @ read) * normal))
+    return np.array([read, positive(np.cross(normal, read)), normal]), dimensions, bool(lines)
+
+
+def defined(timeline: Timeline, key: str, axes: np.ndarray) -> np.ndarray:
+    """A definition's values for x, y and z in the order of `axes`; NaN where it gives none."""
+    values = timeline.numbers(key)
+    if values is None or len(values) != 3 or values.min() <= 0:
+        return np.full(3, np.nan)
+    if key == "FOV" and values.max() > _LARGEST_FOV:
+        message = f"The definition FOV {timeline.definitions[key]} is not in m, so the trajectory is used instead."
+        warnings.warn(message, InputWarning, stacklevel=1)
+        return np.full(3, np.nan)
+    order = np.argmax(np.abs(axes), axis=1)
+    return values[order if len(set(order)) == 3 else [0, 1, 2]]
+
+
+def lattice_of(k: np.ndarray, fov: float) -> tuple[float, float] | None:
+    """The field of view and the offset, in steps, of the lattice on which all `k` lie; None if there is none."""
+    ordered = np.sort(k)
+    levels = ordered[np.diff(ordered, prepend=-np.inf) > STILL]
+    if len(levels) < 2:
+        return None
+    span = levels[-1] - levels[0]
+    finest = np.rint(np.diff(levels) / np.diff(levels).min()).sum() / span
+    for candidate in (fov, finest):
+        steps = (k - levels[np.argmin(np.abs(levels))]) * candidate
+        if np.abs(steps - np.rint(steps)).max() < 0.03 and span * candidate < 16 * len(levels):
+            nearest = levels[np.argmin(np.abs(levels))] * candidate
+            offset = nearest - np.floor(nearest + 0.25)
+            return float(candidate), float(offset) if abs(offset) > 0.01 else 0.0
+    return None
+
+
+def size_for(low: float, high: float) -> int:
+    """The matrix size for samples from `low` to `high` steps, of which one side may be left out."""
+    if abs(low + high) < 1.05:
+        return round(high - low + 1)
+    return 2 * int(np.ceil(max(-low, high + 0.5) - 0.05))
+
+
+def read_fov(k: np.ndarray, fov: float) -> float:
+    """The defined `fov`, or else the one that the largest step of `k` (sample, axis) in an ADC supports."""
+    return fov if np.isfinite(fov) else 1 / float(np.linalg.norm(np.diff(k, axis=0), axis=1).max())
+
+
+def free_fov(k: np.ndarray, fov: float) -> float:
+    """`read_fov` for a path that is not Cartesian, whose steps say little: no more than a head needs."""
+    return fov if np.isfinite(fov) else min(read_fov(k, fov), _USUAL_FOV)
+
+
+def bandwidth(pulse: Rf) -> float:
+    """The width in Hz, at half its height, of the strongest band of a pulse's spectrum."""
+    edges = pulse.shape.edges
+    stride = max(len(edges) // 512, 1)
+    area = np.add.reduceat(pulse.shape.values * np.diff(edges), np.arange(0, len(edges) - 1, stride))
+    spectrum = np.abs(np.fft.fft(area, 64 * len(area)))
+    spectrum = np.roll(spectrum, -np.argmax(spectrum)) >= spectrum.max() / 2
+    return float(np.argmin(spectrum) + np.argmin(spectrum[::-1])) / (64 * (edges[-1] - edges[0]))

@@ -1,0 +1,157 @@
+"""Raw data as ISMRMRD files, written and read in bulk. docs/files.md describes what is added to the standard."""
+
+import json
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+
+import h5py
+import ismrmrd
+import numpy as np
+
+from spinloop.errors import InputError
+from spinloop.formats.events import GAMMA
+from spinloop.formats.files import PathLike, existing, replacing
+from spinloop.formats.layout import Layout
+from spinloop.formats.mrd_header import Heads
+from spinloop.formats.paradigm import Events
+from spinloop.formats.pulseq import SequenceLike, as_timeline, parse_seq
+from spinloop.formats.raw import RawData, Trace
+from spinloop.formats.timeline import Timeline
+from spinloop.parallel import track
+
+FORMAT = 1
+_LONGEST = 2**15  # An acquisition counts its samples in 16 bits, so longer ADCs are cut.
+_WRITE_BYTES = 2**25
+
+
+def _pieces(timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
+    """The first acquisition of each ADC and then their total, and the number of samples in each."""
+    samples = np.diff(timeline.sample_offsets)
+    counts = np.where(samples < 2**16, 1, -(-samples // _LONGEST))
+    first = np.concatenate([[0], np.cumsum(counts)]).astype(int)
+    lengths = np.full(first[-1], _LONGEST)
+    lengths[first[1:] - 1] = samples - (counts - 1) * _LONGEST
+    return first, lengths
+
+
+def write_mrd(raw: RawData, path: PathLike) -> None:
+    """Write `raw` with its sequence, a part at a time."""
+    timeline, layout = raw.timeline, Layout(raw.timeline)
+    heads, (first, lengths) = Heads(raw, layout), _pieces(timeline)
+    part = timeline.sample_offsets[:-1] // max(_WRITE_BYTES // (8 * raw.coils), 1)
+    borders = np.append(np.flatnonzero(np.diff(part, prepend=-1)), len(part))
+    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+        table = file.create_dataset("dataset/data", (len(lengths),), ismrmrd.hdf5.acquisition_dtype, maxshape=(None,), chunks=(256,))
+        for start, stop in track(zip(borders[:-1], borders[1:], strict=True), "Simulating", len(borders) - 1):
+            own = slice(first[start], first[stop])
+            rows = np.zeros(own.stop - own.start, table.dtype)
+            rows["head"] = heads.of(np.repeat(np.arange(start, stop), np.diff(first[start : stop + 1])))
+            rows["head"]["scan_counter"] = np.arange(own.start, own.stop)
+            rows["head"]["number_of_samples"] = lengths[own]
+            samples, k = raw.source(start, stop), layout.trajectory.k(slice(start, stop)).astype(np.float32)
+            radius = np.einsum("ij,ij->i", k, k)
+            data, paths, centres = rows["data"], rows["traj"], rows["head"]["center_sample"]
+            for run, at, length in _runs(lengths[own]):
+                count = run.stop - run.start
+                lines = np.ascontiguousarray(samples[:, at].reshape(raw.coils, count, length).swapaxes(0, 1), np.complex64)
+                centres[run] = np.argmin(radius[at].reshape(count, length), axis=1)
+                pairs = zip(lines.reshape(count, -1).view(np.float32), k[at].reshape(count, -1), strict=True)
+                for row, (line, line_k) in enumerate(pairs, run.start):
+                    data[row], paths[row] = line, line_k
+            table[own] = rows
+        xml = heads.xml({"spinloop_format": str(FORMAT), **raw.notes})
+        file.create_dataset("dataset/xml", data=[xml.encode()], dtype=h5py.special_dtype(vlen=bytes))
+        _write_extras(raw, file.create_group("spinloop"))
+
+
+def _runs(lengths: np.ndarray) -> Iterator[tuple[slice, slice, int]]:
+    """Stretches of acquisitions of equal length: their numbers, their samples, and that length."""
+    edges = np.append(np.flatnonzero(np.diff(lengths, prepend=-1)), len(lengths))
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    for low, high in zip(edges[:-1], edges[1:], strict=True):
+        yield slice(low, high), slice(offsets[low], offsets[high]), int(lengths[low])
+
+
+def _write_extras(raw: RawData, group: h5py.Group) -> None:
+    group["sequence"] = np.frombuffer(zlib.compress(raw.timeline.text.encode(), 1), np.uint8)
+    for number, trace in enumerate(raw.traces.values()):
+        group[f"trace{number}"] = trace.values
+    for number, events in enumerate(raw.stimuli.values()):
+        group[f"stimuli{number}"] = np.array([events.onsets, events.durations, events.amplitudes])
+    contents = {
+        "format": FORMAT,
+        "file": Path(raw.timeline.file).name,
+        "soft_delays": raw.timeline.overrides,
+        "field": raw.field,
+        "coils": raw.coils,
+        "traces": {name: trace.dwell for name, trace in raw.traces.items()},
+        "stimuli": list(raw.stimuli),
+        "notes": dict(raw.notes),
+    }
+    group["contents"] = json.dumps(contents)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    try:
+        with h5py.File(path, "r") as file:
+            yield file
+    except (OSError, KeyError, zlib.error, json.JSONDecodeError, ElementTree.ParseError) as error:
+        raise InputError(f"{path} is not a whole ISMRMRD file ({error}). Write or copy it again.") from None
+
+
+@dataclass(frozen=True, eq=False)
+class _FileSource:
+    path: Path
+    first: np.ndarray
+    lengths: np.ndarray
+    coils: int
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        own = slice(self.first[start], self.first[stop])
+        out = np.empty((self.coils, self.lengths[own].sum()), np.complex64)
+        with _opened(self.path) as file:
+            rows = file["dataset/data"][own]["data"]
+        if [len(row) for row in rows] != (2 * self.coils * self.lengths[own]).tolist():
+            raise InputError(f"The ADCs in {self.path} have other lengths than those of the sequence. Give its own .seq.")
+        for run, at, length in _runs(self.lengths[own]):
+            lines = np.concatenate(rows[run]).view(np.complex64).reshape(-1, self.coils, length)
+            out[:, at] = lines.swapaxes(0, 1).reshape(self.coils, -1)
+        return out
+
+
+def read_mrd(path: PathLike, sequence: SequenceLike | None = None) -> RawData:
+    """Open an ISMRMRD file. Samples are read when they are asked for.
+
+    `sequence` is needed for a file that does not carry its own, and must have the same ADCs in the same order.
+    """
+    location = existing(path).resolve()
+    with _opened(location) as file:
+        table = file["dataset/data"]
+        count = len(table)
+        if "spinloop" in file:
+            group = file["spinloop"]
+            contents = json.loads(group["contents"][()])
+            if contents["format"] > FORMAT:
+                raise InputError(f"{path} has format {contents['format']}, and this spinloop reads up to {FORMAT}. Upgrade it.")
+            if sequence is None:
+                text = zlib.decompress(group["sequence"][()].tobytes()).decode()
+                sequence = parse_seq(text, contents["file"], contents["soft_delays"])
+            traces = {name: Trace(group[f"trace{i}"][()], dwell) for i, (name, dwell) in enumerate(contents["traces"].items())}
+            stimuli = {name: Events(*group[f"stimuli{i}"][()]) for i, name in enumerate(contents["stimuli"])}
+        elif sequence is None:
+            raise InputError(f"{path} does not carry its sequence. Give the .seq file with --seq.")
+        else:
+            hertz = ElementTree.fromstring(file["dataset/xml"][0]).findtext(".//{*}H1resonanceFrequency_Hz")
+            coils = int(table[0]["head"]["active_channels"]) if count else 1
+            contents, traces, stimuli = {"field": float(hertz or 0) / GAMMA or 3.0, "coils": coils, "notes": {}}, {}, {}
+    timeline = as_timeline(sequence)
+    first, lengths = _pieces(timeline)
+    if count != len(lengths):
+        raise InputError(f"{path} has {count} acquisitions, but the sequence has {len(lengths)}. Give its own .seq.")
+    source = _FileSource(location, first, lengths, contents["coils"])
+    return RawData(timeline, contents["coils"], source, contents["field"], traces, stimuli, contents["notes"])

@@ -1,0 +1,164 @@
+"""The XML header and the acquisition headers of an ISMRMRD file."""
+
+import ismrmrd
+import numpy as np
+from ismrmrd import xsd
+
+from spinloop.errors import InputError
+from spinloop.formats.events import GAMMA
+from spinloop.formats.layout import Layout
+from spinloop.formats.raw import RawData
+
+TICK = 2.5e-3
+"""The unit of time stamps in s, as in converted Siemens data."""
+
+_COUNTERS = {
+    "kspace_encode_step_1": "LIN",
+    "kspace_encode_step_2": "PAR",
+    "average": "AVG",
+    "slice": "SLC",
+    "contrast": "ECO",
+    "phase": "PHS",
+    "repetition": "REP",
+    "set": "SET",
+    "segment": "SEG",
+}
+_TO_PATIENT = np.array([-1, -1, 1])  # ISMRMRD's directions are LPS.
+
+
+def _counters(layout: Layout) -> dict[str, np.ndarray]:
+    timeline, labels = layout.timeline, layout.timeline.labels
+    counters = {name: timeline.label(label) for name, label in _COUNTERS.items()}
+    if layout.geometry.cartesian:
+        for axis, label in enumerate(("LIN", "PAR")):
+            if label not in labels:
+                counters[f"kspace_encode_step_{axis + 1}"] = layout.line[:, axis]
+    elif "LIN" not in labels:
+        counters["kspace_encode_step_1"] = np.zeros(len(layout.noise), int)
+        for adcs in layout.images:
+            counters["kspace_encode_step_1"][adcs] = np.arange(len(adcs))
+    if "SLC" not in labels:
+        counters["slice"] = layout.slice
+    if not any(counters[name].any() for name in ("repetition", "contrast", "phase", "set")):
+        counters["repetition"] = layout.volume
+    return {name: np.clip(values, 0, 2**16 - 1) * ~layout.noise for name, values in counters.items()}
+
+
+class Heads:
+    """Makes the acquisition headers of any ADCs."""
+
+    def __init__(self, raw: RawData, layout: Layout) -> None:
+        if raw.coils > 1024:
+            raise InputError(f"ISMRMRD holds up to 1,024 coils, not {raw.coils}.")
+        self.raw, self.layout, self.counters = raw, layout, _counters(layout)
+        count, timeline = len(layout.noise), raw.timeline
+        reverse = timeline.label("REV") != 0 if "REV" in timeline.labels else layout.reverse & layout.geometry.cartesian
+        marks = {
+            ismrmrd.ACQ_IS_NOISE_MEASUREMENT: layout.noise,
+            ismrmrd.ACQ_IS_PHASECORR_DATA: layout.navigator,
+            ismrmrd.ACQ_IS_PARALLEL_CALIBRATION: layout.reference & ~layout.imaging,
+            ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING: layout.reference & layout.imaging,
+            ismrmrd.ACQ_IS_REVERSE: reverse & ~layout.noise,
+            ismrmrd.ACQ_LAST_IN_MEASUREMENT: np.arange(count) == count - 1,
+        }
+        self.flags = np.zeros(count, np.uint64)
+        for bit, marked in marks.items():
+            self.flags[marked] |= np.uint64(1 << bit - 1)
+        adcs = np.flatnonzero(layout.volume >= 0)
+        image = layout.volume[adcs] * len(layout.geometry.positions) + layout.slice[adcs]
+        for group, first, last in (
+            (image, ismrmrd.ACQ_FIRST_IN_SLICE, ismrmrd.ACQ_LAST_IN_SLICE),
+            (self.counters["repetition"][adcs], ismrmrd.ACQ_FIRST_IN_REPETITION, ismrmrd.ACQ_LAST_IN_REPETITION),
+        ):
+            for bit, order in ((first, 1), (last, -1)):
+                self.flags[adcs[::order][np.unique(group[::order], return_index=True)[1]]] |= np.uint64(1 << bit - 1)
+
+    def of(self, adcs: np.ndarray) -> np.ndarray:
+        """One header for each of `adcs`, all but its counts of samples."""
+        timeline, axes = self.raw.timeline, self.layout.geometry.axes
+        head = np.zeros(len(adcs), ismrmrd.hdf5.acquisition_header_dtype)
+        head["version"], head["flags"], head["trajectory_dimensions"] = 1, self.flags[adcs], 3
+        head["acquisition_time_stamp"] = np.rint(timeline.adc_starts[adcs] / TICK)
+        head["available_channels"] = head["active_channels"] = self.raw.coils
+        head["channel_mask"] = np.packbits(np.arange(1024) < self.raw.coils, bitorder="little").view("<u8")
+        head["sample_time_us"] = timeline.adc_dwells[adcs] * 1e6
+        head["position"] = np.outer(self.layout.position[adcs], axes[2] * _TO_PATIENT) * 1e3
+        head["read_dir"], head["phase_dir"], head["slice_dir"] = axes * _TO_PATIENT
+        for name, values in self.counters.items():
+            head["idx"][name] = values[adcs]
+        return head
+
+    def xml(self, parameters: dict[str, str]) -> str:
+        """The file's header, with `parameters` as user strings."""
+        raw, layout, g = self.raw, self.layout, self.layout.geometry
+        timeline, imaged = raw.timeline, np.flatnonzero(layout.imaging)
+        samples = min(int(np.diff(timeline.sample_offsets)[imaged].max(initial=1)), 2**16 - 1)
+        epi = g.cartesian and 0.3 < layout.reverse[imaged].mean() < 0.7
+        encoded = g.matrix.copy(), g.fov * 1e3
+        if g.cartesian and not epi:
+            encoded[0][0] = samples
+            encoded[1][0] = (samples - 1) / np.linalg.norm(layout.chord[imaged], axis=1).max() * 1e3
+
+        def space(matrix: np.ndarray, fov: np.ndarray) -> xsd.encodingSpaceType:
+            return xsd.encodingSpaceType(
+                matrixSize=xsd.matrixSizeType(**dict(zip("xyz", matrix.tolist(), strict=True))),
+                fieldOfView_mm=xsd.fieldOfViewMm(**dict(zip("xyz", np.round(fov, 3).tolist(), strict=True))),
+            )
+
+        limits = {"kspace_encoding_step_0": xsd.limitType(minimum=0, maximum=samples - 1, center=samples // 2)}
+        central = imaged[np.argmin(np.linalg.norm(layout.middle[imaged], axis=1))] if len(imaged) else None
+        for name, values in self.counters.items():
+            centre = int(values[central]) if central is not None and name.startswith("kspace") else 0
+            limit = xsd.limitType(minimum=0, maximum=int(values.max(initial=0)), center=centre)
+            limits[name.replace("encode", "encoding")] = limit
+        kind = xsd.trajectoryType.EPI if epi else xsd.trajectoryType.CARTESIAN if g.cartesian else xsd.trajectoryType.OTHER
+        header = xsd.ismrmrdHeader(
+            measurementInformation=xsd.measurementInformationType(
+                patientPosition=xsd.patientPositionType.HFS, protocolName=_printable(timeline.name)
+            ),
+            acquisitionSystemInformation=xsd.acquisitionSystemInformationType(
+                systemVendor="spinloop",
+                systemModel="simulation",
+                systemFieldStrength_T=raw.field,
+                relativeReceiverNoiseBandwidth=1.0,
+                receiverChannels=raw.coils,
+            ),
+            experimentalConditions=xsd.experimentalConditionsType(H1resonanceFrequency_Hz=round(GAMMA * raw.field)),
+            encoding=[
+                xsd.encodingType(
+                    encodedSpace=space(*encoded),
+                    reconSpace=space(g.matrix, g.fov * 1e3),
+                    encodingLimits=xsd.encodingLimitsType(**limits),
+                    trajectory=kind,
+                    trajectoryDescription=xsd.trajectoryDescriptionType(
+                        identifier="pulseq", comment="kx, ky and kz in 1/m along the gradient axes"
+                    ),
+                )
+            ],
+            sequenceParameters=self._timing(),
+            userParameters=xsd.userParametersType(
+                userParameterString=[
+                    xsd.userParameterStringType(name=name, value=_printable(value)) for name, value in parameters.items()
+                ]
+            ),
+        )
+        return str(xsd.ToXML(header, "utf-8"))
+
+    def _timing(self) -> xsd.sequenceParametersType | None:
+        """TR and TE in ms and the flip angle, measured on the first image."""
+        layout, timeline = self.layout, self.raw.timeline
+        if not layout.volumes or not layout.geometry.dimensions:
+            return None
+        adc, time = (values.ravel()[np.argmax(layout.echoes[0] >= 0)] for values in layout.echoes)
+        pulse = layout.trajectory.excitation[adc]
+        same = np.unique(layout.trajectory.excitation[layout.imaging & (layout.slice == layout.slice[adc])])
+        repeats = np.diff(timeline.pulse_centres[same])
+        return xsd.sequenceParametersType(
+            TR=[round(float(np.median(repeats)) * 1e3, 4)] if len(repeats) else [],
+            TE=[round(float(time - timeline.pulse_centres[pulse]) * 1e3, 4)],
+            flipAngle_deg=[round(float(timeline.per_pulse("flip_deg")[pulse]), 3)],
+        )
+
+
+def _printable(text: str) -> str:
+    return "".join(character for character in text if character.isprintable())

@@ -1,0 +1,97 @@
+"""Multi-slice gradient-echo EPI."""
+
+from typing import ClassVar
+
+from pydantic import Field
+
+from spinloop.formats.timeline import Timeline
+from spinloop.sequences.gradients import lobes, shortest
+from spinloop.sequences.protocol import SliceProtocol
+from spinloop.sequences.pulses import Excitation, fat_saturation, interleaved, slice_positions
+from spinloop.sequences.readouts import EpiTrain, encoded_lines
+from spinloop.sequences.scanners import Scanner
+from spinloop.sequences.writer import Block, Writer, duration, labels, pause, slack
+
+_NAVIGATORS = 3
+_SPOILER_CYCLES = 6  # Across the slice.
+
+
+class Epi(SliceProtocol):
+    """Single-shot gradient-echo EPI with interleaved slices.
+
+    Under acceleration a reference comes first, which fills k-space with one shot for each offset.
+    """
+
+    name: ClassVar[str] = "epi"
+
+    slices: int = Field(30, ge=1, le=256)
+    te: float | None = Field(0.03, gt=0, le=1, description="s")
+    tr: float | None = Field(2.0, gt=0, le=1000, description="s, for all slices")
+    flip_deg: float = Field(77.0, gt=0, le=180)
+    bandwidth: float = Field(2800.0, ge=10, description="Hz/pixel, on the flat top")
+    ramp_sampling: bool = True
+    fat_saturation: bool = True
+    navigators: bool = Field(True, description="three lines without phase encoding in each shot")
+    dummies: int = Field(3, ge=0, le=10_000, description="TRs before the first frame")
+    frames: int = Field(60, ge=1, le=65_535)
+
+    def build(self, scanner: Scanner) -> Timeline:
+        writer = Writer(scanner)
+        system, height, step = writer.system, self.matrix[1], self.acceleration
+        pulse = Excitation.sinc(self.flip_deg, self.thickness, self.pulse_duration, scanner)
+        options = {"step": step, "oversampling": self.oversampling}
+        train = EpiTrain.of("xy", self.fov, self.matrix, self.bandwidth, system, ramp_sampling=self.ramp_sampling, **options)
+        lines = encoded_lines(height, self.partial_fourier, step)
+        spoiler = _SPOILER_CYCLES / self.thickness
+        saturation = fat_saturation(scanner, spoiler) if self.fat_saturation else []
+
+        # An odd number of navigators comes before the train, so they start with the other polarity.
+        navigators = [height // 2] * _NAVIGATORS if self.navigators else []
+        first = {"x": train.k_start(0, -1 if navigators else 1)["x"], "z": -pulse.half_area}
+        edge = (height // 2 + step) / self.fov[1]
+        prephase = shortest(system, *first.values(), 0 if navigators else edge)
+        encode = shortest(system, edge) if navigators else 0.0
+        rewind = shortest(system, spoiler, edge, first["x"])
+        lead = prephase + len(navigators) * train.spacing + encode
+        te = pulse.tail + lead + train.time_to_centre(lines)
+        te_wait = slack("TE", self.te, te, f"{len(range(lines.start, height // 2, step))} lines before the centre", system)
+        busy = duration(*saturation) + pulse.duration + lead + te_wait + len(lines) * train.spacing + rewind
+        tr_wait = slack("TR", self.tr, self.slices * busy, f"{self.slices} slice(s) at this TE", system)
+        rest = pause(tr_wait / self.slices - system.block_duration_raster * 0.499, system)
+        positions = slice_positions(self.slices, self.thickness, self.gap)
+
+        def shot(number: int, offset: int, read: bool) -> list[Block]:
+            own, phase = [line + offset for line in lines], 0.0 if read else None
+            ky = {"y": train.k_of(own[0])}
+            blocks = [*saturation, pulse.block(positions[number])]
+            if navigators:
+                blocks += [lobes(first, prephase, system) + labels(SLC=number, NAV=1), *train.blocks(navigators, -1, phase)]
+                blocks += [lobes(ky, encode, system) + labels(NAV=0)]
+            else:
+                blocks += [lobes(first | ky, prephase, system) + labels(SLC=number)]
+            back = {axis: -k for axis, k in train.k_end(own).items()}
+            blocks += [pause(te_wait, system), *train.blocks(own, 1, phase)]
+            return [*blocks, lobes({**back, "z": spoiler}, rewind, system), rest]
+
+        def remainder() -> list[Block]:
+            return [pause(tr_wait - self.slices * duration(rest), system)]
+
+        def volume(offset: int = 0, read: bool = True) -> None:
+            for number in interleaved(self.slices):
+                writer.play(shot, number, offset, read)
+            writer.play(remainder)
+
+        writer.noise_scan(train.lobe.adc.num_samples, train.lobe.adc.dwell)
+        for _ in range(self.dummies):
+            volume(read=False)
+        if step > 1:
+            for segment in range(step):
+                writer.set(REF=1, SEG=segment)
+                volume(segment - lines.start % step)
+            writer.set(REF=0, SEG=0)
+        for frame in range(self.frames):
+            if frame:
+                writer.next_frame()
+            volume()
+        definitions = self.definitions(te + te_wait, self.slices * busy + tr_wait)
+        return writer.timeline(self.name, {**definitions, "EchoSpacing": train.spacing})

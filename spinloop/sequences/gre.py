@@ -1,0 +1,89 @@
+"""The RF-spoiled gradient echo."""
+
+from itertools import count
+from typing import ClassVar
+
+from pydantic import Field
+
+from spinloop.formats.timeline import Timeline
+from spinloop.sequences.gradients import lobes, shortest
+from spinloop.sequences.protocol import Sizes, SliceProtocol
+from spinloop.sequences.pulses import Excitation, fat_saturation, interleaved, slice_positions, spoiling_phase
+from spinloop.sequences.readouts import Lobe, encoded_lines
+from spinloop.sequences.scanners import Scanner
+from spinloop.sequences.writer import Block, Writer, duration, pause, slack
+
+_SPOILER_CYCLES = 4  # Across the slice. The readout axis gets 2 across a pixel.
+
+
+class Gre(SliceProtocol):
+    """RF-spoiled 2D gradient echo: one line of each slice in every TR."""
+
+    name: ClassVar[str] = "gre"
+
+    matrix: Sizes = Field((128, 128), description="one size or x and y")
+    te: float | None = Field(None, gt=0, le=1, description="s")
+    tr: float | None = Field(None, gt=0, le=30, description="s")
+    flip_deg: float = Field(8.0, gt=0, le=180)
+    bandwidth: float = Field(1500.0, ge=10, description="Hz/pixel")
+    rf_spoiling_deg: float = Field(117.0, ge=0, lt=360, description="phase increment; 0 for none")
+    fat_saturation: bool = True
+    calibration_lines: int = Field(24, ge=12, description="central lines that are all read under acceleration")
+    dummies: int = Field(64, ge=0, le=100_000, description="TRs before the first line")
+    frames: int = Field(1, ge=1, le=65_535)
+
+    def build(self, scanner: Scanner) -> Timeline:
+        writer = Writer(scanner)
+        system, (width, height) = writer.system, self.matrix
+        pulse = Excitation.sinc(self.flip_deg, self.thickness, self.pulse_duration, scanner)
+        lobe = Lobe.of("x", self.fov[0], width, self.bandwidth, system, oversampling=self.oversampling)
+        saturation = fat_saturation(scanner, 1.5 * _SPOILER_CYCLES / self.thickness) if self.fat_saturation else []
+        edge = height // 2 / self.fov[1]
+        before = {"x": -lobe.gradient.area / 2, "z": -pulse.half_area}
+        after = {"x": 2 * width / self.fov[0] - lobe.gradient.area / 2, "z": _SPOILER_CYCLES / self.thickness}
+        prephase, spoil = shortest(system, edge, *before.values()), shortest(system, edge, *after.values())
+        te = pulse.tail + prephase + lobe.duration / 2
+        te_wait = slack("TE", self.te, te, f"{self.bandwidth:g} Hz/pixel", system)
+        busy = duration(*saturation) + pulse.duration + prephase + te_wait + lobe.duration + spoil
+        tr_wait = slack("TR", self.tr, self.slices * busy, f"{self.slices} slice(s) at this TE", system)
+        rest = pause(tr_wait / self.slices - system.block_duration_raster * 0.499, system)
+        positions = slice_positions(self.slices, self.thickness, self.gap)
+
+        def shot(number: int, line: int, phase: float, read: bool) -> list[Block]:
+            ky = (line - height // 2) / self.fov[1]
+            return [
+                *saturation,
+                pulse.block(positions[number], phase),
+                lobes({**before, "y": ky}, prephase, system),
+                pause(te_wait, system),
+                lobe.block(1, phase if read else None),
+                lobes({**after, "y": -ky}, spoil, system),
+                rest,
+            ]
+
+        def remainder() -> list[Block]:
+            return [pause(tr_wait - self.slices * duration(rest), system)]
+
+        numbers = count()
+
+        def repetition(line: int, read: bool) -> None:
+            phase = spoiling_phase(next(numbers), self.rf_spoiling_deg)
+            for number in interleaved(self.slices):
+                if read:
+                    writer.set(SLC=number)
+                writer.play(shot, number, line, phase, read)
+            writer.play(remainder)
+
+        regular = encoded_lines(height, self.partial_fourier, self.acceleration)
+        first = height // 2 - self.calibration_lines // 2
+        central = range(max(first, 0), min(first + self.calibration_lines, height)) if self.acceleration > 1 else ()
+        writer.noise_scan(lobe.adc.num_samples, lobe.adc.dwell)
+        for _ in range(self.dummies):
+            repetition(height // 2, False)
+        for frame in range(self.frames):
+            if frame:
+                writer.next_frame()
+            for line in sorted({*regular, *central}):
+                writer.set(LIN=line, REF=line in central, IMA=line in central)
+                repetition(line, True)
+        return writer.timeline(self.name, self.definitions(te + te_wait, self.slices * busy + tr_wait))

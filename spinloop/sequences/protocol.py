@@ -1,0 +1,54 @@
+"""What all protocols have in common."""
+
+from typing import Annotated, Any, ClassVar
+
+from pydantic import BeforeValidator, Field
+
+from spinloop.formats.timeline import Timeline
+from spinloop.sequences.scanners import Scanner
+from spinloop.settings import Settings
+
+
+def _pair(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else (value, value)
+
+
+Length = Annotated[float, Field(ge=1e-3, le=1)]
+Size = Annotated[int, Field(ge=8, le=1024)]
+Lengths = Annotated[tuple[Length, Length], BeforeValidator(_pair)]
+Sizes = Annotated[tuple[Size, Size], BeforeValidator(_pair)]
+
+
+class Protocol(Settings):
+    """The settings of a sequence, in SI units. A time of None asks for the shortest."""
+
+    name: ClassVar[str]
+
+    def build(self, scanner: Scanner) -> Timeline:
+        """The sequence for `scanner`, or an `InputError` that gives the nearest possible value."""
+        raise NotImplementedError
+
+
+class SliceProtocol(Protocol):
+    """A stack of transverse slices around the isocentre, read along x and phase-encoded along y."""
+
+    fov: Lengths = Field((0.22, 0.22), description="m, one value or x and y")
+    matrix: Sizes = Field((64, 64), description="one size or x and y")
+    slices: int = Field(1, ge=1, le=256)
+    thickness: float = Field(0.004, ge=1e-4, le=0.3, description="m")
+    gap: float = Field(0.0, ge=0, le=0.1, description="m, between slices")
+    pulse_duration: float = Field(2e-3, ge=2e-4, le=0.02, description="s")
+    oversampling: int = Field(1, ge=1, le=4, description="along the readout")
+    partial_fourier: float = Field(1.0, gt=0.5, le=1, description="fraction of the lines")
+    acceleration: int = Field(1, ge=1, le=8, description="along y")
+
+    def definitions(self, te: float, tr: float) -> dict[str, Any]:
+        spacing = self.thickness + self.gap
+        return {
+            "FOV": [*self.fov, self.slices * spacing - self.gap],
+            "Matrix": [*self.matrix, self.slices],
+            "SliceThickness": self.thickness,
+            "SliceGap": self.gap,
+            "TE": te,
+            "TR": tr,
+        }

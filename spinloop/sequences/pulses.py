@@ -1,0 +1,123 @@
+"""RF parts that builders share: excitation, fat saturation, spoiling phases and slice order."""
+
+import math
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+import pypulseq as pp
+
+from spinloop.errors import InputError
+from spinloop.formats.events import GAMMA
+from spinloop.sequences.gradients import lobes, shortest
+from spinloop.sequences.scanners import Scanner
+from spinloop.sequences.writer import Block, Event, duration, round_up, system_of
+
+FAT_PPM = -3.4
+_TIME_BANDWIDTH = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Excitation:
+    """A pulse with its slice gradient, if any, in a block of length `duration`."""
+
+    rf: Event
+    gradient: Event | None
+    duration: float
+
+    @classmethod
+    def of(cls, rf: Event, gradient: Event | None, system: pp.Opts) -> "Excitation":
+        return cls(rf, gradient, round_up(duration([rf, gradient] if gradient else [rf]), system.block_duration_raster))
+
+    @classmethod
+    def sinc(cls, flip_deg: float, thickness: float, time: float, scanner: Scanner, axis: str = "z") -> "Excitation":
+        """A Hann-windowed sinc with a time-bandwidth product of 4, whose half-maximum width is `thickness`."""
+        system, raster = system_of(scanner), scanner.gradient_raster
+        time = round_up(time, 2 * raster)
+        amplitude = _TIME_BANDWIDTH / time / thickness
+        if amplitude > system.max_grad:
+            thinnest = math.ceil(_TIME_BANDWIDTH / time / system.max_grad * 1e5) / 100
+            raise InputError(
+                f"A slice of {thickness * 1e3:g} mm is too thin for a pulse of {time * 1e3:g} ms; "
+                f"the minimum is {thinnest:g} mm."
+            )
+        ramp = round_up(amplitude / system.max_slew, raster)
+        start = max(ramp, round_up(scanner.rf_dead_time, raster))
+        rf = pp.make_sinc_pulse(
+            math.radians(flip_deg),
+            duration=time,
+            time_bw_product=_TIME_BANDWIDTH,
+            apodization=0.5,
+            delay=start,
+            system=system,
+            use="excitation",
+        )
+        largest = flip_deg * scanner.max_b1 * GAMMA / np.abs(rf.signal).max()
+        if flip_deg > largest:
+            raise InputError(
+                f"A flip of {flip_deg:g}° is too large for a pulse of {time * 1e3:g} ms at "
+                f"{scanner.max_b1 * 1e6:g} µT; the maximum is {math.floor(largest * 10) / 10:g}°."
+            )
+        gradient = pp.make_trapezoid(
+            axis, amplitude=amplitude, rise_time=ramp, flat_time=time, delay=start - ramp, system=system
+        )
+        return cls.of(rf, gradient, system)
+
+    @classmethod
+    def hard(cls, flip_deg: float, scanner: Scanner) -> "Excitation":
+        """A rectangular pulse of 0.1 ms, or as much longer as the scanner's B1 needs."""
+        system = system_of(scanner)
+        time = round_up(max(1e-4, flip_deg / 360 / (scanner.max_b1 * GAMMA)), 2 * scanner.gradient_raster)
+        delay = round_up(scanner.rf_dead_time, scanner.gradient_raster)
+        rf = pp.make_block_pulse(math.radians(flip_deg), duration=time, delay=delay, system=system, use="excitation")
+        return cls.of(rf, None, system)
+
+    @property
+    def tail(self) -> float:
+        """The time from the pulse's centre to the end of its block."""
+        return self.duration - self.rf.delay - self.rf.shape_dur / 2
+
+    @property
+    def half_area(self) -> float:
+        """The slice gradient's area from the pulse's centre on, and as much before it."""
+        return self.gradient.area / 2 if self.gradient else 0.0
+
+    def block(self, position: float = 0.0, phase: float = 0.0) -> Block:
+        """The pulse for a slice at `position` (m), with `phase` (rad) at its centre."""
+        rf = copy(self.rf)
+        rf.freq_offset = self.gradient.amplitude * position if self.gradient else 0.0
+        rf.phase_offset = (phase - np.pi * rf.freq_offset * rf.shape_dur) % (2 * np.pi)
+        return [rf, *([self.gradient] if self.gradient else []), pp.make_delay(self.duration)]
+
+
+def fat_saturation(scanner: Scanner, spoiler_area: float) -> list[Block]:
+    """A Gaussian pulse of 110° on the fat line, of 8 ms at 3 T, and a spoiler along z."""
+    system, shift = system_of(scanner), abs(FAT_PPM) * 1e-6 * GAMMA * scanner.field
+    time = round_up(8e-3 * 3 / scanner.field, 2 * scanner.gradient_raster)
+    rf = pp.make_gauss_pulse(
+        math.radians(110),
+        duration=time,
+        bandwidth=0.7 * shift,
+        apodization=0.5,
+        freq_offset=-shift,
+        delay=round_up(scanner.rf_dead_time, scanner.gradient_raster),
+        system=system,
+        use="saturation",
+    )
+    wait = pp.make_delay(round_up(duration([rf]), system.block_duration_raster))
+    return [[rf, wait], lobes({"z": spoiler_area}, shortest(system, spoiler_area), system)]
+
+
+def spoiling_phase(shot: int, increment_deg: float) -> float:
+    """The phase of pulse number `shot` under RF spoiling, in rad."""
+    return math.radians(round(increment_deg * (shot * (shot + 1) // 2) % 360, 4) % 360)
+
+
+def slice_positions(count: int, thickness: float, gap: float) -> np.ndarray:
+    """Positions in m, in rising order, of a stack centred on the isocentre."""
+    return (np.arange(count) - (count - 1) / 2) * (thickness + gap)
+
+
+def interleaved(count: int) -> list[int]:
+    """Even slices, then odd ones."""
+    return [*range(0, count, 2), *range(1, count, 2)]

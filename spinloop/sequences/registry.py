@@ -1,0 +1,24 @@
+"""The protocols by name."""
+
+from typing import Any
+
+from spinloop.errors import unknown
+from spinloop.formats.files import PathLike
+from spinloop.formats.timeline import Timeline
+from spinloop.sequences.epi import Epi
+from spinloop.sequences.gre import Gre
+from spinloop.sequences.protocol import Protocol
+from spinloop.sequences.scanners import DEFAULT_SCANNER, Scanner, load_scanner
+
+PROTOCOLS: dict[str, type[Protocol]] = {protocol.name: protocol for protocol in (Gre, Epi)}
+
+
+def make_protocol(name: str, /, **settings: Any) -> Protocol:
+    if name not in PROTOCOLS:
+        raise unknown("protocol", name, PROTOCOLS)
+    return PROTOCOLS[name](**settings)
+
+
+def design(protocol: str, /, scanner: Scanner | PathLike = DEFAULT_SCANNER, **settings: Any) -> Timeline:
+    """The sequence of a named protocol with these settings. Its `save` writes the .seq file."""
+    return make_protocol(protocol, **settings).build(load_scanner(scanner))
