@@ -1,9 +1,10 @@
 """Pulseq, ISMRMRD and NIfTI files, and the records that they carry."""
 
+from spinloop.formats.bids import read_events
 from spinloop.formats.mrd import read_mrd, write_mrd
 from spinloop.formats.nifti import Image, read_nifti
 from spinloop.formats.pulseq import read_seq
 from spinloop.formats.raw import RawData
 from spinloop.formats.timeline import Timeline
 
-__all__ = ["Image", "RawData", "Timeline", "read_mrd", "read_nifti", "read_seq", "write_mrd"]
+__all__ = ["Image", "RawData", "Timeline", "read_events", "read_mrd", "read_nifti", "read_seq", "write_mrd"]

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinloop.errors import InputWarning
-from spinloop.formats.events import Rf
+from spinloop.formats.events import RfShape
 from spinloop.formats.timeline import Timeline
+from spinloop.parallel import spans
 
 STILL = 0.2
 """k that moves by less than this, in 1/m, encodes nothing."""
 
+_CHUNK_PIXELS = 2**19
 _LARGEST_FOV = 2.0
 _USUAL_FOV = 0.256
 
@@ -51,6 +53,14 @@ class Geometry:
         affine = np.eye(4)
         affine[:3, :3], affine[:3, 3] = self.axes.T * step, self.axes.T @ corner
         return affine
+
+    def chunks(self, volumes: int) -> list[slice]:
+        """The groups of volumes that are handled at a time."""
+        return spans(volumes, _CHUNK_PIXELS // (self.shape[0] * self.shape[1] * len(self.positions) * max(self.matrix[2] // 8, 1)))
+
+    def stack(self, images: list[np.ndarray]) -> np.ndarray:
+        """(read, phase, slice, volume) from images of the shape `matrix`, by volume and then by slice."""
+        return np.array([image.T for image in images]).reshape(-1, *self.shape[::-1]).T
 
     def k_grid(self) -> np.ndarray:
         """(read, phase, slice, axis): the k in 1/m whose inverse FFT is an image on this grid."""
@@ -140,11 +150,16 @@ def free_fov(k: np.ndarray, fov: float) -> float:
     return fov if np.isfinite(fov) else min(read_fov(k, fov), _USUAL_FOV)
 
 
-def bandwidth(pulse: Rf) -> float:
+def spectrum(shape: RfShape) -> tuple[np.ndarray, np.ndarray]:
+    """Rising frequencies in Hz, and how strongly a small flip of this shape excites each."""
+    edges = np.linspace(shape.edges[0], shape.edges[-1], min(max(len(shape.edges), 65), 1025))
+    area = np.diff(np.interp(edges, shape.edges, np.append(0, np.cumsum(shape.values * np.diff(shape.edges)))))
+    count = 64 * len(area)
+    return np.fft.fftshift(np.fft.fftfreq(count, edges[1] - edges[0])), np.fft.fftshift(np.abs(np.fft.fft(area, count)))
+
+
+def bandwidth(shape: RfShape) -> float:
     """The width in Hz, at half its height, of the strongest band of a pulse's spectrum."""
-    edges = pulse.shape.edges
-    stride = max(len(edges) // 512, 1)
-    area = np.add.reduceat(pulse.shape.values * np.diff(edges), np.arange(0, len(edges) - 1, stride))
-    spectrum = np.abs(np.fft.fft(area, 64 * len(area)))
-    spectrum = np.roll(spectrum, -np.argmax(spectrum)) >= spectrum.max() / 2
-    return float(np.argmin(spectrum) + np.argmin(spectrum[::-1])) / (64 * (edges[-1] - edges[0]))
+    frequencies, size = spectrum(shape)
+    strong = np.roll(size, -np.argmax(size)) >= size.max() / 2
+    return float((np.argmin(strong) + np.argmin(strong[::-1])) * (frequencies[1] - frequencies[0]))

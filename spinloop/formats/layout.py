@@ -118,6 +118,11 @@ class Layout:
         selects = np.abs(along) > 0.9 * np.linalg.norm(gradient, axis=1)
         return np.where(selects, frequency / np.where(selects, along, 1), 0.0)
 
+    @property
+    def selective(self) -> bool:
+        """Whether the images' excitations have a gradient."""
+        return bool(self._selection[0][self.imaging].any())
+
     @cached_property
     def slice(self) -> np.ndarray:
         """The number of each ADC's slice, by rising position; -1 where no image has that slice."""
@@ -172,7 +177,7 @@ class Layout:
         if gradient < 1:
             return otherwise
         pulse = timeline.rf_events[timeline.rf[timeline.rf_blocks[self.trajectory.excitation[adc]]]]
-        return float(f"{grid.bandwidth(pulse) / gradient:.2g}")
+        return float(f"{grid.bandwidth(pulse.shape) / gradient:.2g}")
 
     @cached_property
     def line(self) -> np.ndarray:

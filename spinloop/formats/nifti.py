@@ -1,13 +1,18 @@
 """Images with their geometry, and NIfTI files."""
 
+import gzip
+import io
 import zlib
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import nibabel as nib
 import numpy as np
 
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, existing, replacing
+from spinloop.parallel import spans, thread_map
 
 _METRES = {"meter": 1.0, "mm": 1e-3, "micron": 1e-6, "unknown": 1e-3}
 _SECONDS = {"msec": 1e-3, "usec": 1e-6}
@@ -44,17 +49,79 @@ class Image:
 
     def save(self, path: PathLike) -> None:
         """Write a .nii or .nii.gz file, in mm and s."""
-        check_nifti_name(path)
-        affine = np.diag([1e3, 1e3, 1e3, 1]) @ self.affine
-        data = self.data.astype(np.complex64 if np.iscomplexobj(self.data) else np.float32, copy=False)
-        file = (nib.Nifti1Image if max(data.shape) < 2**15 else nib.Nifti2Image)(data, affine)
-        file.set_qform(affine, "scanner")
-        file.set_sform(affine, "scanner")
-        file.header.set_xyzt_units("mm", "sec" if self.frame_time else None)
-        if self.frame_time and data.ndim == 4:
-            file.header.set_zooms((*file.header.get_zooms()[:3], self.frame_time))
-        with replacing(path) as temporary:
-            nib.save(file, temporary)
+        with nifti_writer(path, self.data.shape[3] if self.data.ndim > 3 else 1) as write:
+            write(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Volumes that are made a few at a time: `chunks()` gives arrays (x, y, z, volume) on the grid `affine`."""
+
+    volumes: int
+    affine: np.ndarray
+    frame_time: float | None
+    chunks: Callable[[], Iterator[np.ndarray]]
+
+    def __iter__(self) -> Iterator[Image]:
+        """The chunks, turned to RAS+."""
+        return (Image(chunk, self.affine, self.frame_time).canonical() for chunk in self.chunks())
+
+    def load(self) -> Image:
+        """All volumes as one image, which has three axes if there is only one."""
+        parts = list(self)
+        data = np.concatenate([part.data for part in parts], axis=3)
+        return Image(data[..., 0] if self.volumes == 1 else data, parts[0].affine, self.frame_time)
+
+    def magnitude(self) -> "Series":
+        return replace(self, chunks=lambda: map(np.abs, self.chunks()))
+
+    def save(self, path: PathLike) -> None:
+        with nifti_writer(path, self.volumes) as write:
+            for part in self:
+                write(part)
+
+
+@contextmanager
+def nifti_writer(path: PathLike, volumes: int) -> Iterator[Callable[[Image], None]]:
+    """A function that appends images to a file of `volumes` volumes, which appears once the block ends."""
+    check_nifti_name(path)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        packed = str(path).endswith(".gz")
+
+        def put(parts: list[bytes]) -> None:
+            # Members of a gzip file may be packed on their own, so threads share the work.
+            file.writelines(thread_map(lambda part: gzip.compress(part, 1, mtime=0), parts) if packed else parts)
+
+        def write(image: Image) -> None:
+            data = image.data.astype(np.complex64 if np.iscomplexobj(image.data) else np.float32, copy=False)
+            if not file.tell():
+                put([_header(image, data.dtype, volumes)])
+            flat = data.ravel(order="F")
+            put([flat[part].tobytes() for part in spans(len(flat), 2**19)])
+
+        yield write
+
+
+def _header(image: Image, dtype: np.dtype, volumes: int) -> bytes:
+    shape = (*image.data.shape[:3], volumes)[: 3 if volumes == 1 else 4]
+    header = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
+    header.set_data_shape(shape)
+    header.set_data_dtype(dtype)
+    affine = np.diag([1e3, 1e3, 1e3, 1]) @ image.affine
+    header.set_qform(affine, "scanner")
+    header.set_sform(affine, "scanner")
+    header.set_xyzt_units("mm", "sec" if image.frame_time else None)
+    header["pixdim"][4] = image.frame_time or 1
+    buffer = io.BytesIO()
+    header.write_to(buffer)
+    return buffer.getvalue()
+
+
+def nifti_chunks(path: PathLike) -> Iterator[np.ndarray]:
+    """The volumes of a 4D file as it is stored, a few at a time."""
+    file = nib.load(path, keep_file_open=True)
+    for part in spans(file.shape[3], 2**23 // int(np.prod(file.shape[:3]))):
+        yield np.asarray(file.dataobj[..., part])
 
 
 def check_nifti_name(path: PathLike) -> None:

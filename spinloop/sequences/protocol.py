@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from spinloop.formats.timeline import Timeline
 from spinloop.sequences.scanners import Scanner
@@ -23,6 +23,12 @@ class Protocol(Settings):
     """The settings of a sequence, in SI units. A time of None asks for the shortest."""
 
     name: ClassVar[str]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shortest(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """TOML and the command line have no None, so there it is spelt `min`."""
+        return {key: None if key in ("te", "tr") and str(value).lower() in ("min", "none") else value for key, value in values.items()}
 
     def build(self, scanner: Scanner) -> Timeline:
         """The sequence for `scanner`, or an `InputError` that gives the nearest possible value."""

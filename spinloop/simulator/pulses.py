@@ -96,9 +96,9 @@ class Pulse:
             self._tables[key] = table, np.concatenate([[0], borders, [len(table)]])
         return self._tables[key]
 
-    def solve(self, spins: np.ndarray, error: float = 0.0) -> np.ndarray:
-        """The twelve rows for each column of `spins`. With `error` 0 every step of the raster is taken."""
-        return _solve(np.ascontiguousarray(spins), *self.steps(spins, error), self.before, self.after)
+    def solve(self, spins: np.ndarray, steps: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
+        """The twelve rows for each column of `spins`. By default every step of the raster is taken."""
+        return _solve(np.ascontiguousarray(spins), *(steps or self.steps(spins, 0.0)), self.before, self.after)
 
 
 @njit(inline="always", **FAST)

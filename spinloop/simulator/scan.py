@@ -11,7 +11,6 @@ from scipy.spatial import KDTree
 from spinloop.errors import InputError, unknown
 from spinloop.formats.pulseq import SequenceLike, as_timeline
 from spinloop.formats.raw import InMemory, RawData, Trace
-from spinloop.parallel import track
 from spinloop.phantoms.coils import CoilMaps, Coils, uniform
 from spinloop.phantoms.objects import Phantom, Spins
 from spinloop.simulator.bloch import BlochEngine, default_spins
@@ -63,7 +62,7 @@ def simulate(
     if spins_per_voxel is not None and (engine == "pathway" or isinstance(subject, Spins)):
         raise InputError("spins_per_voxel is only for a Phantom in the Bloch engine.")
     timeline, field = as_timeline(sequence, soft_delays), main_field(subject, field)
-    array = _coil_array(coils, subject)
+    array = coil_array(coils, subject)
     matter = Matter.of(subject, field)
     schedule = Schedule(timeline, field, imperfections, subject.motion, bool(matter.spins[DIFFUSION].any()), seed)
 
@@ -116,7 +115,7 @@ class _SpinCoils:
         return self._maps[self._tree.query(positions)[1]]
 
 
-def _coil_array(coils: Coils | ArrayLike | None, subject: Phantom | Spins) -> Coils:
+def coil_array(coils: Coils | ArrayLike | None, subject: Phantom | Spins) -> Coils:
     if coils is None:
         return uniform()
     if hasattr(coils, "sensitivities"):
@@ -154,7 +153,7 @@ class _Receiver:
         out = np.zeros((len(self.covariance), high - low), np.complex64)
         edges = self.schedule.readout_offsets[self._borders]
         chunks = np.flatnonzero((edges[:-1] < high) & (edges[1:] > low)) if self.engine else []
-        for number in track(chunks, "Simulating" if len(chunks) > 2 else None, len(chunks)):
+        for number in chunks:
             a, b = max(low, edges[number]), min(high, edges[number + 1])
             out[:, a - low : b - low] = self._chunk(number)[:, a - edges[number] : b - edges[number]]
         if self.noise and high > low:

@@ -8,7 +8,6 @@ pulses and of the receiver.
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -169,6 +168,7 @@ class Schedule:
         opens[1:] = (pulse[1:] != pulse[:-1]) | (begin[1:] - end[:-1] > _LONGEST_PAUSE)
         heads = np.flatnonzero(opens)
         self.readout_adcs = np.append(live[heads], len(timeline.adc_blocks))
+        self.readout_offsets = timeline.sample_offsets[self.readout_adcs]
         self.readout_pulse = pulse[heads]
         times = np.column_stack([begin, end, self.end[pulse]]) - self.centre[pulse, None]
         each = np.column_stack([
@@ -196,12 +196,23 @@ class Schedule:
         spread = self._spread(p, times) if self.diffusion else None
         return Readout(times - self.centre[p], k, times - self.end[p], polarity, lines, spread)
 
-    @cached_property
-    def readout_offsets(self) -> np.ndarray:
-        """The number of samples before each readout, and then the total."""
-        return self.timeline.sample_offsets[self.readout_adcs]
+    def freeze(self, times: np.ndarray, undo: np.ndarray, grid: np.ndarray) -> None:
+        """Replace the readouts by snapshots that sample k on `grid` (line, sample, 3) in no time at all.
 
-    @cached_property
+        They are taken at the rising `times`, each after the moment of its row of `undo` is taken away.
+        """
+        pulse = self.readout_pulse = np.searchsorted(self.start, times) - 1
+        t, k = times - self.centre[pulse], self._moment(times) - self._moment(self.centre[pulse]) - undo
+        since, count = times - self.end[pulse], grid[..., 0].size
+        first, self.readout_kind = distinct(fingerprints(np.column_stack([t, since]), _SAME_TIME), fingerprints(k, _SAME_K))
+        self.readout_offsets = np.arange(len(times) + 1) * count
+        lines, ones = np.arange(len(grid) + 1) * grid.shape[1], np.ones(count)
+        self.readouts = []
+        for i in first:
+            spread = np.repeat(self._spread(pulse[i], times[i : i + 1]), count, axis=0) if self.diffusion else None
+            self.readouts.append(Readout(t[i] * ones, k[i] + grid.reshape(-1, 3), since[i] * ones, ones, lines, spread))
+
+    @property
     def readout_middle(self) -> np.ndarray:
         """The time from the centre of the pulse to the middle of each readout."""
         return np.array([readout.t.mean() for readout in self.readouts])[self.readout_kind]

@@ -14,10 +14,14 @@ from spinloop.simulator.numerics import distinct, fingerprints
 from spinloop.simulator.pathway.interpolation import Axis, SparseGrid
 from spinloop.simulator.pulses import OFF_RESONANCE, R1, R2, Z
 
+MARGIN = 3
+"""Half widths of the line by which classes reach beyond the voxels' frequencies."""
+
 _SAMPLE, _CHECKS = 256, 4
 _SLOWEST = 0.05  # 1/s. Rates are interpolated in log(rate + this).
 _MOST_CLASSES = 6000
-_WIDEST = 100.0  # Hz. The continuation to complex Δf holds only while T2′ is longer than the pulses.
+WIDEST = 50.0
+"""The largest half width in Hz. The continuation holds only while T2′ is longer than the pulses."""
 
 
 class Coordinates:
@@ -58,7 +62,7 @@ class Classes:
         self._sample = x[:, sample], width[sample]
         values = list(x)
         if self._broad:
-            values[OFF_RESONANCE] = np.concatenate([x[OFF_RESONANCE] + side * width for side in (-1, 0, 1)])
+            values[OFF_RESONANCE] = np.concatenate([x[OFF_RESONANCE] + side * width for side in np.linspace(-1, 1, 7) * MARGIN])
         self.grid = SparseGrid([Axis(v, typical) for v, typical in zip(values, x[:, sample], strict=True)])
         self._checks = x[:, sample[_SAMPLE // (2 * _CHECKS) :: _SAMPLE // _CHECKS]]
         self._checked: np.ndarray | None = None
@@ -68,10 +72,10 @@ class Classes:
         self.scales, self._changes = np.zeros(0), np.zeros(0)
         self.error = 0.0
         self._wanted: np.ndarray | None = None
-        self._ask(self.grid.next_to(self.grid.indices))
+        self._ask(self.grid.open(self.grid.indices))
 
     def _points(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        width = np.minimum(self.matter.r2_prime[entries] / (2 * np.pi), _WIDEST)
+        width = np.minimum(self.matter.r2_prime[entries] / (2 * np.pi), WIDEST)
         return self.coordinates.of(self.matter.spins[:, entries]), width
 
     @cached_property
@@ -114,20 +118,17 @@ class Classes:
         # The floor keeps rare values, which the sample may miss, from being ignored.
         scales = np.hypot(scales, 0.02)
         self.scales = np.append(self.scales, scales)
-        self._changes = np.append(self._changes, scales * np.linalg.norm(new, axis=1))
-        noise = 3e-7 * self._changes[0]
+        sizes = np.linalg.norm(new, axis=1)
+        noise = 2e-6 * np.linalg.norm(self.coefficients[0])
+        self._changes = np.append(self._changes, scales * sizes * (sizes > noise))
         while True:
-            large = self._changes > max(self._threshold, noise)
-            # Steps of one degree can vanish by symmetry, so a large step also opens all below it.
-            degrees = np.array(self.grid.indices)
-            opened = [i for i, index in enumerate(degrees) if large[i] or (degrees[large] >= index).all(axis=1).any()]
-            indices = self.grid.next_to(self.grid.indices[i] for i in opened)
+            indices = self.grid.open(self.grid.indices[i] for i in np.flatnonzero(self._changes > self._threshold))
             if indices:
                 self._ask(indices)
                 return
             fitted = self.grid.basis(self._checks).T @ self.coefficients
             self.error = float(np.linalg.norm(fitted - self._checked)) / np.sqrt(_CHECKS)
-            if self.error <= self.allowed or self._threshold < noise:
+            if self.error <= self.allowed or self._threshold <= max(noise, self.allowed * 1e-3):
                 return
             self._threshold /= 3
 

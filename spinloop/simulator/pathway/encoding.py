@@ -85,13 +85,15 @@ class Points:
 
     def expansion(self, courses: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
         """Some of `courses` (sample, feature), and weights that give the exponential at all from theirs."""
+        if np.ptp(courses, axis=0) @ self.ranges < 1e-8:
+            return courses[:1], np.ones((1, len(courses)), np.complex64)
         stride = max(len(courses) // 1024, 1)
         waves = phasors(self.typical, courses[::stride], self.phases).T
         scale = 1 / np.maximum(np.abs(waves).max(axis=1, keepdims=True), 1e-30)
         chosen, weights = skeleton(waves * scale, max(error, 3e-7) * np.sqrt(waves.size))
         if stride > 1:
             inverse = np.linalg.pinv((waves * scale)[:, chosen].astype(complex), 1e-9) * scale.T
-            weights = inverse @ phasors(self.typical, courses, self.phases).T
+            weights = np.hstack([inverse @ phasors(self.typical, courses[part], self.phases).T for part in spans(len(courses), 4096)])
         return courses[::stride][chosen], weights.astype(np.complex64)
 
     def rank(self, courses: np.ndarray) -> float:

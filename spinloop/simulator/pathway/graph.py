@@ -6,7 +6,6 @@ the key 0. Amplitudes are kept for many lanes, each a class of spins at one posi
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,10 @@ W = 32
 
 BUCKETS = 64
 """The length of a sketch: a random projection of all signals, whose distances estimate theirs."""
+
+
+# The kernels allocate nothing, so they can do without numba's reference counts, which would triple their time.
+_BARE = {**FAST, "_nrt": False}
 
 
 class Program(NamedTuple):
@@ -44,8 +47,7 @@ class Program(NamedTuple):
     windows: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class Graph:
+class Graph(NamedTuple):
     """The nodes of pulse p are `first[p]` up to `first[p + 1]`.
 
     `target` (node, 3) says where each slot goes: 3 times a node of the next pulse plus its slot, or -1. A
@@ -67,7 +69,7 @@ def _mean_peak(sharpness: float, low: float, high: float) -> float:
     return 1 / (1 + sharpness * (high - low) / math.pi)
 
 
-@njit(inline="always", **FAST)
+@njit(**_BARE)
 def _visibility(key: np.ndarray, sign: float, window: np.ndarray, outline: np.ndarray) -> float:
     """The energy in a readout of a pathway of amplitude 1, for an object of this `outline`.
 
@@ -95,12 +97,13 @@ def visibilities(keys: np.ndarray, windows: np.ndarray, outline: np.ndarray) -> 
     return np.array([_visibility(keys[i], 1.0, windows[i], outline) for i in range(len(keys))])
 
 
-@njit(**FAST)
+@njit(**_BARE)
 def _prepare(program: Program, p: int, lanes: np.ndarray, solved: np.ndarray, m: np.ndarray, work: np.ndarray) -> None:
     """The twelve rows `m` of pulse p for a block of lanes, with its phase and the gap before it in them."""
     s = solved[program.kind[p]]
     gap = program.gap[p - 1] if p else 0.0
-    work[:W] = 0
+    for i in range(W):
+        work[i] = 0
     for row in range(program.drifts.shape[1] if p else 0):
         drift, values = program.drifts[p - 1, row], lanes[(row if row < 3 else FIELDS + row - 3) * W :]
         if drift != 0:
@@ -127,7 +130,7 @@ def _prepare(program: Program, p: int, lanes: np.ndarray, solved: np.ndarray, m:
         m[10 * W + i], m[11 * W + i] = s[10 * W + i] * e1, s[11 * W + i] + s[10 * W + i] * (1 - e1)
 
 
-@njit(inline="always", **FAST)
+@njit(**_BARE)
 def _mix(m: np.ndarray, v: np.ndarray, out: np.ndarray, origin: bool) -> None:
     """The pulse's effect on one node, whose six rows are the real and imaginary part of each slot."""
     if origin:
@@ -151,7 +154,7 @@ def _mix(m: np.ndarray, v: np.ndarray, out: np.ndarray, origin: bool) -> None:
             out[2 * W + i], out[3 * W + i] = 0, 0
 
 
-@njit(**FAST)
+@njit(**_BARE)
 def _diffuse(program: Program, p: int, key: np.ndarray, lanes: np.ndarray, v: np.ndarray) -> None:
     """Damp the three slots of a node over the interval after pulse p."""
     still, cross = 0.0, 0.0
@@ -175,76 +178,143 @@ def _add(into: np.ndarray, values: np.ndarray, real: float, imag: float) -> None
         into[W + i] += b * values[W + i]
 
 
-@njit(inline="always", **FAST)
+@njit(**_BARE)
 def _sketch(sketch: np.ndarray, p: int, key: np.ndarray, slot: int, seen: float, values: np.ndarray) -> None:
     code = stir(stir(stir(stir(stir(np.uint64(slot + 1), p), key[0]), key[1]), key[2]), key[3])
     size = math.sqrt(seen) * (1.0 if code & np.uint64(BUCKETS) else -1.0)
     _add(sketch[np.int64(code & np.uint64(BUCKETS - 1)) * 2 * W :], values, size, size)
 
 
-@njit(**FAST)
+@njit(**_BARE)
+def _power(values: np.ndarray, share: np.ndarray) -> float:
+    total = np.float32(0)
+    for i in range(W):
+        total += share[i] * (values[i] * values[i] + values[W + i] * values[W + i])
+    return total
+
+
+@njit(**_BARE)
+def _clear(values: np.ndarray) -> None:
+    for i in range(6 * W):
+        values[i] = 0
+
+
+@njit(**_BARE)
+def _relax_fully(values: np.ndarray) -> None:
+    for i in range(6 * W):
+        values[i] = 4 * W <= i < 5 * W
+
+
+@njit(**_BARE)
+def _cut(power: np.ndarray, most: int, floor: float) -> float:
+    """About the lowest power, from `floor` up, that no more than `most` slots exceed."""
+    low, high, trial = floor, 4.0, floor
+    while high > 1.02 * low:
+        above, level = 0, np.float32(trial)
+        for value in power:
+            above += value > level
+        low, high = (trial, high) if above > most else (low, trial)
+        trial = math.sqrt(low * high)
+    return np.float32(high)
+
+
+@njit(**_BARE)
+def _find(key: np.ndarray, keys: np.ndarray, table: np.ndarray, count: int) -> int:
+    """The place of `key` among the first `count` of `keys`, which `table` hashes; a new key gets the next."""
+    mask = len(table) - 1
+    place = np.int64(stir(stir(stir(stir(np.uint64(1), key[0]), key[1]), key[2]), key[3]) & np.uint64(mask))
+    while table[place] >= 0:
+        other = keys[table[place]]
+        if other[0] == key[0] and other[1] == key[1] and other[2] == key[2] and other[3] == key[3]:
+            return table[place]
+        place = (place + 1) & mask
+    table[place] = count
+    for axis in range(4):
+        keys[count, axis] = key[axis]
+    return count
+
+
+def _scratch(*shape: int) -> tuple[np.ndarray, ...]:
+    """Two states of this `shape` of nodes, a pulse's rows, one node, and room for `_prepare`."""
+    singles = (*shape, 6 * W), (*shape, 6 * W), 12 * W, 6 * W
+    return *(np.empty(size, np.float32) for size in singles), np.empty(3 * W)
+
+
 def grow(
     program: Program, lanes: np.ndarray, solved: np.ndarray, shares: np.ndarray, outline: np.ndarray, most: int, floor: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+) -> tuple[Graph, np.ndarray, np.ndarray, float]:
     """Build the graph for blocks of probe lanes, keeping the `most` strongest slots above the power `floor`.
 
-    Returns the arrays of a `Graph`, the power of each slot (its mean over the lanes by their `shares`), the
-    sketch, and the mean over the pulses of the largest power that had to be dropped.
+    Also returns the power of each slot (its mean over the lanes by their `shares`), the sketch, and the
+    largest power that had to be dropped.
     """
+    room = len(program.kind) * (most + 2)
+    first, keys = np.zeros(len(program.kind) + 1, np.int64), np.zeros((room, 4), np.int64)
+    graph = Graph(first, keys, np.empty((room, 3), np.int32), np.zeros((room, 2), np.float32))
+    power, sketch = np.zeros(3 * room, np.float32), np.zeros((len(lanes), BUCKETS * 2 * W), np.float32)
+    hashing = np.empty(1 << (2 * most + 4).bit_length(), np.int32), np.empty(4, np.int64)
+    scratch = _scratch(most + 2, len(lanes))
+    dropped = _grow(program, graph, lanes, solved, shares, outline, int(most), max(float(floor), 1e-30), power, sketch, scratch, hashing)
+    used = slice(first[-1])
+    return Graph(first, keys[used], graph.target[used], graph.seen[used]), power.reshape(-1, 3)[used], sketch, dropped
+
+
+@njit(**_BARE)
+def _grow(
+    program: Program,
+    graph: Graph,
+    lanes: np.ndarray,
+    solved: np.ndarray,
+    shares: np.ndarray,
+    outline: np.ndarray,
+    most: int,
+    floor: float,
+    power: np.ndarray,
+    sketch: np.ndarray,
+    scratch: tuple,
+    hashing: tuple,
+) -> float:
+    first, keys, target, seen = graph
+    state, mixed, m, _, work = scratch
+    table, key = hashing
     pulses, blocks = len(program.kind), len(lanes)
-    room = min(pulses, 64) * (most + 2)
-    keys, target = np.zeros((room, 4), np.int64), np.full((room, 3), -1, np.int32)
-    seen, power = np.zeros((room, 2), np.float32), np.zeros((room, 3), np.float32)
-    first = np.zeros(pulses + 1, np.int64)
-    state, mixed = np.zeros((most + 2, blocks, 6 * W), np.float32), np.zeros((most + 2, blocks, 6 * W), np.float32)
-    state[0, :, 4 * W : 5 * W] = 1
-    sketch = np.zeros((blocks, BUCKETS * 2 * W), np.float32)
-    m, work, key = np.empty(12 * W, np.float32), np.empty(3 * W), np.zeros(4, np.int64)
-    mask = (1 << int(math.ceil(math.log2(4 * most + 8)))) - 1
-    table = np.empty(mask + 1, np.int32)
+    for block in range(blocks):
+        _relax_fully(state[0, block])
     count, dropped = 1, 0.0
     for p in range(pulses):
         base = first[p]
         top = first[p + 1] = base + count
-        if top + most + 2 > len(keys):
-            keys, target = np.concatenate((keys, np.zeros_like(keys))), np.concatenate((target, np.full_like(target, -1)))
-            seen, power = np.concatenate((seen, np.zeros_like(seen))), np.concatenate((power, np.zeros_like(power)))
         for block in range(blocks):
             _prepare(program, p, lanes[block], solved[block], m, work)
-            share = shares[block]
             for node in range(count):
-                out = mixed[node, block]
-                _mix(m, state[node, block], out, node == 0)
+                _mix(m, state[node, block], mixed[node, block], node == 0)
                 for slot in range(3):
-                    own, total = out[2 * slot * W :], np.float32(0)
-                    for i in range(W):
-                        total += share[i] * (own[i] * own[i] + own[W + i] * own[W + i])
-                    power[base + node, slot] += total
+                    power[3 * (base + node) + slot] += _power(mixed[node, block, 2 * slot * W :], shares[block])
         for node in range(count if program.first_window[p + 1] > program.first_window[p] else 0):
             for slot in range(2):
-                if power[base + node, slot] > floor:
+                if power[3 * (base + node) + slot] > floor:
                     total = 0.0
                     for window in range(program.first_window[p], program.first_window[p + 1]):
                         total += _visibility(keys[base + node], 1.0 - 2 * slot, program.windows[window], outline)
                     seen[base + node, slot] = total
                     for block in range(blocks):
                         _sketch(sketch[block], p, keys[base + node], slot, total, mixed[node, block, 2 * slot * W :])
-        if p == pulses - 1:
-            break
-        cut = floor
-        if np.sum(power[base:top] > floor) > most:
-            cut = np.partition(power[base:top].flatten(), 3 * count - most - 1)[3 * count - most - 1]
-            dropped += cut / pulses
-        table[:] = -1
-        state[0] = 0
+        cut = _cut(power[3 * base : 3 * top], most, floor)
+        if cut > 1.01 * floor and p < pulses - 1:
+            dropped = max(dropped, cut)
+        for place in range(len(table)):
+            table[place] = -1
+        for block in range(blocks):
+            _clear(state[0, block])
         made = 1
         for node in range(count):
             for block in range(blocks if program.diffusion else 0):
                 _diffuse(program, p, keys[base + node], lanes[block], mixed[node, block])
             for slot in range(3):
-                if power[base + node, slot] <= cut and (node > 0 or slot < 2):
+                target[base + node, slot] = -1
+                if p == pulses - 1 or (power[3 * (base + node) + slot] <= cut and (node > 0 or slot < 2)):
                     continue
-                sign = 0
+                sign = 0  # Of the first part of the key that is not zero; a node's is positive.
                 for axis in range(4):
                     key[axis] = keys[base + node, axis]
                     if slot < 2:
@@ -252,71 +322,53 @@ def grow(
                     if sign == 0 and key[axis] != 0:
                         sign = 1 if key[axis] > 0 else -1
                     key[axis] *= sign
-                found = 0
-                if sign:
-                    place = np.int64(stir(stir(stir(stir(np.uint64(1), key[0]), key[1]), key[2]), key[3]) & np.uint64(mask))
-                    while True:
-                        found = table[place]
-                        if found < 0:
-                            found = table[place] = made
-                            for axis in range(4):
-                                keys[top + made, axis] = key[axis]
-                            state[made] = 0
-                            made += 1
-                            break
-                        other = keys[top + found]
-                        if other[0] == key[0] and other[1] == key[1] and other[2] == key[2] and other[3] == key[3]:
-                            break
-                        place = (place + 1) & mask
+                found = _find(key, keys[top:], table, made) if sign else 0
                 into = 2 if slot == 2 else 1 if sign < 0 else 0
                 target[base + node, slot] = 3 * found + into
                 for block in range(blocks):
+                    if found == made:
+                        _clear(state[found, block])
                     values = mixed[node, block, 2 * slot * W :]
                     _add(state[found, block, 2 * into * W :], values, 1, 1 if into == slot else -1)
+                made += found == made
         count = made
-    n = first[pulses]
-    return first, keys[:n], target[:n], seen[:n], power[:n], sketch, dropped
+    return dropped
 
 
-@njit(**FAST)
-def evolve(
-    program: Program,
-    first: np.ndarray,
-    keys: np.ndarray,
-    target: np.ndarray,
-    seen: np.ndarray,
-    lanes: np.ndarray,
-    solved: np.ndarray,
-    amplitudes: np.ndarray,
-    sketch: np.ndarray,
-) -> None:
+def evolve(program: Program, graph: Graph, lanes: np.ndarray, solved: np.ndarray, amplitudes: np.ndarray, sketch: np.ndarray) -> None:
     """Run blocks of lanes through a graph.
 
     F of each slot that is read goes to a row of `amplitudes` (slot, lane), in order, and into `sketch`.
     Either may be empty.
     """
-    widest = np.max(first[1:] - first[:-1])
-    state, after = np.empty((widest, 6 * W), np.float32), np.empty((widest, 6 * W), np.float32)
-    m, work, out = np.empty(12 * W, np.float32), np.empty(3 * W), np.empty(6 * W, np.float32)
+    _evolve(program, graph, lanes, solved, amplitudes, sketch, _scratch(np.diff(graph.first).max()))
+
+
+@njit(**_BARE)
+def _evolve(
+    program: Program, graph: Graph, lanes: np.ndarray, solved: np.ndarray, amplitudes: np.ndarray, sketch: np.ndarray, scratch: tuple
+) -> None:
+    first, keys, target, seen = graph
+    state, after, m, out, work = scratch
     pulses = len(first) - 1
     for block in range(len(lanes)):
-        state[0] = 0
-        state[0, 4 * W : 5 * W] = 1
+        _relax_fully(state[0])
         row = 0
         for p in range(pulses):
             _prepare(program, p, lanes[block], solved[block], m, work)
-            if p + 1 < pulses:
-                after[: first[p + 2] - first[p + 1]] = 0
+            for node in range(first[p + 2] - first[p + 1] if p + 1 < pulses else 0):
+                _clear(after[node])
             for node in range(first[p], first[p + 1]):
                 _mix(m, state[node - first[p]], out, node == first[p])
                 for slot in range(2):
                     if seen[node, slot] > 0:
                         own = out[2 * slot * W :]
                         if len(sketch):
-                            _sketch(sketch[block], p, keys[node], slot, seen[node, slot], own)
+                            _sketch(sketch[block], p, keys[node], slot, np.float64(seen[node, slot]), own)
                         if len(amplitudes):
+                            lane = amplitudes[row, block * W :]
                             for i in range(W):
-                                amplitudes[row, block * W + i] = complex(own[i], (1 - 2 * slot) * own[W + i])
+                                lane[i] = complex(own[i], (1 - 2 * slot) * own[W + i])
                         row += 1
                 if program.diffusion:
                     _diffuse(program, p, keys[node], lanes[block], out)
@@ -327,37 +379,40 @@ def evolve(
             state, after = after, state
 
 
-@njit(**FAST)
-def reach(
+_SIGNS = np.random.default_rng(0).choice([-1, 1], 4096 + 2 * W).astype(np.float32) / np.sqrt(np.float32(2))
+
+
+def reach(program: Program, graph: Graph, lanes: np.ndarray, solved: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The energy that all later readouts get from an amplitude of 1 that leaves each slot (node, 3).
+
+    It runs the adjoint of `evolve` backwards, with a random phase for each slot that is read.
+    """
+    result = np.zeros((len(graph.keys), 3), np.float32)
+    _reach(program, graph, lanes, solved, shares, _SIGNS, result, _scratch(np.diff(graph.first).max()))
+    return result
+
+
+@njit(**_BARE)
+def _reach(
     program: Program,
-    first: np.ndarray,
-    keys: np.ndarray,
-    target: np.ndarray,
-    seen: np.ndarray,
+    graph: Graph,
     lanes: np.ndarray,
     solved: np.ndarray,
     shares: np.ndarray,
-) -> np.ndarray:
-    """The energy that all later readouts get from an amplitude of 1 that leaves each slot (node, 3).
-
-    It runs the adjoint of `evolve` backwards, with a random phase for each readout of each slot.
-    """
-    widest = np.max(first[1:] - first[:-1])
-    result = np.zeros((len(keys), 3), np.float32)
-    now, later = np.zeros((widest, 6 * W), np.float32), np.zeros((widest, 6 * W), np.float32)
-    m, work, v = np.empty(12 * W, np.float32), np.empty(3 * W), np.empty(6 * W, np.float32)
-    noise = np.empty(4096 + 2 * W, np.float32)
-    for i in range(len(noise)):
-        noise[i] = math.sqrt(0.5) * (1.0 if stir(np.uint64(7), i) & np.uint64(1) else -1.0)
+    signs: np.ndarray,
+    result: np.ndarray,
+    scratch: tuple,
+) -> None:
+    first, keys, target, seen = graph
+    now, later, m, v, work = scratch
     for block in range(len(lanes)):
-        share = shares[block]
         for p in range(len(first) - 2, -1, -1):
             _prepare(program, p, lanes[block], solved[block], m, work)
             for i in range(W):  # The conjugate transpose has the same form, with other entries.
                 c0, c1, p0, p1 = m[4 * W + i], m[5 * W + i], m[8 * W + i], m[9 * W + i]
                 m[W + i], m[4 * W + i], m[5 * W + i], m[8 * W + i], m[9 * W + i] = -m[W + i], p0, -p1, c0, -c1
             for node in range(first[p], first[p + 1]):
-                v[:] = 0
+                _clear(v)
                 for slot in range(3):
                     if target[node, slot] >= 0:
                         found, into = divmod(target[node, slot], 3)
@@ -365,19 +420,16 @@ def reach(
                 if program.diffusion:
                     _diffuse(program, p, keys[node], lanes[block], v)
                 for slot in range(3):
-                    own, total = v[2 * slot * W :], np.float32(0)
-                    for i in range(W):
-                        total += share[i] * (own[i] * own[i] + own[W + i] * own[W + i])
-                    result[node, slot] += total
+                    own = v[2 * slot * W :]
+                    result[node, slot] += _power(own, shares[block])
                     if slot < 2 and seen[node, slot] > 0:
                         start = np.int64(stir(np.uint64(block + 1), 2 * node + slot) & np.uint64(4095))
-                        _add(own, noise[start:], math.sqrt(seen[node, slot]), math.sqrt(seen[node, slot]))
+                        _add(own, signs[start:], math.sqrt(seen[node, slot]), math.sqrt(seen[node, slot]))
                 out = now[node - first[p]]
                 _mix(m, v, out, False)
                 if node == first[p]:
-                    _add(out, out[2 * W :].copy(), 1, -1)
+                    _add(out, out[2 * W :], 1, -1)
             now, later = later, now
-    return result
 
 
 def pruned(graph: Graph, followed: np.ndarray, read: np.ndarray) -> Graph:

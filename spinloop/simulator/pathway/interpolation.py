@@ -9,21 +9,24 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 Index = tuple[int, ...]
-_CANDIDATES = 512
+_CANDIDATES, _FEW = 512, 6
 
 
 class Axis:
-    """Leja points among the values that occur along one dimension, starting near their mean."""
+    """Leja points across the range of `values`, starting near the mean of the `typical` ones.
+
+    If there are only a few distinct values, the points are among them.
+    """
 
     def __init__(self, values: np.ndarray, typical: np.ndarray | None = None) -> None:
         low, high = values.min(), values.max()
-        self._candidates = np.array([low])
-        if high - low > 1e-9 * max(-low, high):
-            spaced = np.full(_CANDIDATES + 1, np.nan)
-            spaced[((values - low) * (_CANDIDATES / (high - low))).astype(int)] = values
-            self._candidates = np.unique(np.append(spaced[~np.isnan(spaced)], (low, high)))
-            if len(self._candidates) < 32 and not np.isin(values, self._candidates).all():
-                self._candidates = np.unique(np.append(self._candidates, np.unique(values)[:: max(len(values) // 64, 1)]))
+        few = np.unique(values[:: max(len(values) // 64, 1)])
+        if high - low <= 1e-9 * max(-low, high):
+            self._candidates = np.array([low])
+        elif len(few) <= _FEW and len(few := np.unique(values)) <= _FEW:
+            self._candidates = few
+        else:
+            self._candidates = low + (high - low) * np.sin(np.linspace(0, np.pi / 2, _CANDIDATES)) ** 2
         mean = np.mean(values if typical is None else typical)
         self.points = [float(self._candidates[np.argmin(np.abs(self._candidates - mean))])]
         self._scales: list[float] = []
@@ -31,18 +34,16 @@ class Axis:
 
     def reaches(self, degree: int) -> bool:
         """Whether a point of this degree exists; none does once the points are all the values."""
-        while len(self.points) <= degree:
+        while len(self.points) <= degree < len(self._candidates):
             product = self._product * (self._candidates - self.points[-1])
             best = np.argmax(np.abs(product))
-            if product[best] == 0:
-                return False
             self.points.append(float(self._candidates[best]))
             self._scales.append(1 / product[best])
             self._product = product / product[best]
-        return True
+        return degree < len(self.points)
 
     def polynomials(self, x: np.ndarray, degree: int) -> np.ndarray:
-        """(degree + 1, x): each is 0 at the earlier points, 1 at its own, and at most 1 on the values."""
+        """(degree + 1, x): each is 0 at the earlier points, 1 at its own, and at most 1 in the range."""
         out = np.ones((degree + 1, len(x)), np.complex64 if np.iscomplexobj(x) else np.float32)
         for n in range(degree):
             np.multiply(out[n], (x - self.points[n]) * self._scales[n], out=out[n + 1], casting="same_kind")
@@ -55,7 +56,7 @@ class SparseGrid:
     def __init__(self, axes: list[Axis]) -> None:
         self.axes = axes
         self.indices: list[Index] = [(0,) * len(axes)]
-        self._known = set(self.indices)
+        self._opened: set[Index] = set()
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -65,22 +66,25 @@ class SparseGrid:
             if degree + step >= 0:
                 yield axis, (*index[:axis], degree + step, *index[axis + 1 :])
 
-    def next_to(self, indices: Iterable[Index]) -> list[Index]:
-        """The new indices one step above `indices`, and above no others, that can be added."""
-        parents = set(indices)
+    def open(self, indices: Iterable[Index]) -> list[Index]:
+        """Mark `indices` and all below them as worth refining; returns the new ones that rest only on such."""
+        waiting, fresh = [index for index in indices if index not in self._opened], []
+        while waiting:
+            index = waiting.pop()
+            if index not in self._opened:
+                self._opened.add(index)
+                fresh.append(index)
+                waiting += [below for _, below in self._neighbours(index, -1)]
         found = {
             new
-            for index in parents
+            for index in fresh
             for axis, new in self._neighbours(index, 1)
-            if new not in self._known
-            and self.axes[axis].reaches(new[axis])
-            and all(below in parents for _, below in self._neighbours(new, -1))
+            if self.axes[axis].reaches(new[axis]) and all(below in self._opened for _, below in self._neighbours(new, -1))
         }
         return sorted(found, key=lambda index: (sum(index), index))
 
     def add(self, indices: list[Index]) -> None:
         self.indices += indices
-        self._known.update(indices)
 
     def points(self, start: int = 0) -> np.ndarray:
         """(dimension, point) of the indices from number `start` on."""

@@ -57,7 +57,7 @@ class FamilySignal:
         grids = []
         for strength in family.strengths:
             grid = SparseGrid(axes)
-            while len(grid) <= _MOST_STATES and (new := [i for i in grid.next_to(grid.indices) if size(i) * strength > self.allowed / 2]):
+            while len(grid) <= _MOST_STATES and (new := [i for i in grid.open(grid.indices) if size(i) * strength > self.allowed / 2]):
                 grid.add(new)
             if len(grid) > _MOST_STATES:
                 grid.indices *= len(family.readout)  # More than any readout recurs.

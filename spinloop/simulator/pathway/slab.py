@@ -10,11 +10,11 @@ from spinloop.parallel import spans, thread_map
 from spinloop.simulator.matter import Exponent
 from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups
 from spinloop.simulator.pathway import graph as kernels
-from spinloop.simulator.pathway.classes import Classes, Coordinates
+from spinloop.simulator.pathway.classes import MARGIN, WIDEST, Classes, Coordinates
 from spinloop.simulator.pathway.epoch import Epoch
 from spinloop.simulator.pathway.graph import BUCKETS, UNITS, Graph, W
 from spinloop.simulator.pathway.selection import Selection, Sweep, voxel_points, voxel_weights
-from spinloop.simulator.pulses import DIFFUSION, R2, Z
+from spinloop.simulator.pulses import DIFFUSION, OFF_RESONANCE, R2, Z
 from spinloop.simulator.schedule import diffusion_weight
 
 _PROBES = 8
@@ -78,8 +78,14 @@ class Slab:
         weight = np.abs(self.matter.weight[entries])
         self.mass = float(weight.sum(dtype=float))
         size = self.matter.voxel_size
-        length = np.ptp(self.matter.spins[: Z + 1, entries], axis=1) + size
-        slowest = [self.matter.spins[R2, entries].min(), self.matter.r2_prime[entries].min(), 0]
+        spins, r2_prime = self.matter.spins[:, entries], self.matter.r2_prime[entries]
+        extremes = np.column_stack([spins.min(axis=1), spins.max(axis=1)])
+        width = MARGIN * min(r2_prime.max() / (2 * np.pi), WIDEST)
+        extremes[: OFF_RESONANCE + 1] += np.outer([*size / 2, width], [-1, 1])
+        # One choice of steps for all classes keeps their amplitudes smooth.
+        pulses = setting.exponent.schedule.pulses
+        self._steps = [pulses[kind].steps(extremes, setting.tolerance / 20) for kind in setting.epoch.kinds]
+        length, slowest = np.ptp(extremes[: Z + 1], axis=1), [extremes[R2, 0], r2_prime.min(), 0]
         self.outline = np.array([length, size, setting.selection.band, slowest])
         # Where the integral across the voxel is known, the model must not count it again.
         self._outline_across = self.outline.copy()
@@ -125,7 +131,7 @@ class Slab:
         solved = np.empty((len(lanes), len(kinds), 12, W), np.float32)
         for i, kind in enumerate(kinds):
             table, index = at_points(np.where(pulses[kind].axes, nodes, 1))
-            _lay_out(pulses[kind].solve(table, self.setting.tolerance / 20), index, solved[:, i])
+            _lay_out(pulses[kind].solve(table, self._steps[i]), index, solved[:, i])
         return np.ascontiguousarray(lanes), solved.reshape(len(lanes), len(kinds), -1)
 
     @cached_property
@@ -139,15 +145,14 @@ class Slab:
         return self.mass * float(np.sqrt(np.sum(power * self._probe_lanes[2])))
 
     def _grow(self, most: int, floor: float) -> tuple[Graph, np.ndarray, np.ndarray, float]:
-        *arrays, power, sketch, dropped = kernels.grow(self.setting.epoch.program, *self._probe_lanes, self.outline, most, floor)
-        return Graph(*arrays), power, sketch, dropped
+        return kernels.grow(self.setting.epoch.program, *self._probe_lanes, self.outline, most, floor)
 
     def _evolve(self, graph: Graph, lanes: np.ndarray, solved: np.ndarray, sketched: bool = False) -> np.ndarray:
         """The amplitudes (slot, lane), or the sketch."""
         amplitudes = np.empty((0 if sketched else np.count_nonzero(graph.seen), len(lanes) * W), np.complex64)
         sketch = np.zeros((len(lanes) if sketched else 0, BUCKETS * 2 * W), np.float32)
         program = self.setting.epoch.program
-        kernels.evolve(program, graph.first, graph.keys, graph.target, graph.seen, lanes, solved, amplitudes, sketch)
+        kernels.evolve(program, graph, lanes, solved, amplitudes, sketch)
         return sketch if sketched else amplitudes
 
     def _terms(self, graph: Graph) -> Terms:
@@ -241,7 +246,7 @@ class Slab:
                 break
             most, earlier = min(4 * most, limit), sketch
         lanes, solved, shares = self._probe_lanes
-        matters = power * kernels.reach(program, graph.first, graph.keys, graph.target, graph.seen, lanes, solved, shares)
+        matters = power * kernels.reach(program, graph, lanes, solved, shares)
         energy = graph.seen * power[:, :2]
         budget = max(_PRUNING * allowed, self.errors["pathways"] / 2) / self.mass
         read = ~smallest(energy, budget**2 / 2) & (energy > 0)

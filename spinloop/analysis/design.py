@@ -1,0 +1,92 @@
+"""Design matrices: responses to stimuli, drift, and physiological regressors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from spinloop.analysis.retroicor import retroicor
+from spinloop.errors import InputError, unknown
+from spinloop.formats.paradigm import Events
+from spinloop.formats.raw import Trace
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`matrix` (frame, regressor), and the `columns` of each condition and of `drift` and `physiology`.
+
+    The last regressor is the constant. `lags` are the times after an onset that FIR regressors stand for.
+    """
+
+    matrix: np.ndarray
+    columns: dict[str, slice]
+    lags: np.ndarray | None = None
+
+    def of(self, name: str) -> slice:
+        if name not in self.columns:
+            raise unknown("condition", name, self.columns)
+        return self.columns[name]
+
+
+def fir_regressors(times: np.ndarray, events: Events, lags: np.ndarray) -> np.ndarray:
+    """(frame, lag) for a response that is linear between its values at the evenly spaced `lags`.
+
+    An onset between two frames is shared between two lags, so it is not rounded.
+    """
+    step = lags[1] - lags[0] if len(lags) > 1 else times[1] - times[0]
+    matrix = np.zeros((len(times), len(lags) + 2))
+    for onset, amplitude in zip(events.onsets, events.amplitudes, strict=True):
+        place = np.round((times - onset - lags[0]) / step + 1, 9)
+        frames = np.flatnonzero((place > 0) & (place < len(lags) + 1))
+        column, share = np.divmod(place[frames], 1)
+        matrix[frames, column.astype(int)] += amplitude * (1 - share)
+        matrix[frames, column.astype(int) + 1] += amplitude * share
+    return matrix[:, 1:-1]
+
+
+def drift_regressors(times: np.ndarray, cutoff: float) -> np.ndarray:
+    """The cosines (frame, regressor) of unit norm with frequencies up to `cutoff` Hz."""
+    count = len(times)
+    orders = np.arange(1, min(int(2 * count * (times[-1] - times[0]) / (count - 1) * cutoff), count - 1) + 1)
+    return np.sqrt(2 / count) * np.cos(np.pi / count * np.outer(np.arange(count) + 0.5, orders))
+
+
+def design_matrix(
+    times: np.ndarray,
+    stimuli: Mapping[str, Events],
+    *,
+    basis: Literal["canonical", "fir"] = "canonical",
+    fir_window: tuple[float, float] = (0.0, 24.0),
+    fir_step: float | None = None,
+    drift_cutoff: float = 1 / 128,
+    traces: Mapping[str, Trace] | None = None,
+    trace_offset: float = 0.0,
+) -> Design:
+    """The design for frames at `times`, in s on the clock of the stimuli.
+
+    A canonical regressor is Glover's response, which settles at 1 in a long block. FIR regressors cover
+    `fir_window` around each onset in steps of `fir_step`, by default one frame. `traces` add RETROICOR's
+    regressors; they start `trace_offset` s before the clock of the stimuli.
+    """
+    times = np.asarray(times, float)
+    if times.ndim != 1 or len(times) < 3:
+        raise InputError(f"A time series needs at least 3 frames, not {times.size}.")
+    if basis not in ("canonical", "fir"):
+        raise unknown("basis", basis, ("canonical", "fir"))
+    lags = None
+    if basis == "fir":
+        step = fir_step or (times[-1] - times[0]) / (len(times) - 1)
+        lags = fir_window[0] + step * np.arange(max(round((fir_window[1] - fir_window[0]) / step), 1))
+    parts = {
+        name: events.response(times)[:, None] if lags is None else fir_regressors(times, events, lags)
+        for name, events in stimuli.items()
+    }
+    if parts.keys() & {"drift", "physiology"}:
+        raise InputError("A condition cannot be named 'drift' or 'physiology'. Rename it.")
+    parts["drift"] = drift_regressors(times, drift_cutoff)
+    if traces:
+        parts["physiology"] = retroicor(traces, times + trace_offset)
+    ends = np.cumsum([part.shape[1] for part in parts.values()]).tolist()
+    columns = {name: slice(end - part.shape[1], end) for (name, part), end in zip(parts.items(), ends, strict=True)}
+    return Design(np.column_stack([*parts.values(), np.ones(len(times))]), columns, lags)

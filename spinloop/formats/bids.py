@@ -1,0 +1,58 @@
+"""BIDS events.tsv files."""
+
+import csv
+import math
+
+from spinloop.errors import InputError, unknown
+from spinloop.formats.files import PathLike, read_text
+from spinloop.formats.paradigm import Events
+
+_MISSING = ("", "n/a")
+
+
+def read_events(path: PathLike, trial_type: str | None = None) -> Events:
+    """The events of one `trial_type`, or all. Columns: onset and duration in s, and optionally modulation.
+
+    Cells may be split by tabs, semicolons or commas; with the first two, numbers may have a decimal comma.
+    """
+    lines = read_text(path).split("\n")
+    for start, line in enumerate(lines):  # noqa: B007
+        headers = {mark: [cell.strip().lower() for cell in next(csv.reader([line], delimiter=mark), [])] for mark in "\t;,"}
+        mark = next((mark for mark, names in headers.items() if {"onset", "duration"} <= set(names)), None)
+        if mark:
+            break
+    else:
+        raise InputError(f"{path} has no header with the columns onset and duration, split by tabs.")
+    names, rows, kinds = headers[mark], [], set()
+    for name in ("onset", "duration", "trial_type", "modulation"):
+        if names.count(name) > 1:
+            raise InputError(f"{path}, line {start + 1}: the column {name} appears twice. Keep one.")
+    for number, cells in enumerate(csv.reader(lines[start + 1 :], delimiter=mark), start + 2):
+        cells = [cell.strip() for cell in cells]
+        if not any(cells):
+            continue
+        if any(cells[len(names) :]) or len(cells) <= max(names.index("onset"), names.index("duration")):
+            raise InputError(f"{path}, line {number}: {len(cells)} cells under a header of {len(names)}.")
+        row = dict(zip(names, cells, strict=False))
+        kinds.add(row.get("trial_type", ""))
+        if trial_type is None or row.get("trial_type", "").casefold() == trial_type.casefold():
+            where = f"{path}, line {number}"
+            rows.append([_number(row, name, absent, where) for name, absent in (("onset", None), ("duration", 0), ("modulation", 1))])
+    if not rows:
+        if trial_type and any(kinds):
+            raise unknown(f"trial_type in {path}:", trial_type, kinds)
+        raise InputError(f"{path} has no events{f' with a trial_type {trial_type}' if trial_type else ''}.")
+    return Events(*zip(*rows, strict=True))
+
+
+def _number(row: dict[str, str], name: str, absent: float | None, where: str) -> float:
+    text = row.get(name, "")
+    if absent is not None and text.lower() in _MISSING:
+        return absent
+    try:
+        value = float(text.replace(",", ".").replace("−", "-"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value) or (name == "duration" and value < 0):
+        raise InputError(f"{where}: the {name} '{text[:40]}' is not a usable number. Times are in s, with no unit.")
+    return value

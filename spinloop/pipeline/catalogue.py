@@ -1,0 +1,142 @@
+"""The phantoms and coils that have names, and how a subject is made for a sequence."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from spinloop.errors import InputError, InputWarning, unknown
+from spinloop.formats.bids import read_events
+from spinloop.formats.geometry import spectrum
+from spinloop.formats.layout import Layout
+from spinloop.formats.nifti import read_nifti
+from spinloop.formats.paradigm import Events
+from spinloop.formats.timeline import Timeline
+from spinloop.formats.trajectory import pulse_roles, task_start
+from spinloop.phantoms import coils
+from spinloop.phantoms.activation import Activation, ContrastAgent, Region, Sphere
+from spinloop.phantoms.anatomy import head
+from spinloop.phantoms.files import read_coils, read_phantom
+from spinloop.phantoms.geometric import bubble_grid, shepp_logan
+from spinloop.phantoms.motion import Motion
+from spinloop.phantoms.objects import Effect, Phantom
+from spinloop.phantoms.physiology import Physiology
+from spinloop.pipeline.experiment import Blocks, Subject, Task
+
+PHANTOMS = {
+    "brain": "the MNI152 head, with its B0 and B1 maps",
+    "brain-fmri": "the head with a visual and a motor task, heartbeat and breathing",
+    "bubble-grid": "a bottle with a plastic grid and air bubbles",
+    "shepp-logan": "the Shepp-Logan head",
+}
+COILS: dict[str, tuple[Callable[[], coils.Coils], str]] = {
+    "head8": (coils.head8, "8 loops on a cylinder"),
+    "head32": (coils.head32, "32 loops on a helmet"),
+    "surface": (coils.surface_loop, "one loop over the back of the head"),
+    "uniform": (coils.uniform, "one coil that sees everything equally"),
+}
+FMRI_TASKS = (
+    Task(name="visual", region="visual", blocks=Blocks(on=12, off=12, start=4)),
+    Task(name="motor", region="motor", blocks=Blocks(on=18, off=18, start=10)),
+)
+
+_COARSEST = 0.004
+_HEAD_SIZE = np.array([0.176, 0.216, 0.176])
+_USUAL_VOXELS = 1.2e7
+_EVENT_STREAM = 5
+
+
+def _is_file(name: str) -> bool:
+    return bool(Path(name).suffix) or Path(name).exists()
+
+
+def make_coils(name: str) -> coils.Coils:
+    if name in COILS:
+        return COILS[name][0]()
+    if not _is_file(name):
+        raise unknown("coil array", name, COILS)
+    return read_coils(name)
+
+
+def excited_range(timeline: Timeline) -> tuple[float, float] | None:
+    """The z in m between which the excitations and refocusing pulses act; None if one is not selective in z."""
+    used = pulse_roles(timeline) != "o"
+    gradients = timeline.gradients(timeline.pulse_centres[used])
+    if not used.any() or np.any(np.abs(gradients[:, 2]) < 1) or np.abs(gradients[:, :2]).max() > 1:
+        return None
+    edges = []
+    for number, gradient in np.unique(np.column_stack([timeline.rf[timeline.rf_blocks][used], gradients[:, 2].round()]), axis=0):
+        event = timeline.rf_events[int(number)]
+        frequencies, size = spectrum(event.shape)
+        band, strong = frequencies[size >= 0.005 * size.max()], frequencies[size >= 0.5 * size.max()]
+        margin = min(np.ptp(strong) / 2, 0.01 * abs(gradient)) + 1000  # Off-resonance moves a slice.
+        edges += [(event.frequency + f) / gradient for f in (band.min() - margin, band.max() + margin)]
+    return min(edges), max(edges)
+
+
+def fine_voxels(layout: Layout, z_range: tuple[float, float] | None) -> np.ndarray:
+    """A voxel size (x, y, z) that is half the image's wherever the scan encodes or selects."""
+    g = layout.geometry
+    steps = np.minimum(g.voxel_size / 2, _COARSEST)
+    if g.dimensions < 3 and z_range is None:
+        steps[2] = min(steps[2], max(steps[0], 0.002)) if layout.selective else max(steps[0], 0.002)
+    steps[g.dimensions : 2] = _COARSEST
+    size = np.array([steps[np.abs(g.axes[:, axis]) > 0.2].min() for axis in range(3)])
+    extent = np.minimum(_HEAD_SIZE, [1, 1, np.ptp(z_range) if z_range else 1])
+    if g.dimensions < 3 and not layout.selective:
+        along = np.argmax(np.abs(g.axes[2]))
+        size[along] = min(size[along] * max(np.prod(extent / size) / _USUAL_VOXELS, 1), 0.01)
+    return size if g.dimensions else np.full(3, _COARSEST)
+
+
+def _events(task: Task, until: float, rng: np.random.Generator) -> Events:
+    if task.blocks:
+        return Events.blocks(task.blocks.on, task.blocks.off, until, task.blocks.start)
+    if task.jitter:
+        return Events.jittered(task.jitter.duration, task.jitter.shortest, task.jitter.mean, until, rng)
+    return read_events(str(task.events), task.trial_type)
+
+
+def _region(task: Task) -> Region:
+    if task.centre is not None:
+        return Sphere(task.centre, task.radius)
+    return task.region or read_nifti(str(task.mask))
+
+
+def make_subject(subject: Subject, timeline: Timeline, field: float, seed: int) -> Phantom:
+    """The phantom with its effects. A built-in one is cut to the slices, and twice as fine as the image."""
+    name = subject.phantom
+    if name in PHANTOMS:
+        z_range = None if subject.motion else excited_range(timeline)
+        size = subject.voxel_size or fine_voxels(Layout(timeline), z_range)
+        if name == "bubble-grid":
+            phantom = bubble_grid(size, field, z_range=z_range)
+        elif name == "shepp-logan":
+            phantom = shepp_logan(size, z_range=z_range)
+        else:
+            phantom = head(size, field, z_range=z_range, diffusion=subject.diffusion)
+    elif not _is_file(name):
+        raise unknown("phantom", name, PHANTOMS)
+    elif subject.voxel_size:
+        raise InputError("voxel_size is for built-in phantoms. A file's maps keep their own grid.")
+    else:
+        phantom = read_phantom(name)
+    if subject.diffusion and not name.startswith("brain"):
+        raise InputError("subject.diffusion is for the head. Give the tissues of a file their own diffusion.")
+
+    fmri = name == "brain-fmri"
+    effects: list[Effect] = [ContrastAgent(subject.contrast_agent)] if subject.contrast_agent else []
+    until = timeline.duration - task_start(timeline)
+    tasks = FMRI_TASKS if fmri and subject.activation is None else subject.activation or ()
+    for number, task in enumerate(tasks):
+        events = _events(task, until, np.random.default_rng([seed, _EVENT_STREAM, number]))
+        if subject.activation and not np.any(events.onsets < until):
+            message = f"No event of '{task.name}' starts within the scan's {until:.3g} s. Onsets are in s."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        effects.append(Activation(task.name, _region(task), events, task.delta_r2_star, task.latency))
+    if physiology := subject.physiology or (Physiology() if fmri else None):
+        effects.append(physiology.model_copy(update={"seed": physiology.seed + seed}))
+    if moves := subject.motion:
+        effects.append(Motion(moves.times, moves.translations or 0.0, moves.rotations_deg or 0.0))
+    return phantom.with_effects(*effects)

@@ -1,0 +1,132 @@
+"""Finds activation in a series as it is reconstructed, and scores it against the truth's."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spinloop.analysis.design import Design, design_matrix
+from spinloop.analysis.glm import Fit, Glm, z_threshold
+from spinloop.analysis.metrics import roc, roc_area
+from spinloop.errors import InputError, InputWarning
+from spinloop.formats.nifti import Image
+from spinloop.formats.raw import RawData
+from spinloop.formats.trajectory import task_start
+from spinloop.pipeline.experiment import Analysis
+from spinloop.recon.method import Reconstruction
+from spinloop.report.activation import Condition
+
+HEAD = 0.15
+"""Voxels above this fraction of the truth's 98th percentile are in the object."""
+
+ACTIVE, QUIET = 0.5, 0.05
+"""A voxel is truly active above the first fraction of the largest true change, and quiet below the second."""
+
+_FAINTEST = 0.02  # Percent. A smaller true change is the simulator's rounding.
+
+
+def inside(mean: np.ndarray) -> np.ndarray:
+    return mean > HEAD * np.percentile(mean[mean > 0.01 * mean.max()], 98)
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """Voxels that are sampled at the same times: a slice, or a whole volume."""
+
+    voxels: np.ndarray
+    image: Glm
+    truth: Glm
+
+
+class Detection:
+    """Give it each chunk of image and truth with `add`. Each slice is modelled at its own times."""
+
+    def __init__(self, plan: Reconstruction, raw: RawData, settings: Analysis) -> None:
+        self.settings = settings
+        start = task_start(raw.timeline)
+        self.times = plan.layout.echoes[1] - start
+        self.stimuli = {name: events for name, events in raw.stimuli.items() if np.abs(events.response(self.times)).max() > 0.02}
+        for name in sorted(raw.stimuli.keys() - self.stimuli.keys()):
+            warnings.warn(f"The scan ends before the response to '{name}', which is not analysed.", InputWarning, stacklevel=2)
+        options = settings.model_dump(include={"basis", "fir_window", "fir_step", "drift_cutoff"})
+        traces = raw.traces if settings.physiological else None
+        self._designs: list[tuple[Design, Design]] = [
+            (design_matrix(t, self.stimuli, **options, traces=traces, trace_offset=start), design_matrix(t, self.stimuli, **options))
+            for t in self.times.T
+        ]
+        for design, _ in self._designs:
+            Glm(design)  # Refuses a design that cannot be fitted, before any work is done.
+        g = plan.geometry
+        self._slice = Image(np.broadcast_to(np.arange(g.shape[2]) // g.matrix[2], g.shape), g.affine).canonical().data
+        self._parts: list[_Part] = []
+
+    def add(self, image: np.ndarray, truth: np.ndarray) -> None:
+        if self.settings.data == "complex" and not np.iscomplexobj(image):
+            raise InputError("This reconstruction keeps no phase. Use the method sense, or analyse the magnitude.")
+        if not self._parts:
+            self.mask = inside(truth[..., 0])
+            for number, (measured, true) in enumerate(self._designs):
+                voxels = self.mask & (self._slice == number)
+                if voxels.any():
+                    self._parts.append(_Part(voxels, Glm(measured, self.settings.noise_model), Glm(true, "white")))
+        for part in self._parts:
+            own = image[part.voxels]
+            part.image.add(own if self.settings.data == "complex" else np.abs(own))
+            part.truth.add(truth[part.voxels])
+
+    def times_of(self, voxels: np.ndarray) -> np.ndarray:
+        """The mean time at which `voxels` are sampled in each frame."""
+        return self.times @ np.bincount(self._slice[voxels], minlength=self.times.shape[1]) / voxels.sum()
+
+    def finish(self) -> tuple[np.ndarray, dict[str, Condition]]:
+        """The tSNR map, and the result for each condition."""
+        measured, true = [part.image.fit() for part in self._parts], [part.truth.fit() for part in self._parts]
+
+        def assemble(fits: list[Fit], method: Any, *arguments: str) -> np.ndarray:
+            out = np.zeros(self.mask.shape, np.float32)
+            for part, fit in zip(self._parts, fits, strict=True):
+                out[part.voxels] = method(fit, *arguments)
+            return out
+
+        conditions = {}
+        for name in self.stimuli:
+            maps = {"z": assemble(measured, Fit.z, name), "change": assemble(measured, Fit.percent_change, name)}
+            if self.settings.basis == "canonical":
+                maps["t"] = assemble(measured, Fit.t, name)
+            maps["true_change"] = assemble(true, Fit.percent_change, name)
+            effects = [assemble(fits, Fit.effect, name) for fits in (measured, true)]
+            rests = [assemble(fits, lambda fit: fit.beta[-1]) for fits in (measured, true)]
+            conditions[name] = self._score(name, maps, effects, rests, assemble(measured, Fit.cnr, name))
+        return assemble(measured, lambda fit: fit.tsnr), conditions
+
+    def _score(self, name: str, maps: dict[str, np.ndarray], effects: list[np.ndarray], rests: list[np.ndarray], cnr: np.ndarray) -> Condition:
+        # Relative to the typical signal where a voxel has less, so that dark voxels do not stand out.
+        change = 100 * effects[1] / np.maximum(rests[1], np.median(rests[1][self.mask]))
+        peak = change.flat[np.argmax(np.abs(change))]
+        sign = np.sign(peak) if self.settings.basis == "canonical" and abs(peak) > _FAINTEST else 1
+        score = sign * maps["z"]
+        threshold = z_threshold(score[self.mask], self.settings.alpha, self.settings.correction)
+        detected = self.mask & (score > threshold)
+        size = change / peak if abs(peak) > _FAINTEST else np.zeros_like(change)
+        active, quiet = self.mask & (size >= ACTIVE), self.mask & (np.abs(size) < QUIET)
+        scores: dict[str, float | None] = {
+            "z_threshold": threshold,
+            "detected_voxels": int(detected.sum()),
+            "active_voxels": int(active.sum()),
+            "false_positive_rate": float(detected[quiet].mean()) if quiet.any() else None,
+        }
+        curve = None
+        if active.any() and quiet.any():
+            judged = active | quiet
+            curve = roc(score[judged], active[judged])
+            changes = [100 * float(effect[active].sum() / rest[active].sum()) for effect, rest in zip(effects, rests, strict=True)]
+            scores |= {
+                "sensitivity": float(detected[active].mean()),
+                "roc_area": roc_area(score[judged], active[judged]),
+                "percent_change": changes[0],
+                "true_percent_change": changes[1],
+                "peak_z": float(score[self.mask].max()),
+                "cnr": float(np.median(cnr[active])),
+            }
+        return Condition(maps, active, detected, scores, curve, self.stimuli[name])

@@ -1,0 +1,181 @@
+"""experiment.toml: everything that a run depends on."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import tomli_w
+from pydantic import BeforeValidator, Field, model_validator
+
+from spinloop.errors import InputError
+from spinloop.formats.files import PathLike, read_toml, write_text
+from spinloop.phantoms.physiology import Physiology
+from spinloop.sequences.scanners import DEFAULT_SCANNER, Scanner
+from spinloop.settings import Settings, versioned
+from spinloop.simulator.imperfections import Imperfections
+
+FORMAT = 1
+Triple = tuple[float, float, float]
+_Size = Annotated[float, Field(ge=1e-5, le=0.05)]
+_PATHS = ("file", "phantom", "coils", "scanner", "mask", "events")
+
+
+class Sequence(Settings):
+    """A `protocol` with its `settings`, or a .seq `file` with its `soft_delays`."""
+
+    protocol: str | None = None
+    settings: dict[str, Any] = Field(default_factory=dict)
+    file: str | None = None
+    soft_delays: dict[str, float] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.protocol is None) == (self.file is None):
+            raise ValueError("give either a protocol or a file.")
+        if self.settings and self.file:
+            raise ValueError("a file has no settings. Use soft_delays, or name a protocol.")
+        return self
+
+
+class Blocks(Settings):
+    on: float = Field(gt=0, description="s")
+    off: float = Field(ge=0, description="s")
+    start: float | None = Field(None, description="s; by default after one rest")
+
+
+class Jitter(Settings):
+    duration: float = Field(0.5, ge=0, description="s")
+    shortest: float = Field(2.0, gt=0, description="s from onset to onset")
+    mean: float = Field(6.0, gt=0, description="s from onset to onset")
+
+
+class Task(Settings):
+    """A response in a named `region`, a sphere or a `mask`, to `blocks`, `jitter`ed events or an `events` file."""
+
+    name: str = Field(pattern=r"^[A-Za-z0-9_-]{1,40}$", description="letters, digits, - and _")
+    region: str | None = None
+    centre: Triple | None = Field(None, description="m")
+    radius: float = Field(0.01, gt=0, le=0.3, description="m")
+    mask: str | None = None
+    blocks: Blocks | None = None
+    jitter: Jitter | None = None
+    events: str | None = None
+    trial_type: str | None = None
+    delta_r2_star: float = Field(-0.7, ge=-100, le=100, description="1/s, in a long block")
+    latency: float = Field(0.0, ge=-10, le=10, description="s")
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        for keys in (("region", "centre", "mask"), ("blocks", "jitter", "events")):
+            if sum(getattr(self, key) is not None for key in keys) != 1:
+                raise ValueError(f"give '{self.name}' exactly one of {', '.join(keys)}.")
+        return self
+
+
+class Moves(Settings):
+    times: tuple[float, ...] = Field(description="s")
+    translations: tuple[Triple, ...] | None = Field(None, description="m")
+    rotations_deg: tuple[Triple, ...] | None = None
+
+
+class Subject(Settings):
+    """A phantom by name or file. `activation` and `physiology` replace those that `brain-fmri` comes with."""
+
+    phantom: str = "brain"
+    voxel_size: Annotated[
+        tuple[_Size, _Size, _Size] | None, BeforeValidator(lambda v: (v, v, v) if isinstance(v, int | float) else v)
+    ] = Field(None, description="m; by default half the image's")
+    diffusion: bool = False
+    contrast_agent: float = Field(0.0, ge=0, description="1/s of R2* in pure blood")
+    activation: tuple[Task, ...] | None = None
+    physiology: Physiology | None = None
+    motion: Moves | None = None
+
+
+class Simulation(Settings):
+    engine: Literal["auto", "pathway", "bloch"] = "auto"
+    tolerance: float = Field(1e-3, ge=1e-5, le=0.3)
+    noise: float | None = Field(None, ge=0, description="multiples of typical noise")
+
+
+class Recon(Settings):
+    method: str = "auto"
+    settings: dict[str, Any] = Field(default_factory=dict)
+
+
+class Analysis(Settings):
+    basis: Literal["canonical", "fir"] = "canonical"
+    fir_window: tuple[float, float] = Field((0.0, 24.0), description="s around each onset")
+    fir_step: float | None = Field(None, gt=0, description="s; by default one frame")
+    drift_cutoff: float = Field(1 / 128, ge=0, le=1, description="Hz")
+    physiological: bool = True
+    noise_model: Literal["ar1", "white"] = "ar1"
+    data: Literal["magnitude", "complex"] = "magnitude"
+    alpha: float = Field(0.05, gt=0, lt=1)
+    correction: Literal["fdr", "bonferroni", "none"] = "bonferroni"
+
+
+class Experiment(Settings):
+    """A sequence, a subject in a scanner, a reconstruction and an analysis. docs/experiments.md has the keys."""
+
+    sequence: Sequence
+    scanner: str | Scanner = DEFAULT_SCANNER
+    coils: str | None = Field(None, description="by default head8, or the array that the protocol was made for")
+    seed: int = Field(0, ge=0)
+    subject: Subject = Subject()
+    simulation: Simulation = Simulation()
+    imperfections: Imperfections = Imperfections()
+    reconstruction: Recon = Recon()
+    analysis: Analysis = Analysis()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _scanner_table(cls, values: Any) -> Any:
+        if isinstance(values, dict) and isinstance(values.get("scanner"), dict):
+            return {**values, "scanner": Scanner(**values["scanner"])}
+        return values
+
+    def changed(self, **tables: Any) -> "Experiment":
+        """A copy in which these keys, and the keys in these tables, have new values. None changes nothing."""
+        return Experiment(**_merged(self.model_dump(), tables))
+
+    def save(self, path: PathLike) -> None:
+        write_text(path, self.toml())
+
+    def toml(self) -> str:
+        tables = self.model_dump(mode="json", exclude_none=True)
+        settings = tables["sequence"]["settings"]
+        settings.update({key: "min" for key, value in settings.items() if value is None})
+        return tomli_w.dumps({"format": FORMAT, **tables})
+
+
+def _merged(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(old)
+    for key, value in new.items():
+        if isinstance(value, dict) and isinstance(old.get(key), dict) and key not in ("settings", "soft_delays"):
+            merged[key] = _merged(old[key], value)
+        elif isinstance(value, dict) and key in ("settings", "soft_delays"):
+            merged[key] = {**old.get(key, {}), **value}
+        elif value is not None:
+            merged[key] = value
+    return merged
+
+
+def located(tables: Any, folder: Path) -> Any:
+    """`tables` with the names of files counted from `folder`. A name without an ending is a built-in's."""
+    if isinstance(tables, list | tuple):
+        return [located(item, folder) for item in tables]
+    if not isinstance(tables, dict):
+        return tables
+    return {
+        key: str(folder / value) if key in _PATHS and isinstance(value, str) and Path(value).suffix else located(value, folder)
+        for key, value in tables.items()
+    }
+
+
+def read_experiment(path: PathLike) -> Experiment:
+    """Read an experiment. The files that it names are looked for beside it."""
+    tables = located(versioned(read_toml(path), FORMAT, path), Path(path).resolve().parent)
+    try:
+        return Experiment(**tables)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,129 @@
+"""One whole experiment: sequence, raw data, image, truth, scores and report."""
+
+import json
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spinloop.errors import InputError, InputWarning
+from spinloop.formats.files import PathLike, write_text
+from spinloop.formats.mrd import read_mrd, write_mrd
+from spinloop.formats.nifti import Image, nifti_chunks, nifti_writer
+from spinloop.pipeline.acquisition import acquire, make_sequence
+from spinloop.pipeline.detection import Detection
+from spinloop.pipeline.experiment import Experiment, Sequence, located, read_experiment
+from spinloop.recon.registry import make_method
+from spinloop.report.activation import Condition
+from spinloop.report.run import RunReport
+from spinloop.simulator.truth import DEFINITION, truth
+
+
+def as_experiment(source: Experiment | PathLike) -> Experiment:
+    """The experiment of a protocol's name, a .seq file or a TOML file."""
+    if isinstance(source, Experiment):
+        return source
+    path = Path(source)
+    if path.suffix.lower() == ".toml":
+        return read_experiment(path)
+    return Experiment(sequence=Sequence(file=str(path)) if path.suffix or path.is_file() else Sequence(protocol=str(source)))
+
+
+@contextmanager
+def filling(folder: PathLike) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` if the block succeeds."""
+    target = Path(folder)
+    if target.exists() and not target.is_dir():
+        raise InputError(f"{target} is a file. Give the name of a folder.")
+    home = next(parent for parent in (target, *target.absolute().parents) if parent.is_dir())
+    scratch = Path(tempfile.mkdtemp(prefix=".spinloop-", dir=home))
+    try:
+        yield scratch
+        target.mkdir(parents=True, exist_ok=True)
+        for file in sorted(scratch.iterdir()):
+            file.replace(target / file.name)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
+    """Run a protocol's name, a .seq file, a TOML file or an `Experiment` into `folder`; returns the scores.
+
+    A subject with a task is scanned with typical noise unless the experiment says otherwise, since statistics
+    mean nothing without it.
+    """
+    experiment = Experiment(**located(as_experiment(source).model_dump(), Path.cwd()))
+    experiment, timeline = make_sequence(experiment)
+    method = make_method(experiment.reconstruction.method, timeline, **experiment.reconstruction.settings)
+    method.check(timeline)
+    scan = acquire(experiment, timeline, noise_with_task=1.0)
+    experiment = scan.experiment
+    with filling(folder) as scratch:
+        timeline.save(scratch / "sequence.seq")
+        write_mrd(scan.raw, scratch / "raw.h5")
+        raw, subject, coils = read_mrd(scratch / "raw.h5"), scan.subject, scan.coils
+        del scan
+        plan = method.plan(raw)
+        detection = None
+        if plan.layout.frame_time and raw.stimuli:
+            try:
+                detection = Detection(plan, raw, experiment.analysis)
+            except InputError as error:
+                warnings.warn(f"No activation is analysed. {error}", InputWarning, stacklevel=2)
+        ideal = truth(plan.layout, subject, coils, geometry=plan.geometry, field=raw.field, tolerance=experiment.simulation.tolerance)
+        volumes = plan.layout.volumes
+        first: tuple[Image, Image] | None = None
+        error_energy = truth_energy = 0.0
+        with nifti_writer(scratch / "image.nii.gz", volumes) as write_image, nifti_writer(scratch / "truth.nii.gz", volumes) as write_truth:
+            for part, true in zip(plan.series, ideal, strict=True):
+                image = Image(np.abs(part.data), part.affine, part.frame_time)
+                write_image(image)
+                write_truth(true)
+                first = first or (Image(image.data[..., 0].copy(), image.affine), Image(true.data[..., 0].copy(), true.affine))
+                error_energy += float(np.sum((image.data - true.data) ** 2, dtype=float))
+                truth_energy += float(np.sum(true.data**2, dtype=float))
+                if not truth_energy:
+                    raise InputError("The sequence excites nothing of the subject. Check the position of its slices.")
+                if detection:
+                    detection.add(part.data, true.data)
+        assert first is not None
+        metrics: dict[str, Any] = {
+            "nrmse": float(np.sqrt(error_energy / truth_energy)),
+            "method": plan.method,
+            "shape": [*first[0].data.shape, volumes],
+            "scan_time": timeline.duration,
+            "frame_time": plan.layout.frame_time,
+            "simulation_error": float(raw.notes["estimated_error"]) if "estimated_error" in raw.notes else None,
+        }
+        conditions: dict[str, Condition] = {}
+        if detection:
+            conditions = _activation(detection, first[0].affine, scratch, metrics)
+        if experiment.sequence.file:
+            experiment = experiment.changed(sequence={"file": "sequence.seq"})
+        experiment.save(scratch / "experiment.toml")
+        write_text(scratch / "metrics.json", json.dumps(metrics, indent=2, allow_nan=False) + "\n")
+        RunReport(raw, plan.layout, *first, metrics, conditions, DEFINITION, experiment.toml(), repr(subject)).save(scratch / "report.html")
+    return metrics
+
+
+def _activation(detection: Detection, affine: np.ndarray, folder: Path, metrics: dict[str, Any]) -> dict[str, Condition]:
+    """Write the maps, add the scores to `metrics`, and give each condition its time courses."""
+    tsnr, conditions = detection.finish()
+    Image(tsnr, affine).save(folder / "tsnr.nii.gz")
+    metrics["tsnr"] = float(np.median(tsnr[detection.mask]))
+    metrics["activation"] = {name: condition.scores for name, condition in conditions.items()}
+    for name, condition in conditions.items():
+        for kind, values in condition.maps.items():
+            Image(values, affine).save(folder / f"{kind}_{name}.nii.gz")
+    shown = [condition for condition in conditions.values() if condition.active.any()]
+    for kind in ("image", "truth") if shown else ():
+        means = [[chunk[c.active].mean(axis=0) for c in shown] for chunk in nifti_chunks(folder / f"{kind}.nii.gz")]
+        for condition, course in zip(shown, np.hstack(means), strict=True):
+            condition.courses[kind] = course
+            condition.courses["time"] = detection.times_of(condition.active)
+    return conditions

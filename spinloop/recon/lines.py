@@ -1,0 +1,105 @@
+"""Cartesian lines: from samples, evenly spaced or on ramps, to profiles along the read axis."""
+
+from functools import cached_property
+
+import numpy as np
+
+from spinloop.formats.geometry import Geometry
+from spinloop.formats.layout import Layout
+from spinloop.formats.raw import RawData
+from spinloop.recon.ghosts import odd_even_phase
+
+_REDUNDANT = 0.3  # Combinations of samples that say this little about the object are left out.
+
+
+def line_transform(k: np.ndarray, size: int) -> np.ndarray:
+    """The matrix (sample, pixel) from samples at `k`, in cycles per field of view, to `size` pixels.
+
+    It gives the profile of least norm that fits the samples and lies within the width that their largest step
+    supports. For even steps that is the inverse DFT.
+    """
+    step = min(np.abs(np.diff(k)).max(), 1.0) if len(k) > 1 else 1.0
+    waves = np.exp(2j * np.pi * np.outer(k, np.arange(size) - size // 2) / size) * step / size
+    inside = np.abs(k) <= size / 2 + 1e-3
+    if np.ptp(np.diff(k)) > 1e-3 * step:
+        values, vectors = np.linalg.eigh(np.sinc(np.subtract.outer(k, k) / step))
+        kept = vectors[:, values > _REDUNDANT]
+        return ((kept / values[values > _REDUNDANT]) @ kept.T @ (waves * inside[:, None])).astype(np.complex64)
+    return (waves * inside[:, None]).astype(np.complex64)
+
+
+class Lines:
+    """Reads the ADCs of a Cartesian scan as profiles, with the odd/even phase of their navigators removed."""
+
+    def __init__(self, raw: RawData, layout: Layout, ghost_correction: bool = True) -> None:
+        self.raw, self.layout, self.ghost_correction = raw, layout, ghost_correction
+        self.geometry: Geometry = layout.geometry
+        self._transforms: dict[tuple[int, ...], np.ndarray] = {}
+        self._phases: dict[int, np.ndarray] = {}
+
+    def _uncorrected(self, adcs: np.ndarray) -> np.ndarray:
+        layout, read = self.layout, self.geometry.axes[0] * self.geometry.fov[0]
+        samples, lengths = self.raw.read(adcs), np.diff(self.raw.timeline.sample_offsets)[adcs]
+        starts = np.cumsum(lengths) - lengths
+        keys = np.column_stack([lengths, np.rint(np.column_stack([layout.middle[adcs] @ read, layout.chord[adcs] @ read]) * 1618)])
+        kinds, first, kind = np.unique(keys.astype(int), axis=0, return_index=True, return_inverse=True)
+        out = np.empty((self.raw.coils, len(adcs), self.geometry.matrix[0]), np.complex64)
+        for number, key in enumerate(map(tuple, kinds)):
+            if key not in self._transforms:
+                k = layout.trajectory.k(adcs[first[number], None]) @ read
+                self._transforms[key] = line_transform(k, self.geometry.matrix[0])
+            own = np.flatnonzero(kind == number)
+            lines = np.take(samples, starts[own, None] + np.arange(key[0]), axis=1)
+            out[:, own] = (lines.reshape(-1, key[0]) @ self._transforms[key]).reshape(len(out), len(own), -1)
+        return out
+
+    @cached_property
+    def _navigated_by(self) -> np.ndarray:
+        """For each ADC the pulse whose navigators serve it: the last of its slice, or else the first; or -1."""
+        layout, pulse = self.layout, self.layout.trajectory.pulse
+        along = np.abs(layout.chord @ self.geometry.axes[0]) > 0.9 * np.linalg.norm(layout.chord, axis=1)
+        owner = np.full(len(pulse), -1)
+        for number in np.unique(layout.slice[layout.navigator]):
+            own = layout.slice == number
+            both = np.intersect1d(*(pulse[own & along & layout.navigator & (layout.reverse == side)] for side in (0, 1)))
+            if len(both):
+                owner[own] = both[np.maximum(np.searchsorted(both, pulse[own], "right") - 1, 0)]
+        return owner
+
+    def profiles(self, adcs: np.ndarray) -> np.ndarray:
+        """(coil, adc, pixel)."""
+        out, layout = self._uncorrected(adcs), self.layout
+        if not self.ghost_correction or not layout.navigator.any():
+            return out
+        pulses, index = np.unique(self._navigated_by[adcs], return_inverse=True)
+        self._phases = {p: self._phases[p] for p in pulses.tolist() if p in self._phases}
+        new = np.flatnonzero(layout.navigator & np.isin(layout.trajectory.pulse, np.setdiff1d(pulses, list(self._phases))))
+        if len(new):
+            navigators, owner = self._uncorrected(new), layout.trajectory.pulse[new]
+            for p in np.unique(owner).tolist():
+                self._phases[p] = odd_even_phase(navigators[:, owner == p], layout.reverse[new[owner == p]])
+        phases = np.array([self._phases.get(p, np.zeros(out.shape[2])) for p in pulses.tolist()])
+        factors = np.exp(np.array([-1j, 1j])[:, None, None] * phases).astype(np.complex64)
+        out *= factors[layout.reverse[adcs].astype(int), index]
+        return out
+
+    def gridded(self, profiles: np.ndarray, adcs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `profiles` of `adcs` as (coil, x, ky, kz), repeats averaged, and the mask (ky, kz) of lines read."""
+        shape = tuple(self.geometry.matrix[1:])
+        line = self.layout.line[adcs]
+        valid = np.flatnonzero(((line >= 0) & (line < shape)).all(axis=1))
+        cell = np.ravel_multi_index(tuple(line[valid].T), shape)
+        counts = np.bincount(cell, minlength=np.prod(shape))
+        grid = np.zeros((len(profiles), len(counts), profiles.shape[2]), np.complex64)
+        if counts.max() > 1:
+            np.add.at(grid, (slice(None), cell), profiles[:, valid] / counts[cell, None])
+        else:
+            grid[:, cell] = profiles[:, valid]
+        return grid.swapaxes(1, 2).reshape(len(grid), -1, *shape), counts.reshape(shape) > 0
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """(y, z): from the unitary inverse FFT of gridded lines to the image in units of relaxed water."""
+        g = self.geometry
+        y, z = (np.exp(2j * np.pi * g.lattice[a] * (np.arange(g.matrix[a]) - g.matrix[a] // 2) / g.matrix[a]) for a in (1, 2))
+        return (np.outer(y, z) / (np.prod(g.voxel_size) * 1e9 * np.sqrt(np.prod(g.matrix[1:])))).astype(np.complex64)

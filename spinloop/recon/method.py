@@ -1,0 +1,48 @@
+"""What all reconstruction methods have in common."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from spinloop.formats.geometry import Geometry
+from spinloop.formats.layout import Layout
+from spinloop.formats.nifti import Series
+from spinloop.formats.raw import RawData
+from spinloop.formats.timeline import Timeline
+from spinloop.parallel import track
+from spinloop.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """The volumes of `layout` on the grid `geometry`, made by the named `method` as `chunks` is run.
+
+    They are complex where the method keeps the phase.
+    """
+
+    method: str
+    layout: Layout
+    geometry: Geometry
+    chunks: Callable[[], Iterator[np.ndarray]]
+
+    @property
+    def series(self) -> Series:
+        count = len(self.geometry.chunks(self.layout.volumes))
+        return Series(
+            self.layout.volumes, self.geometry.affine, self.layout.frame_time, lambda: track(self.chunks(), "Reconstructing", count)
+        )
+
+
+class Method(Settings):
+    """The settings of a reconstruction."""
+
+    name: ClassVar[str]
+
+    def check(self, timeline: Timeline) -> None:
+        """Raise `InputError` if the method cannot reconstruct this sequence."""
+        raise NotImplementedError
+
+    def plan(self, raw: RawData) -> Reconstruction:
+        raise NotImplementedError

@@ -1,0 +1,34 @@
+"""The reconstruction methods by name."""
+
+from typing import Any
+
+from spinloop.errors import unknown
+from spinloop.formats.files import PathLike
+from spinloop.formats.mrd import read_mrd
+from spinloop.formats.nifti import Image
+from spinloop.formats.raw import RawData
+from spinloop.formats.timeline import Timeline
+from spinloop.recon.fourier import Fourier, Rss, Sense
+from spinloop.recon.method import Method
+
+METHODS: dict[str, type[Method]] = {method.name: method for method in (Fourier, Rss, Sense)}
+
+
+def make_method(name: str, timeline: Timeline, /, **settings: Any) -> Method:
+    """The named method. `auto` is the one in the file's definition `Reconstruction`, or else `fourier`."""
+    if name == "auto":
+        stated = timeline.definitions.get("Reconstruction", "")
+        name = stated if stated in METHODS else Fourier.name
+    if name not in METHODS:
+        raise unknown("method", name, ["auto", *METHODS])
+    return METHODS[name](**settings)
+
+
+def reconstruct(raw: RawData | PathLike, method: str = "auto", *, keep_phase: bool = False, **settings: Any) -> Image:
+    """The image of `raw`, or of an ISMRMRD file, in RAS+ and in units of relaxed water.
+
+    It is the magnitude, unless `keep_phase` is set and the method has a phase to keep.
+    """
+    data = raw if isinstance(raw, RawData) else read_mrd(raw)
+    series = make_method(method, data.timeline, **settings).plan(data).series
+    return (series if keep_phase else series.magnitude()).load()

@@ -1,0 +1,48 @@
+"""Figures of images, with the subject's right on the right."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from spinloop.formats.nifti import Image
+
+_LABELS = ("x (mm), left to right", "y (mm), back to front", "z (mm), feet to head")
+
+
+def views(image: Image) -> list[int]:
+    """The axes across which the volume is thick enough to be worth cutting."""
+    extent = np.array(image.data.shape[:3]) * image.voxel_size
+    return [2, 0] if min(image.data.shape[:3]) >= 12 else [int(np.argmin(extent))]
+
+
+def show(axes: Axes, values: np.ndarray, affine: np.ndarray, across: int, index: int, **style: Any) -> AxesImage:
+    """Draw one cut through a volume."""
+    kept = [axis for axis in range(3) if axis != across]
+    size = np.linalg.norm(affine[:3, :3], axis=0)
+    corner = affine[:3, 3] @ affine[:3, :3] / size
+    left, right, low, high = (1e3 * (corner[a] + size[a] * edge) for a in kept for edge in (-0.5, values.shape[a] - 0.5))
+    axes.set(xlabel=_LABELS[kept[0]], ylabel=_LABELS[kept[1]])
+    cut = np.take(values, index, across).T
+    return axes.imshow(cut, origin="lower", extent=(left, right, low, high), interpolation="nearest", **style)
+
+
+def comparison(truth: Image, image: Image) -> Figure:
+    """Truth beside image beside their difference, through the middle."""
+    cuts = views(image)
+    figure = Figure(figsize=(11, 3.5 * len(cuts)), layout="constrained")
+    top = float(np.percentile(truth.data, 99.5)) or 1.0
+    error = image.data - truth.data
+    for row, across in zip(figure.subplots(len(cuts), 3, squeeze=False), cuts, strict=True):
+        index = truth.data.shape[across] // 2
+        for axes, values, title in zip(row, (truth.data, image.data), ("Truth", "Image"), strict=False):
+            drawn = show(axes, values, image.affine, across, index, cmap="gray", vmin=0, vmax=top)
+            axes.set_title(title)
+        figure.colorbar(drawn, ax=row[1], label="relaxed water", shrink=0.8)
+        limit = float(np.percentile(np.abs(np.take(error, index, across)), 99.8)) or 1.0
+        drawn = show(row[2], error, image.affine, across, index, cmap="RdBu_r", vmin=-limit, vmax=limit)
+        row[2].set_title("Image − truth")
+        figure.colorbar(drawn, ax=row[2], label="relaxed water", shrink=0.8)
+    return figure

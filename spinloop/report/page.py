@@ -1,0 +1,62 @@
+"""One HTML page with its figures inside it."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from matplotlib.figure import Figure
+
+from spinloop.formats.files import PathLike, write_text
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em; color: #1c2430 }
+h2 { margin-top: 1.6em; border-bottom: 1px solid #d5dae1 }
+img { max-width: 100% }
+table { border-collapse: collapse; margin: 1em 0 }
+th, td { padding: .25em 1.2em .25em 0; text-align: left; vertical-align: top; border-bottom: 1px solid #e8ebef }
+pre { background: #f4f6f8; padding: 1em; overflow: auto; columns: 3 20em }
+footer { margin-top: 2em; color: #5b6675 }
+"""
+
+
+def cell(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "–" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+class Page:
+    """All text that is added is escaped, so names from users' files stay text."""
+
+    def __init__(self, title: str) -> None:
+        self._title, self._parts = escape(title), list[str]()
+
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{escape(text)}</h2>")
+
+    def text(self, text: str) -> None:
+        self._parts.append(f"<p>{escape(text)}</p>")
+
+    def code(self, text: str) -> None:
+        self._parts.append(f"<pre>{escape(text)}</pre>")
+
+    def table(self, rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
+        lines = ["".join(f"<th>{escape(name)}</th>" for name in header)]
+        lines += ["".join(f"<td>{escape(cell(value))}</td>" for value in row) for row in rows]
+        self._parts.append("<table>" + "".join(f"<tr>{line}</tr>" for line in lines if line) + "</table>")
+
+    def figure(self, figure: Figure, description: str) -> None:
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+        source = base64.b64encode(buffer.getvalue()).decode()
+        self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{source}">')
+
+    def save(self, path: PathLike) -> None:
+        write_text(
+            path,
+            f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><title>{self._title}</title>'
+            f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style></head>\n'
+            f"<body><h1>{self._title}</h1>\n" + "\n".join(self._parts) + "\n<footer>Simulated by spinloop. "
+            "Nothing here was measured on a scanner.</footer></body></html>\n",
+        )

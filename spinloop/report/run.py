@@ -1,0 +1,74 @@
+"""The report of one run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from spinloop.formats.files import PathLike
+from spinloop.formats.layout import Layout
+from spinloop.formats.nifti import Image
+from spinloop.formats.raw import RawData
+from spinloop.report.activation import Condition, activation_maps, course_and_roc
+from spinloop.report.images import comparison
+from spinloop.report.page import Page
+from spinloop.report.scan import k_space, sequence_diagram
+
+_NAMES = {
+    "nrmse": "NRMSE against the truth, all frames",
+    "method": "Reconstruction",
+    "shape": "Voxels and frames",
+    "scan_time": "Scan time (s)",
+    "frame_time": "Time per frame (s)",
+    "simulation_error": "Estimated error of the simulated signal",
+    "tsnr": "Median tSNR in the object",
+    "z_threshold": "Threshold on z",
+    "detected_voxels": "Voxels detected",
+    "active_voxels": "Voxels truly active",
+    "false_positive_rate": "Fraction of quiet voxels detected",
+    "sensitivity": "Fraction of active voxels detected",
+    "roc_area": "Area under the ROC curve",
+    "percent_change": "Signal change in the active voxels (%)",
+    "true_percent_change": "The same in the truth (%)",
+    "peak_z": "Largest z",
+    "cnr": "Median CNR in the active voxels",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class RunReport:
+    """`image` and `truth` are the first volumes."""
+
+    raw: RawData
+    layout: Layout
+    image: Image
+    truth: Image
+    metrics: dict[str, Any]
+    conditions: dict[str, Condition]
+    truth_definition: str
+    settings: str
+    subject: str
+
+    def save(self, path: PathLike) -> None:
+        page = Page(f"{self.raw.timeline.name}: simulated, reconstructed and scored")
+        scores = {**self.metrics, "shape": " × ".join(map(str, self.metrics["shape"]))}
+        page.table([(_NAMES[key], value) for key, value in scores.items() if key in _NAMES and value is not None])
+        page.heading("Image")
+        page.figure(comparison(self.truth, self.image), "Truth, image and their difference in the first frame")
+        page.text(self.truth_definition)
+        for name, condition in self.conditions.items():
+            page.heading(f"Activation: {name}")
+            page.figure(activation_maps(condition, self.image), f"True and detected activation of {name}")
+            if condition.courses:
+                page.figure(course_and_roc(condition), f"Time course and ROC curve of {name}")
+            page.table([(_NAMES[key], value) for key, value in condition.scores.items()])
+        if self.conditions:
+            page.text(
+                "The true change is the same model fitted to the truth. Voxels with at least half the largest true "
+                "change are active, those with under a twentieth are quiet, and the rest are not judged."
+            )
+        page.heading("Sequence")
+        page.figure(sequence_diagram(self.layout), "Sequence diagram of one shot")
+        page.figure(k_space(self.raw, self.layout), "Trajectory and k-space of one image")
+        page.heading("Settings")
+        page.text(f"Subject: {self.subject}.")
+        page.code(self.settings)
+        page.save(path)
