@@ -20,6 +20,9 @@ T = TypeVar("T")
 R = TypeVar("R")
 Listener = Callable[[str, int, int], None]
 
+FFT_PLANNING = threading.Lock()
+"""Held while finufft makes a plan, since FFTW's planner is not safe in threads."""
+
 _worker = threading.local()
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
@@ -32,6 +35,11 @@ def threads() -> int:
     if not setting.isdecimal() or int(setting) < 1:
         raise InputError(f"SPINLOOP_THREADS is '{setting}'; set it to a whole number from 1 up.")
     return int(setting)
+
+
+def free_threads() -> int:
+    """The threads that a `thread_map` called from here would use."""
+    return 1 if getattr(_worker, "busy", False) else threads()
 
 
 @cache

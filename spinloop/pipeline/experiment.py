@@ -1,5 +1,6 @@
 """experiment.toml: everything that a run depends on."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -145,7 +146,9 @@ class Experiment(Settings):
         tables = self.model_dump(mode="json", exclude_none=True)
         settings = tables["sequence"]["settings"]
         settings.update({key: "min" for key, value in settings.items() if value is None})
-        return tomli_w.dumps({"format": FORMAT, **tables})
+        text = tomli_w.dumps({"format": FORMAT, **tables})
+        text = re.sub(r"\[\n((?: +[-+.\de]+,\n)+) *\]", lambda m: f"[{' '.join(m[1].split())[:-1]}]", text)
+        return re.sub(r"\n\[\w+\.(settings|soft_delays)\]\n(?=\n|$)", "", text)
 
 
 def _merged(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:

@@ -1,12 +1,10 @@
 """Encoding operators, as sigpy Linops. Voxel i of n is at i - n // 2, and k is in cycles per field of view."""
 
-import threading
-
 import finufft
 import numpy as np
 import sigpy as sp
 
-_PLANNING = threading.Lock()  # FFTW's planner is not safe in threads.
+from spinloop.parallel import FFT_PLANNING
 
 
 class Nufft(sp.linop.Linop):
@@ -14,17 +12,17 @@ class Nufft(sp.linop.Linop):
 
     def __init__(self, shape: tuple[int, ...], k: np.ndarray) -> None:
         cycles = k / shape[1:]
-        self._angles = [np.ascontiguousarray(2 * np.pi * (c - np.rint(c)), np.float32) for c in cycles.T]
+        self._angles = [np.ascontiguousarray(2 * np.pi * (c - np.rint(c))) for c in cycles.T]
         self._scale = np.float32(np.prod(shape[1:]) ** -0.5)
         super().__init__((shape[0], len(k)), shape)
-        with _PLANNING:
-            self._plans = [finufft.Plan(kind, shape[1:], shape[0], 1e-5, sign, "complex64", nthreads=1) for kind, sign in ((2, -1), (1, 1))]
+        with FFT_PLANNING:
+            self._plans = [finufft.Plan(kind, shape[1:], shape[0], 1e-5, sign, "complex128", nthreads=1) for kind, sign in ((2, -1), (1, 1))]
             for plan in self._plans:
                 plan.setpts(*self._angles)
 
     def transform(self, values: np.ndarray, adjoint: bool) -> np.ndarray:
-        result = self._plans[adjoint].execute(np.ascontiguousarray(values, np.complex64))
-        return result.reshape(self.ishape if adjoint else self.oshape) * self._scale
+        result = self._plans[adjoint].execute(np.ascontiguousarray(values, np.complex128))
+        return result.reshape(self.ishape if adjoint else self.oshape).astype(np.complex64) * self._scale
 
     def _apply(self, image: np.ndarray) -> np.ndarray:
         return self.transform(image, False)

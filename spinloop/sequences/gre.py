@@ -8,7 +8,7 @@ from pydantic import Field
 from spinloop.formats.timeline import Timeline
 from spinloop.sequences.gradients import lobes, shortest
 from spinloop.sequences.protocol import Sizes, SliceProtocol
-from spinloop.sequences.pulses import Excitation, fat_saturation, interleaved, slice_positions, spoiling_phase
+from spinloop.sequences.pulses import Excitation, fat_saturation, interleaved, slice_positions, spoiling_phase, with_phase
 from spinloop.sequences.readouts import Lobe, encoded_lines
 from spinloop.sequences.scanners import Scanner
 from spinloop.sequences.writer import Block, Writer, duration, pause, slack
@@ -52,7 +52,7 @@ class Gre(SliceProtocol):
         def shot(number: int, line: int, phase: float, read: bool) -> list[Block]:
             ky = (line - height // 2) / self.fov[1]
             return [
-                *saturation,
+                *with_phase(saturation, phase),
                 pulse.block(positions[number], phase),
                 lobes({**before, "y": ky}, prephase, system),
                 pause(te_wait, system),

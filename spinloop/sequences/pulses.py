@@ -108,6 +108,11 @@ def fat_saturation(scanner: Scanner, spoiler_area: float) -> list[Block]:
     return [[rf, wait], lobes({"z": spoiler_area}, shortest(system, spoiler_area), system)]
 
 
+def with_phase(blocks: list[Block], phase: float) -> list[Block]:
+    """`blocks` with their pulses at `phase`. A preparation must follow the RF spoiling, or its echoes ghost."""
+    return [[Event(**{**vars(e), "phase_offset": phase}) if e.type == "rf" else e for e in block] for block in blocks]
+
+
 def spoiling_phase(shot: int, increment_deg: float) -> float:
     """The phase of pulse number `shot` under RF spoiling, in rad."""
     return math.radians(round(increment_deg * (shot * (shot + 1) // 2) % 360, 4) % 360)

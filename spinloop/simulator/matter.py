@@ -104,7 +104,7 @@ class Exponent:
     def features(self, entries: np.ndarray, spins: np.ndarray | None = None) -> np.ndarray:
         """(feature, point) of `entries`, whose columns of the spin table may be given."""
         matter = self.matter
-        spins = matter.spins[:, entries] if spins is None else spins
+        spins = np.take(matter.spins, entries, axis=1) if spins is None else spins
         odd_even = self.schedule.imperfections.odd_even(spins[: Z + 1]) / (-2 * np.pi)
         turning = [spins[: OFF_RESONANCE + 1], odd_even, spins[FIELDS : FIELDS + matter.fields]]
         return np.vstack([*turning, spins[R2], matter.r2_prime[entries], spins[DIFFUSION], matter.losses[:, entries]])

@@ -76,7 +76,7 @@ class Classes:
 
     def _points(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         width = np.minimum(self.matter.r2_prime[entries] / (2 * np.pi), WIDEST)
-        return self.coordinates.of(self.matter.spins[:, entries]), width
+        return self.coordinates.of(np.take(self.matter.spins, entries, axis=1)), width
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,6 @@ out the axes on which k stands still during a line, as a matrix product, and tra
 off-resonance, blips) in its values at a few samples, chosen so that the expansion meets the tolerance.
 """
 
-import threading
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,10 +13,9 @@ import finufft
 import numpy as np
 from numba import njit
 
-from spinloop.parallel import spans, thread_map, threads
+from spinloop.parallel import FFT_PLANNING, free_threads, spans, thread_map
 from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups, phasors, skeleton
 
-_PLANNING = threading.Lock()  # FFTW's planner is not safe in threads.
 _WORK_BYTES = 2**26
 
 
@@ -39,6 +37,7 @@ class Points:
 
     @classmethod
     def of(cls, features: np.ndarray, phases: int, size: np.ndarray, coils: np.ndarray, voxel: np.ndarray) -> "Points":
+        features = np.ascontiguousarray(features)
         low = features.min(axis=1)
         index = np.rint((features[:3] - low[:3, None]) / size[:, None]).astype(np.int32)
         origin = low.copy()
@@ -192,7 +191,8 @@ def direct(points: Points, job: Job, error: float = 0.0) -> np.ndarray:
 def by_lines(points: Points, job: Job, error: float) -> np.ndarray:
     coils, axis = points.coils.shape[1], _readout_axis(points, job)
     out = np.empty((len(job.path), coils, job.courses.shape[1]), np.complex64)
-    columns = [(own, np.take(points.features, own, axis=1), np.take(job.images, own, axis=1)) for own in points.columns(axis)]
+    images = np.ascontiguousarray(job.images)
+    columns = [(own, np.take(points.features, own, axis=1), np.take(images, own, axis=1)) for own in points.columns(axis)]
     places = np.array([[features[axis, 0] for _, features, _ in columns]])
     lengths = np.diff(job.lines)
     for numbers in groups(lengths):
@@ -212,7 +212,7 @@ def by_lines(points: Points, job: Job, error: float) -> np.ndarray:
             for part in spans(len(tasks), _WORK_BYTES // (8 * len(columns) * len(knots) * coils)):
                 row, line = np.divmod(tasks[part], len(numbers))
                 sums = _column_sums(points, columns, knots, middle, line_of[tasks[part]], job.mix, row)
-                pieces = thread_map(lambda own: sums[own].reshape(-1, len(transform)) @ transform, spans(len(row), -(-len(row) // threads())))  # noqa: B023
+                pieces = thread_map(lambda own: sums[own].reshape(-1, len(transform)) @ transform, spans(len(row), -(-len(row) // free_threads())))  # noqa: B023
                 out[row[:, None], :, samples[line]] = np.vstack(pieces).reshape(len(row), coils, -1).swapaxes(1, 2)
     return out
 
@@ -236,7 +236,7 @@ def _column_sums(
                 total += left @ right
             sums[:, :, number] = total.reshape(len(row), len(knots), coils).swapaxes(1, 2)
 
-    thread_map(fill, spans(len(columns), -(-len(columns) // (4 * threads()))))
+    thread_map(fill, spans(len(columns), -(-len(columns) // (4 * free_threads()))))
     return sums
 
 
@@ -265,41 +265,48 @@ def _outer(waves: np.ndarray, coils: np.ndarray, voxel: np.ndarray) -> np.ndarra
 
 
 def by_nufft(points: Points, job: Job, error: float) -> np.ndarray:
-    coils, samples, axes = points.coils.shape[1], job.courses.shape[1], _moving_axes(points, job)
-    shape = tuple(points.shape[axes].tolist())
-    cell = np.ravel_multi_index(tuple(points.index[axes]), shape)
+    axes = _moving_axes(points, job)
     rest = job.courses.copy()
     rest[..., axes] = 0
     first, kind = _shapes(points, rest)
-    out = np.zeros((len(job.path), coils, samples), np.complex64)
-    accuracy = max(error / 2, 2e-6)
+    out = np.zeros((len(job.path), points.coils.shape[1], job.courses.shape[1]), np.complex64)
     for number, rows in zip(first, groups(kind[job.path]), strict=True):
-        reference = rest[number, samples // 2]
-        knots, weights = points.expansion(rest[number] - reference, error)
         paths, path = np.unique(job.path[rows], return_inverse=True)
-        cycles = job.courses[paths][..., axes].reshape(-1, len(axes)) * points.size[axes]
-        angles = [np.ascontiguousarray(2 * np.pi * (c - np.rint(c)), np.float32) for c in cycles.T]
         mix, images = job.mix[rows], job.images
         if len(rows) < len(images):
             mix, images = np.eye(len(rows), dtype=np.complex64), mix @ images
-
-        def share(own: slice) -> np.ndarray:  # noqa: B023
-            with _PLANNING:
-                plan = finufft.Plan(2, shape, coils, accuracy, -1, "complex64", nthreads=1, upsampfac=1.25 if accuracy > 3e-5 and len(cycles) < np.prod(shape) else 2.0, showwarn=0)
-                plan.setpts(*angles)
-            total = np.zeros((len(rows), coils, samples), np.complex64)
-            for knot in range(own.start, own.stop):
-                wave = phasors(points.features, (knots[knot] + reference)[None], points.phases)[0]
-                for image, amount in zip(images, mix.T, strict=True):
-                    grid = _gridded(image * wave, points.coils, points.voxel, cell, int(np.prod(shape)))
-                    values = plan.execute(grid.reshape(coils, *shape)).reshape(coils, len(paths), samples)
-                    _accumulate(total, values, path, np.ascontiguousarray(amount), weights[knot])
-            with _PLANNING:
-                del plan
-            return total
-
-        out[rows] = sum(thread_map(share, spans(len(knots), -(-len(knots) // threads()))))
+        out[rows] = _transformed(points, Job(images, job.courses[paths], path, mix, job.lines), axes, rest[number], error)
     return out
+
+
+def _transformed(points: Points, job: Job, axes: np.ndarray, rest: np.ndarray, error: float) -> np.ndarray:
+    """`by_nufft` for paths that share the `rest` of their courses, which is all but k on `axes`."""
+    coils, samples, shape = points.coils.shape[1], len(rest), tuple(points.shape[axes].tolist())
+    cell, cells = np.ravel_multi_index(tuple(points.index[axes]), shape), int(np.prod(shape))
+    knots, weights = points.expansion(rest - rest[samples // 2], error)
+    # In single precision the points themselves are rounded, by more the larger the grid.
+    real, precision = (np.float32, "complex64") if error > 1e-6 * max(*shape, 64) else (np.float64, "complex128")
+    cycles = job.courses[..., axes].reshape(-1, len(axes)) * points.size[axes]
+    angles = [np.ascontiguousarray(2 * np.pi * (c - np.rint(c)), real) for c in cycles.T]
+    upsampling = 1.25 if len(cycles) < cells and (error > 1e-3 or real is np.float64) else 2.0
+
+    def share(tasks: np.ndarray) -> np.ndarray:
+        with FFT_PLANNING:
+            plan = finufft.Plan(2, shape, coils, max(error / 2, 1e-7), -1, precision, nthreads=1, upsampfac=upsampling, showwarn=0)
+            plan.setpts(*angles)
+        total = np.zeros((len(job.path), coils, samples), np.complex64)
+        for knot in np.unique(tasks[:, 0]):
+            wave = phasors(points.features, (knots[knot] + rest[samples // 2])[None], points.phases)[0]
+            for image in tasks[tasks[:, 0] == knot, 1]:
+                grid = _gridded(job.images[image] * wave, points.coils, points.voxel, cell, cells)
+                values = plan.execute(grid.reshape(coils, *shape).astype(precision, copy=False)).astype(np.complex64, copy=False)
+                _accumulate(total, values.reshape(coils, -1, samples), job.path, job.mix[:, image].copy(), weights[knot])
+        with FFT_PLANNING:
+            del plan
+        return total
+
+    tasks = np.indices((len(knots), len(job.images))).reshape(2, -1).T
+    return np.sum(thread_map(share, np.array_split(tasks, min(free_threads(), len(tasks)))), axis=0)
 
 
 @njit(**FAST)

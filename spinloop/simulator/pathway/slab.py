@@ -78,7 +78,7 @@ class Slab:
         weight = np.abs(self.matter.weight[entries])
         self.mass = float(weight.sum(dtype=float))
         size = self.matter.voxel_size
-        spins, r2_prime = self.matter.spins[:, entries], self.matter.r2_prime[entries]
+        spins, r2_prime = np.take(self.matter.spins, entries, axis=1), self.matter.r2_prime[entries]
         extremes = np.column_stack([spins.min(axis=1), spins.max(axis=1)])
         width = MARGIN * min(r2_prime.max() / (2 * np.pi), WIDEST)
         extremes[: OFF_RESONANCE + 1] += np.outer([*size / 2, width], [-1, 1])
