@@ -26,18 +26,22 @@ app = typer.Typer(
 
 Pairs = list[str] | None
 Output = Annotated[Path, Option("--output", "-o", help="Where to write.")]
-Set = Annotated[Pairs, Option("--set", metavar="KEY=VALUE", help="A setting; `spinloop list NAME` shows them.")]
+Set = Annotated[
+    Pairs, Option("--set", metavar="KEY=VALUE", help="A setting; `spinloop list NAME` shows them.")
+]
 ReconSet = Annotated[Pairs, Option("--recon-set", metavar="KEY=VALUE", help="A setting of the method.")]
 SoftDelay = Annotated[Pairs, Option(metavar="NAME=SECONDS", help="A soft delay of the .seq file.")]
 ScannerName = Annotated[str | None, Option("--scanner", metavar="NAME|FILE", help="By default siemens-trio.")]
 PhantomName = Annotated[str | None, Option("--phantom", metavar="NAME|FILE", help="By default brain.")]
-CoilsName = Annotated[str | None, Option("--coils", metavar="NAME|FILE", help="By default head8; head32 for inverse imaging.")]
+CoilsName = Annotated[str | None, Option("--coils", metavar="NAME|FILE", help="By default head8.")]
 VoxelSize = Annotated[float | None, Option(help="Of a built-in phantom, in m. By default half the image's.")]
 Noise = Annotated[float | None, Option(help="Thermal noise, where 1 is typical at 3 T.")]
 Seed = Annotated[int | None, Option(help="For noise, physiology and jitter.")]
 Engine = Annotated[str | None, Option(metavar="auto|pathway|bloch")]
 Tolerance = Annotated[float | None, Option(help="The relative error allowed in the signal; by default 1e-3.")]
-MethodName = Annotated[str | None, Option("--method", metavar="NAME", help="By default the one that suits the file.")]
+MethodName = Annotated[
+    str | None, Option("--method", metavar="NAME", help="By default the one that suits the file.")
+]
 
 
 def _pairs(items: Pairs) -> dict[str, Any]:
@@ -78,7 +82,11 @@ def _working() -> Iterator[None]:
             said.add(str(message))
             console.print(f"Warning: {message}", markup=False, highlight=False, soft_wrap=True)
 
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress, reporting_to(advance), warnings.catch_warnings():
+    with (
+        Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
+        reporting_to(advance),
+        warnings.catch_warnings(),
+    ):
         warnings.showwarning = say
         for category in (InputWarning, AccuracyWarning):
             warnings.simplefilter("always", category)
@@ -95,7 +103,9 @@ def _with_scan_options(experiment: "Experiment", options: dict[str, Any]) -> "Ex
 
 
 @app.command("list")
-def list_(name: Annotated[str | None, Argument(help="A protocol or method whose settings to show.")] = None) -> None:
+def list_(
+    name: Annotated[str | None, Argument(help="A protocol or method whose settings to show.")] = None,
+) -> None:
     """Show the protocols, phantoms, coils, scanners and methods."""
     from spinloop.pipeline.listing import catalogue, settings_of
 
@@ -133,10 +143,12 @@ def simulate(
     options = dict(locals())
     from spinloop.formats.mrd import write_mrd
     from spinloop.pipeline.acquisition import acquire, make_sequence
-    from spinloop.pipeline.experiment import Experiment
+    from spinloop.pipeline.experiment import Experiment, Sequence
 
     with _working():
-        raw = acquire(*make_sequence(_with_scan_options(Experiment(sequence={"file": str(sequence)}), options))).raw
+        raw = acquire(
+            *make_sequence(_with_scan_options(Experiment(sequence=Sequence(file=str(sequence))), options))
+        ).raw
         write_mrd(raw, output)
     print(f"{output}: {len(raw.timeline.adc_blocks)} ADCs from {raw.coils} coil(s)")
 
@@ -148,7 +160,9 @@ def recon(
     seq: Annotated[Path | None, Option(help="The sequence, for raw data that does not carry it.")] = None,
     method: MethodName = None,
     settings: Set = None,
-    keep_phase: Annotated[bool, Option("--complex", help="Keep the phase, where the method has one.")] = False,
+    keep_phase: Annotated[
+        bool, Option("--complex", help="Keep the phase, where the method has one.")
+    ] = False,
 ) -> None:
     """Reconstruct raw data, and write the image as NIfTI."""
     from spinloop.formats.mrd import read_mrd
@@ -186,13 +200,16 @@ def run(
 
     with _working():
         experiment = _with_scan_options(runner.as_experiment(source), options).changed(
-            sequence={"settings": _pairs(settings)}, reconstruction={"method": method, "settings": _pairs(recon_settings)}
+            sequence={"settings": _pairs(settings)},
+            reconstruction={"method": method, "settings": _pairs(recon_settings)},
         )
         metrics = runner.run(experiment, output)
     print(f"NRMSE {metrics['nrmse']:.3g}")
     for name, scores in metrics.get("activation", {}).items():
         if "roc_area" in scores:
-            change = f"{scores['percent_change']:.2f}% signal change (true {scores['true_percent_change']:.2f}%)"
+            change = (
+                f"{scores['percent_change']:.2f}% signal change (true {scores['true_percent_change']:.2f}%)"
+            )
             print(f"{name}: {change}, ROC area {scores['roc_area']:.3f}")
     print(f"Report: {output / 'report.html'}")
 

@@ -51,7 +51,9 @@ def adc(samples=4, dwell=1e-4, **options):
 
 def line(samples=8, dwell=1e-4, sign=1, **options):
     """A readout gradient and the ADC on its flat top."""
-    gx = pp.make_trapezoid("x", flat_area=sign * samples / FOV, flat_time=samples * dwell, rise_time=1e-4, system=SYSTEM)
+    gx = pp.make_trapezoid(
+        "x", flat_area=sign * samples / FOV, flat_time=samples * dwell, rise_time=1e-4, system=SYSTEM
+    )
     return gx, adc(samples, dwell, delay=gx.rise_time, **options)
 
 
@@ -96,15 +98,22 @@ def epi_train(lines=8, z_blip=0.0, vat=0.0, **options):
     for n in range(lines):
         events = [pp.scale_grad(gx, (-1) ** n), adc(12, 4e-5, delay=1e-5, **options)]
         if vat:
-            events.append(pp.make_trapezoid("z", area=vat * (-1) ** n, duration=5e-4, rise_time=1e-4, system=SYSTEM))
-        blocks += [tuple(events), (trap("y", 1 / FOV, 1e-4), *([trap("z", z_blip * (-1) ** n, 2e-4)] if z_blip else []))]
+            events.append(
+                pp.make_trapezoid("z", area=vat * (-1) ** n, duration=5e-4, rise_time=1e-4, system=SYSTEM)
+            )
+        blocks += [
+            tuple(events),
+            (trap("y", 1 / FOV, 1e-4), *([trap("z", z_blip * (-1) ** n, 2e-4)] if z_blip else [])),
+        ]
     return blocks
 
 
 def fat_saturated_epi(shots=2):
     blocks = []
     for _ in range(shots):
-        fat = pp.make_gauss_pulse(np.radians(110), duration=8e-3, bandwidth=420, freq_ppm=-3.4, system=SYSTEM, use="saturation")
+        fat = pp.make_gauss_pulse(
+            np.radians(110), duration=8e-3, bandwidth=420, freq_ppm=-3.4, system=SYSTEM, use="saturation"
+        )
         rf, gz, rephaser = sinc(70)
         blocks += [fat, trap("z", 700), (rf, gz), rephaser, wait(4e-3), *epi_train(), wait(0.03)]
     return sequence(*blocks)
@@ -121,11 +130,17 @@ def echo_shifted(shots=14):
 def multiband():
     rf, gz, rephaser = sinc(50, duration=2e-3, thickness=0.003)
     t = rf.t - rf.t.mean()
-    rf.signal = rf.signal * (np.exp(2j * np.pi * gz.amplitude * 0.004 * t) + 1j * np.exp(-2j * np.pi * gz.amplitude * 0.003 * t))
+    rf.signal = rf.signal * (
+        np.exp(2j * np.pi * gz.amplitude * 0.004 * t) + 1j * np.exp(-2j * np.pi * gz.amplitude * 0.003 * t)
+    )
     return sequence(*[(rf, gz), rephaser, *epi_train(z_blip=70, vat=60), trap("z", 500), wait(0.02)] * 2)
 
 
 def gradient_echoes(count, tr, te=0.03, flip_deg=30, spoiler=0.0):
     """One sample at `te` after each pulse."""
-    rest = [trap("z", spoiler), wait(round(tr - te - 1.1e-3, 5))] if spoiler else [wait(round(tr - te - 1e-4, 5))]
+    rest = (
+        [trap("z", spoiler), wait(round(tr - te - 1.1e-3, 5))]
+        if spoiler
+        else [wait(round(tr - te - 1e-4, 5))]
+    )
     return sequence(*[hard(flip_deg), wait(round(te - 1e-4, 5)), adc(1), *rest] * count)

@@ -7,14 +7,18 @@ import numpy as np
 from spinloop.errors import InputError
 
 
-def g_factor(maps: np.ndarray, acceleration: int, axis: int = 1, covariance: np.ndarray | None = None) -> np.ndarray:
+def g_factor(
+    maps: np.ndarray, acceleration: int, axis: int = 1, covariance: np.ndarray | None = None
+) -> np.ndarray:
     """√([(SᴴΨ⁻¹S)⁻¹]ᵢᵢ [SᴴΨ⁻¹S]ᵢᵢ) (Pruessmann, MRM 42:952, 1999), and 0 where the maps are.
 
     `maps` is (coil, …), and every `acceleration`th line along the image's `axis` is read.
     """
     size = maps.shape[axis + 1]
     if size % acceleration or acceleration > len(maps):
-        raise InputError(f"The acceleration {acceleration} must divide the {size} lines and not exceed {len(maps)} coils.")
+        raise InputError(
+            f"The acceleration {acceleration} must divide the {size} lines and not exceed {len(maps)} coils."
+        )
     if covariance is not None:
         maps = np.tensordot(np.linalg.inv(np.linalg.cholesky(covariance)), maps, 1)
     moved = np.moveaxis(maps, axis + 1, 1)
@@ -22,7 +26,9 @@ def g_factor(maps: np.ndarray, acceleration: int, axis: int = 1, covariance: np.
     gram = np.einsum("civ,cjv->vij", folded.conj(), folded)
     own = np.einsum("vii->vi", gram).real.copy()
     inverse = np.linalg.inv(gram + (own == 0)[..., None] * np.eye(acceleration))
-    return np.moveaxis(np.sqrt(np.abs(np.einsum("vii->vi", inverse)) * own).T.reshape(moved.shape[1:]), 0, axis)
+    return np.moveaxis(
+        np.sqrt(np.abs(np.einsum("vii->vi", inverse)) * own).T.reshape(moved.shape[1:]), 0, axis
+    )
 
 
 def replica_g_factor(

@@ -17,7 +17,10 @@ def read_events(path: PathLike, trial_type: str | None = None) -> Events:
     """
     lines = read_text(path).split("\n")
     for start, line in enumerate(lines):  # noqa: B007
-        headers = {mark: [cell.strip().lower() for cell in next(csv.reader([line], delimiter=mark), [])] for mark in "\t;,"}
+        headers = {
+            mark: [cell.strip().lower() for cell in next(csv.reader([line], delimiter=mark), [])]
+            for mark in "\t;,"
+        }
         mark = next((mark for mark, names in headers.items() if {"onset", "duration"} <= set(names)), None)
         if mark:
             break
@@ -37,7 +40,12 @@ def read_events(path: PathLike, trial_type: str | None = None) -> Events:
         kinds.add(row.get("trial_type", ""))
         if trial_type is None or row.get("trial_type", "").casefold() == trial_type.casefold():
             where = f"{path}, line {number}"
-            rows.append([_number(row, name, absent, where) for name, absent in (("onset", None), ("duration", 0), ("modulation", 1))])
+            rows.append(
+                [
+                    _number(row, name, absent, where)
+                    for name, absent in (("onset", None), ("duration", 0), ("modulation", 1))
+                ]
+            )
     if not rows:
         if trial_type and any(kinds):
             raise unknown(f"trial_type in {path}:", trial_type, kinds)
@@ -54,5 +62,7 @@ def _number(row: dict[str, str], name: str, absent: float | None, where: str) ->
     except ValueError:
         value = math.nan
     if not math.isfinite(value) or (name == "duration" and value < 0):
-        raise InputError(f"{where}: the {name} '{text[:40]}' is not a usable number. Times are in s, with no unit.")
+        raise InputError(
+            f"{where}: the {name} '{text[:40]}' is not a usable number. Times are in s, with no unit."
+        )
     return value

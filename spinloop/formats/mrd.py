@@ -45,7 +45,9 @@ def write_mrd(raw: RawData, path: PathLike) -> None:
     part = timeline.sample_offsets[:-1] // max(_WRITE_BYTES // (8 * raw.coils), 1)
     borders = np.append(np.flatnonzero(np.diff(part, prepend=-1)), len(part))
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
-        table = file.create_dataset("dataset/data", (len(lengths),), ismrmrd.hdf5.acquisition_dtype, maxshape=(None,), chunks=(256,))
+        table = file.create_dataset(
+            "dataset/data", (len(lengths),), ismrmrd.hdf5.acquisition_dtype, maxshape=(None,), chunks=(256,)
+        )
         for start, stop in track(zip(borders[:-1], borders[1:], strict=True), "Simulating", len(borders) - 1):
             own = slice(first[start], first[stop])
             rows = np.zeros(own.stop - own.start, table.dtype)
@@ -57,7 +59,9 @@ def write_mrd(raw: RawData, path: PathLike) -> None:
             data, paths, centres = rows["data"], rows["traj"], rows["head"]["center_sample"]
             for run, at, length in _runs(lengths[own]):
                 count = run.stop - run.start
-                lines = np.ascontiguousarray(samples[:, at].reshape(raw.coils, count, length).swapaxes(0, 1), np.complex64)
+                lines = np.ascontiguousarray(
+                    samples[:, at].reshape(raw.coils, count, length).swapaxes(0, 1), np.complex64
+                )
                 centres[run] = np.argmin(radius[at].reshape(count, length), axis=1)
                 pairs = zip(lines.reshape(count, -1).view(np.float32), k[at].reshape(count, -1), strict=True)
                 for row, (line, line_k) in enumerate(pairs, run.start):
@@ -117,7 +121,9 @@ class _FileSource:
         with _opened(self.path) as file:
             rows = file["dataset/data"][own]["data"]
         if [len(row) for row in rows] != (2 * self.coils * self.lengths[own]).tolist():
-            raise InputError(f"The ADCs in {self.path} have other lengths than those of the sequence. Give its own .seq.")
+            raise InputError(
+                f"The ADCs in {self.path} have other lengths than those of the sequence. Give its own .seq."
+            )
         for run, at, length in _runs(self.lengths[own]):
             lines = np.concatenate(rows[run]).view(np.complex64).reshape(-1, self.coils, length)
             out[:, at] = lines.swapaxes(0, 1).reshape(self.coils, -1)
@@ -137,21 +143,32 @@ def read_mrd(path: PathLike, sequence: SequenceLike | None = None) -> RawData:
             group = file["spinloop"]
             contents = json.loads(group["contents"][()])
             if contents["format"] > FORMAT:
-                raise InputError(f"{path} has format {contents['format']}, and this spinloop reads up to {FORMAT}. Upgrade it.")
+                raise InputError(
+                    f"{path} has format {contents['format']}, and this spinloop reads up to {FORMAT}. Upgrade it."
+                )
             if sequence is None:
                 text = zlib.decompress(group["sequence"][()].tobytes()).decode()
                 sequence = parse_seq(text, contents["file"], contents["soft_delays"])
-            traces = {name: Trace(group[f"trace{i}"][()], dwell) for i, (name, dwell) in enumerate(contents["traces"].items())}
+            traces = {
+                name: Trace(group[f"trace{i}"][()], dwell)
+                for i, (name, dwell) in enumerate(contents["traces"].items())
+            }
             stimuli = {name: Events(*group[f"stimuli{i}"][()]) for i, name in enumerate(contents["stimuli"])}
         elif sequence is None:
             raise InputError(f"{path} does not carry its sequence. Give the .seq file with --seq.")
         else:
             hertz = ElementTree.fromstring(file["dataset/xml"][0]).findtext(".//{*}H1resonanceFrequency_Hz")
             coils = int(table[0]["head"]["active_channels"]) if count else 1
-            contents, traces, stimuli = {"field": float(hertz or 0) / GAMMA or 3.0, "coils": coils, "notes": {}}, {}, {}
+            contents, traces, stimuli = (
+                {"field": float(hertz or 0) / GAMMA or 3.0, "coils": coils, "notes": {}},
+                {},
+                {},
+            )
     timeline = as_timeline(sequence)
     first, lengths = _pieces(timeline)
     if count != len(lengths):
-        raise InputError(f"{path} has {count} acquisitions, but the sequence has {len(lengths)}. Give its own .seq.")
+        raise InputError(
+            f"{path} has {count} acquisitions, but the sequence has {len(lengths)}. Give its own .seq."
+        )
     source = _FileSource(location, first, lengths, contents["coils"])
     return RawData(timeline, contents["coils"], source, contents["field"], traces, stimuli, contents["notes"])

@@ -39,7 +39,8 @@ class Glover:
         """h(t), in 1/s."""
         t = np.maximum(times, 1e-30)
         return np.sum(
-            [share * np.exp(a * np.log(t / b) - t / b - gammaln(a + 1)) / b for a, b, share in self._lobes()], 0
+            [share * np.exp(a * np.log(t / b) - t / b - gammaln(a + 1)) / b for a, b, share in self._lobes()],
+            0,
         )
 
     def step(self, times: ArrayLike) -> np.ndarray:

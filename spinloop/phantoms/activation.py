@@ -25,7 +25,7 @@ def _around(x: float, y: float, z: float, radius: float) -> Sphere:
     return Sphere((cx, cy, cz), radius * 1e-3)
 
 
-REGIONS = {
+REGIONS: dict[str, tuple[Sphere, ...]] = {
     "visual-left": (_around(-11, -90, 2, 15),),
     "visual-right": (_around(11, -90, 2, 15),),
     "motor-left": (_around(-38, -22, 54, 14),),
@@ -42,7 +42,9 @@ def region_map(region: Region, subject: Living) -> np.ndarray:
     positions = subject.positions()
     if isinstance(region, np.ndarray):
         if region.shape != positions.shape[:-1]:
-            raise InputError(f"The mask has the shape {region.shape}, and the subject {positions.shape[:-1]}.")
+            raise InputError(
+                f"The mask has the shape {region.shape}, and the subject {positions.shape[:-1]}."
+            )
         return region.astype(np.float32)
     if isinstance(region, Image):
         if region.data.ndim != 3:

@@ -32,7 +32,7 @@ class _PhantomEntry(Settings):
     tissue: tuple[_TissueEntry, ...] = Field(min_length=1, description="one [[tissue]] table for each")
     off_resonance: float | str = 0.0
     b1: float | str = 1.0
-    field: float | None = Field(None, gt=0, le=25, description="T")
+    field: float | None = Field(default=None, gt=0, le=25, description="T")
 
 
 def read_phantom(path: PathLike) -> Phantom:
@@ -42,7 +42,7 @@ def read_phantom(path: PathLike) -> Phantom:
     """
     file = Path(path)
     if file.name.lower().endswith((".nii", ".nii.gz")):
-        entry = _PhantomEntry(tissue=[{"pd": file.name, "t1": 1.0, "t2": 0.1}])
+        entry = _PhantomEntry(tissue=(_TissueEntry(pd=file.name, t1=1.0, t2=0.1),))
     else:
         entry = _PhantomEntry(**versioned(read_toml(file), FORMAT, file))
     grid = read_nifti(file.parent / entry.tissue[0].pd)
@@ -62,7 +62,9 @@ def read_phantom(path: PathLike) -> Phantom:
         for name in maps.keys() & _LONGEST.keys() if pd.any() else ():
             typical = float(np.median(np.broadcast_to(maps[name], pd.shape)[pd != 0]))
             if _LONGEST[name] < typical < np.inf:
-                raise InputError(f"{name} of '{item.name}' is about {typical:g}, which looks like ms. Give it in s.")
+                raise InputError(
+                    f"{name} of '{item.name}' is about {typical:g}, which looks like ms. Give it in s."
+                )
         tissues.append(Tissue(item.name, pd, chemical_shift_ppm=item.chemical_shift_ppm, **maps))
     filled = np.any([tissue.pd != 0 for tissue in tissues], axis=0)
     x, y, z = (grid.affine @ [*(np.array(filled.shape) // 2), 1])[:3].tolist()
@@ -76,7 +78,9 @@ def _on_grid(image: Image, grid: Image, filled: np.ndarray | None, name: str) ->
     data = image.data.reshape(image.data.shape[:3]).astype(np.result_type(image.data, np.float32))
     if data.shape == grid.data.shape[:3] and np.allclose(image.affine, grid.affine, atol=1e-7):
         return data
-    index = np.moveaxis((grid.positions() - image.affine[:3, 3]) @ np.linalg.inv(image.affine[:3, :3]).T, -1, 0)
+    index = np.moveaxis(
+        (grid.positions() - image.affine[:3, 3]) @ np.linalg.inv(image.affine[:3, :3]).T, -1, 0
+    )
 
     def sample(values: np.ndarray) -> np.ndarray:
         return ndimage.map_coordinates(values, index, order=1, mode="grid-constant")

@@ -37,8 +37,10 @@ def make_sequence(experiment: Experiment) -> tuple[Experiment, Timeline]:
 def acquire(experiment: Experiment, timeline: Timeline, noise_with_task: float = 0.0) -> Acquisition:
     """Set up the scan. Where the experiment names no noise, a subject with a task gets `noise_with_task`."""
     field = load_scanner(experiment.scanner).field
-    name = experiment.coils or ("head32" if "Projections" in timeline.definitions else "head8")
-    coils, subject = make_coils(name), make_subject(experiment.subject, timeline, field, experiment.seed)
+    coils, subject = (
+        make_coils(experiment.coils),
+        make_subject(experiment.subject, timeline, field, experiment.seed),
+    )
     options = experiment.simulation
     noise = options.noise if options.noise is not None else noise_with_task if subject.stimuli else 0.0
     raw = simulate(
@@ -53,4 +55,4 @@ def acquire(experiment: Experiment, timeline: Timeline, noise_with_task: float =
         seed=experiment.seed,
         stream=True,
     )
-    return Acquisition(experiment.changed(coils=name, simulation={"noise": noise}), subject, coils, raw)
+    return Acquisition(experiment.changed(simulation={"noise": noise}), subject, coils, raw)

@@ -66,7 +66,9 @@ def excited_range(timeline: Timeline) -> tuple[float, float] | None:
     if not used.any() or np.any(np.abs(gradients[:, 2]) < 1) or np.abs(gradients[:, :2]).max() > 1:
         return None
     edges = []
-    for number, gradient in np.unique(np.column_stack([timeline.rf[timeline.rf_blocks][used], gradients[:, 2].round()]), axis=0):
+    for number, gradient in np.unique(
+        np.column_stack([timeline.rf[timeline.rf_blocks][used], gradients[:, 2].round()]), axis=0
+    ):
         event = timeline.rf_events[int(number)]
         frequencies, size = spectrum(event.shape)
         band, strong = frequencies[size >= 0.005 * size.max()], frequencies[size >= 0.5 * size.max()]

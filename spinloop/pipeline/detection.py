@@ -46,30 +46,47 @@ class Detection:
         self.settings = settings
         start = task_start(raw.timeline)
         self.times = plan.layout.echoes[1] - start
-        self.stimuli = {name: events for name, events in raw.stimuli.items() if np.abs(events.response(self.times)).max() > 0.02}
+        self.stimuli = {
+            name: events
+            for name, events in raw.stimuli.items()
+            if np.abs(events.response(self.times)).max() > 0.02
+        }
         for name in sorted(raw.stimuli.keys() - self.stimuli.keys()):
-            warnings.warn(f"The scan ends before the response to '{name}', which is not analysed.", InputWarning, stacklevel=2)
+            warnings.warn(
+                f"The scan ends before the response to '{name}', which is not analysed.",
+                InputWarning,
+                stacklevel=2,
+            )
         options = settings.model_dump(include={"basis", "fir_window", "fir_step", "drift_cutoff"})
         traces = raw.traces if settings.physiological else None
         self._designs: list[tuple[Design, Design]] = [
-            (design_matrix(t, self.stimuli, **options, traces=traces, trace_offset=start), design_matrix(t, self.stimuli, **options))
+            (
+                design_matrix(t, self.stimuli, **options, traces=traces, trace_offset=start),
+                design_matrix(t, self.stimuli, **options),
+            )
             for t in self.times.T
         ]
         for design, _ in self._designs:
             Glm(design)  # Refuses a design that cannot be fitted, before any work is done.
         g = plan.geometry
-        self._slice = Image(np.broadcast_to(np.arange(g.shape[2]) // g.matrix[2], g.shape), g.affine).canonical().data
+        self._slice = (
+            Image(np.broadcast_to(np.arange(g.shape[2]) // g.matrix[2], g.shape), g.affine).canonical().data
+        )
         self._parts: list[_Part] = []
 
     def add(self, image: np.ndarray, truth: np.ndarray) -> None:
         if self.settings.data == "complex" and not np.iscomplexobj(image):
-            raise InputError("This reconstruction keeps no phase. Use the method sense, or analyse the magnitude.")
+            raise InputError(
+                "This reconstruction keeps no phase. Use the method sense, or analyse the magnitude."
+            )
         if not self._parts:
             self.mask = inside(truth[..., 0])
             for number, (measured, true) in enumerate(self._designs):
                 voxels = self.mask & (self._slice == number)
                 if voxels.any():
-                    self._parts.append(_Part(voxels, Glm(measured, self.settings.noise_model), Glm(true, "white")))
+                    self._parts.append(
+                        _Part(voxels, Glm(measured, self.settings.noise_model), Glm(true, "white"))
+                    )
         for part in self._parts:
             own = image[part.voxels]
             part.image.add(own if self.settings.data == "complex" else np.abs(own))
@@ -81,7 +98,10 @@ class Detection:
 
     def finish(self) -> tuple[np.ndarray, dict[str, Condition]]:
         """The tSNR map, and the result for each condition."""
-        measured, true = [part.image.fit() for part in self._parts], [part.truth.fit() for part in self._parts]
+        measured, true = (
+            [part.image.fit() for part in self._parts],
+            [part.truth.fit() for part in self._parts],
+        )
 
         def assemble(fits: list[Fit], method: Any, *arguments: str) -> np.ndarray:
             out = np.zeros(self.mask.shape, np.float32)
@@ -91,7 +111,10 @@ class Detection:
 
         conditions = {}
         for name in self.stimuli:
-            maps = {"z": assemble(measured, Fit.z, name), "change": assemble(measured, Fit.percent_change, name)}
+            maps = {
+                "z": assemble(measured, Fit.z, name),
+                "change": assemble(measured, Fit.percent_change, name),
+            }
             if self.settings.basis == "canonical":
                 maps["t"] = assemble(measured, Fit.t, name)
             maps["true_change"] = assemble(true, Fit.percent_change, name)
@@ -100,7 +123,14 @@ class Detection:
             conditions[name] = self._score(name, maps, effects, rests, assemble(measured, Fit.cnr, name))
         return assemble(measured, lambda fit: fit.tsnr), conditions
 
-    def _score(self, name: str, maps: dict[str, np.ndarray], effects: list[np.ndarray], rests: list[np.ndarray], cnr: np.ndarray) -> Condition:
+    def _score(
+        self,
+        name: str,
+        maps: dict[str, np.ndarray],
+        effects: list[np.ndarray],
+        rests: list[np.ndarray],
+        cnr: np.ndarray,
+    ) -> Condition:
         # Relative to the typical signal where a voxel has less, so that dark voxels do not stand out.
         change = 100 * effects[1] / np.maximum(rests[1], np.median(rests[1][self.mask]))
         peak = change.flat[np.argmax(np.abs(change))]
@@ -120,7 +150,10 @@ class Detection:
         if active.any() and quiet.any():
             judged = active | quiet
             curve = roc(score[judged], active[judged])
-            changes = [100 * float(effect[active].sum() / rest[active].sum()) for effect, rest in zip(effects, rests, strict=True)]
+            changes = [
+                100 * float(effect[active].sum() / rest[active].sum())
+                for effect, rest in zip(effects, rests, strict=True)
+            ]
             scores |= {
                 "sensitivity": float(detected[active].mean()),
                 "roc_area": roc_area(score[judged], active[judged]),

@@ -40,13 +40,13 @@ class Sequence(Settings):
 class Blocks(Settings):
     on: float = Field(gt=0, description="s")
     off: float = Field(ge=0, description="s")
-    start: float | None = Field(None, description="s; by default after one rest")
+    start: float | None = Field(default=None, description="s; by default after one rest")
 
 
 class Jitter(Settings):
-    duration: float = Field(0.5, ge=0, description="s")
-    shortest: float = Field(2.0, gt=0, description="s from onset to onset")
-    mean: float = Field(6.0, gt=0, description="s from onset to onset")
+    duration: float = Field(default=0.5, ge=0, description="s")
+    shortest: float = Field(default=2.0, gt=0, description="s from onset to onset")
+    mean: float = Field(default=6.0, gt=0, description="s from onset to onset")
 
 
 class Task(Settings):
@@ -54,15 +54,15 @@ class Task(Settings):
 
     name: str = Field(pattern=r"^[A-Za-z0-9_-]{1,40}$", description="letters, digits, - and _")
     region: str | None = None
-    centre: Triple | None = Field(None, description="m")
-    radius: float = Field(0.01, gt=0, le=0.3, description="m")
+    centre: Triple | None = Field(default=None, description="m")
+    radius: float = Field(default=0.01, gt=0, le=0.3, description="m")
     mask: str | None = None
     blocks: Blocks | None = None
     jitter: Jitter | None = None
     events: str | None = None
     trial_type: str | None = None
-    delta_r2_star: float = Field(-0.7, ge=-100, le=100, description="1/s, in a long block")
-    latency: float = Field(0.0, ge=-10, le=10, description="s")
+    delta_r2_star: float = Field(default=-0.7, ge=-100, le=100, description="1/s, in a long block")
+    latency: float = Field(default=0.0, ge=-10, le=10, description="s")
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
@@ -74,7 +74,7 @@ class Task(Settings):
 
 class Moves(Settings):
     times: tuple[float, ...] = Field(description="s")
-    translations: tuple[Triple, ...] | None = Field(None, description="m")
+    translations: tuple[Triple, ...] | None = Field(default=None, description="m")
     rotations_deg: tuple[Triple, ...] | None = None
 
 
@@ -83,10 +83,11 @@ class Subject(Settings):
 
     phantom: str = "brain"
     voxel_size: Annotated[
-        tuple[_Size, _Size, _Size] | None, BeforeValidator(lambda v: (v, v, v) if isinstance(v, int | float) else v)
-    ] = Field(None, description="m; by default half the image's")
+        tuple[_Size, _Size, _Size] | None,
+        BeforeValidator(lambda v: (v, v, v) if isinstance(v, int | float) else v),
+    ] = Field(default=None, description="m; by default half the image's")
     diffusion: bool = False
-    contrast_agent: float = Field(0.0, ge=0, description="1/s of R2* in pure blood")
+    contrast_agent: float = Field(default=0.0, ge=0, description="1/s of R2* in pure blood")
     activation: tuple[Task, ...] | None = None
     physiology: Physiology | None = None
     motion: Moves | None = None
@@ -94,8 +95,8 @@ class Subject(Settings):
 
 class Simulation(Settings):
     engine: Literal["auto", "pathway", "bloch"] = "auto"
-    tolerance: float = Field(1e-3, ge=1e-5, le=0.3)
-    noise: float | None = Field(None, ge=0, description="multiples of typical noise")
+    tolerance: float = Field(default=1e-3, ge=1e-5, le=0.3)
+    noise: float | None = Field(default=None, ge=0, description="multiples of typical noise")
 
 
 class Recon(Settings):
@@ -105,13 +106,13 @@ class Recon(Settings):
 
 class Analysis(Settings):
     basis: Literal["canonical", "fir"] = "canonical"
-    fir_window: tuple[float, float] = Field((0.0, 24.0), description="s around each onset")
-    fir_step: float | None = Field(None, gt=0, description="s; by default one frame")
-    drift_cutoff: float = Field(1 / 128, ge=0, le=1, description="Hz")
+    fir_window: tuple[float, float] = Field(default=(0.0, 24.0), description="s around each onset")
+    fir_step: float | None = Field(default=None, gt=0, description="s; by default one frame")
+    drift_cutoff: float = Field(default=1 / 128, ge=0, le=1, description="Hz")
     physiological: bool = True
     noise_model: Literal["ar1", "white"] = "ar1"
     data: Literal["magnitude", "complex"] = "magnitude"
-    alpha: float = Field(0.05, gt=0, lt=1)
+    alpha: float = Field(default=0.05, gt=0, lt=1)
     correction: Literal["fdr", "bonferroni", "none"] = "bonferroni"
 
 
@@ -120,8 +121,8 @@ class Experiment(Settings):
 
     sequence: Sequence
     scanner: str | Scanner = DEFAULT_SCANNER
-    coils: str | None = Field(None, description="by default head8, or the array that the protocol was made for")
-    seed: int = Field(0, ge=0)
+    coils: str = "head8"
+    seed: int = Field(default=0, ge=0)
     subject: Subject = Subject()
     simulation: Simulation = Simulation()
     imperfections: Imperfections = Imperfections()
@@ -154,7 +155,11 @@ class Experiment(Settings):
 def _merged(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     merged = dict(old)
     for key, value in new.items():
-        if isinstance(value, dict) and isinstance(old.get(key), dict) and key not in ("settings", "soft_delays"):
+        if (
+            isinstance(value, dict)
+            and isinstance(old.get(key), dict)
+            and key not in ("settings", "soft_delays")
+        ):
             merged[key] = _merged(old[key], value)
         elif isinstance(value, dict) and key in ("settings", "soft_delays"):
             merged[key] = {**old.get(key, {}), **value}
@@ -170,7 +175,9 @@ def located(tables: Any, folder: Path) -> Any:
     if not isinstance(tables, dict):
         return tables
     return {
-        key: str(folder / value) if key in _PATHS and isinstance(value, str) and Path(value).suffix else located(value, folder)
+        key: str(folder / value)
+        if key in _PATHS and isinstance(value, str) and Path(value).suffix
+        else located(value, folder)
         for key, value in tables.items()
     }
 

@@ -31,7 +31,9 @@ def as_experiment(source: Experiment | PathLike) -> Experiment:
     path = Path(source)
     if path.suffix.lower() == ".toml":
         return read_experiment(path)
-    return Experiment(sequence=Sequence(file=str(path)) if path.suffix or path.is_file() else Sequence(protocol=str(source)))
+    return Experiment(
+        sequence=Sequence(file=str(path)) if path.suffix or path.is_file() else Sequence(protocol=str(source))
+    )
 
 
 @contextmanager
@@ -75,20 +77,35 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
                 detection = Detection(plan, raw, experiment.analysis)
             except InputError as error:
                 warnings.warn(f"No activation is analysed. {error}", InputWarning, stacklevel=2)
-        ideal = truth(plan.layout, subject, coils, geometry=plan.geometry, field=raw.field, tolerance=experiment.simulation.tolerance)
+        ideal = truth(
+            plan.layout,
+            subject,
+            coils,
+            geometry=plan.geometry,
+            field=raw.field,
+            tolerance=experiment.simulation.tolerance,
+        )
         volumes = plan.layout.volumes
         first: tuple[Image, Image] | None = None
         error_energy = truth_energy = 0.0
-        with nifti_writer(scratch / "image.nii.gz", volumes) as write_image, nifti_writer(scratch / "truth.nii.gz", volumes) as write_truth:
+        with (
+            nifti_writer(scratch / "image.nii.gz", volumes) as write_image,
+            nifti_writer(scratch / "truth.nii.gz", volumes) as write_truth,
+        ):
             for part, true in zip(plan.series, ideal, strict=True):
                 image = Image(np.abs(part.data), part.affine, part.frame_time)
                 write_image(image)
                 write_truth(true)
-                first = first or (Image(image.data[..., 0].copy(), image.affine), Image(true.data[..., 0].copy(), true.affine))
+                first = first or (
+                    Image(image.data[..., 0].copy(), image.affine),
+                    Image(true.data[..., 0].copy(), true.affine),
+                )
                 error_energy += float(np.sum((image.data - true.data) ** 2, dtype=float))
                 truth_energy += float(np.sum(true.data**2, dtype=float))
                 if not truth_energy:
-                    raise InputError("The sequence excites nothing of the subject. Check the position of its slices.")
+                    raise InputError(
+                        "The sequence excites nothing of the subject. Check the position of its slices."
+                    )
                 if detection:
                     detection.add(part.data, true.data)
         assert first is not None
@@ -98,7 +115,9 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
             "shape": [*first[0].data.shape, volumes],
             "scan_time": timeline.duration,
             "frame_time": plan.layout.frame_time,
-            "simulation_error": float(raw.notes["estimated_error"]) if "estimated_error" in raw.notes else None,
+            "simulation_error": float(raw.notes["estimated_error"])
+            if "estimated_error" in raw.notes
+            else None,
         }
         conditions: dict[str, Condition] = {}
         if detection:
@@ -107,11 +126,15 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
             experiment = experiment.changed(sequence={"file": "sequence.seq"})
         experiment.save(scratch / "experiment.toml")
         write_text(scratch / "metrics.json", json.dumps(metrics, indent=2, allow_nan=False) + "\n")
-        RunReport(raw, plan.layout, *first, metrics, conditions, DEFINITION, experiment.toml(), repr(subject)).save(scratch / "report.html")
+        RunReport(
+            raw, plan.layout, *first, metrics, conditions, DEFINITION, experiment.toml(), repr(subject)
+        ).save(scratch / "report.html")
     return metrics
 
 
-def _activation(detection: Detection, affine: np.ndarray, folder: Path, metrics: dict[str, Any]) -> dict[str, Condition]:
+def _activation(
+    detection: Detection, affine: np.ndarray, folder: Path, metrics: dict[str, Any]
+) -> dict[str, Condition]:
     """Write the maps, add the scores to `metrics`, and give each condition its time courses."""
     tsnr, conditions = detection.finish()
     Image(tsnr, affine).save(folder / "tsnr.nii.gz")
@@ -122,7 +145,9 @@ def _activation(detection: Detection, affine: np.ndarray, folder: Path, metrics:
             Image(values, affine).save(folder / f"{kind}_{name}.nii.gz")
     shown = [condition for condition in conditions.values() if condition.active.any()]
     for kind in ("image", "truth") if shown else ():
-        means = [[chunk[c.active].mean(axis=0) for c in shown] for chunk in nifti_chunks(folder / f"{kind}.nii.gz")]
+        means = [
+            [chunk[c.active].mean(axis=0) for c in shown] for chunk in nifti_chunks(folder / f"{kind}.nii.gz")
+        ]
         for condition, course in zip(shown, np.hstack(means), strict=True):
             condition.courses[kind] = course
             condition.courses["time"] = detection.times_of(condition.active)

@@ -24,7 +24,10 @@ def calibration_width(mask: np.ndarray) -> int:
     """The size of the largest square around the centre in which all lines were read."""
     width = 0
     while width < min(24, max(mask.shape)):
-        spans = tuple(slice(max(n // 2 - (width + 1) // 2, 0), n // 2 - (width + 1) // 2 + width + 1) for n in mask.shape)
+        spans = tuple(
+            slice(max(n // 2 - (width + 1) // 2, 0), n // 2 - (width + 1) // 2 + width + 1)
+            for n in mask.shape
+        )
         if not mask[spans].all():
             break
         width += 1
@@ -34,7 +37,15 @@ def calibration_width(mask: np.ndarray) -> int:
 class Cartesian:
     """Lines that partial Fourier leaves out count as zero."""
 
-    def __init__(self, raw: RawData, layout: Layout, white: np.ndarray, damping: float, iterations: int, ghost_correction: bool) -> None:
+    def __init__(
+        self,
+        raw: RawData,
+        layout: Layout,
+        white: np.ndarray,
+        damping: float,
+        iterations: int,
+        ghost_correction: bool,
+    ) -> None:
         self.layout, self.lines = layout, Lines(raw, layout, ghost_correction)
         self.white, self.damping, self.iterations = white, damping, iterations
 
@@ -62,7 +73,9 @@ class Cartesian:
             if grid.shape[3] == 1:
                 maps = espirit(sp.fft(grid[..., 0], axes=(1,)), width, crop)[..., None]
             else:
-                maps = np.stack(thread_map(lambda x: espirit(grid[:, x], width, crop), range(grid.shape[1])), axis=1)
+                maps = np.stack(
+                    thread_map(lambda x: espirit(grid[:, x], width, crop), range(grid.shape[1])), axis=1
+                )
             return maps, own_scale(maps, self.white) * self.lines.units
 
         sources = []
@@ -81,7 +94,11 @@ class Cartesian:
             return images[0] if len(images) == 1 else np.linalg.norm(images, axis=0)
         maps, units = self._maps[number]
         operator, data = cartesian_sense(maps, mask), np.tensordot(self.white, grid, 1)
-        return units * (least_squares(operator, data, self.damping, self.iterations) if has_gaps(mask) else operator.H(data))
+        return units * (
+            least_squares(operator, data, self.damping, self.iterations)
+            if has_gaps(mask)
+            else operator.H(data)
+        )
 
     def chunks(self, sense: bool) -> Iterator[np.ndarray]:
         layout, geometry = self.layout, self.layout.geometry
@@ -93,8 +110,12 @@ class Cartesian:
             adcs = np.sort(np.concatenate(images))
             profiles = self.lines.profiles(adcs)
 
-            def image(number: int, images: list = images, adcs: np.ndarray = adcs, profiles: np.ndarray = profiles) -> np.ndarray:
+            def image(
+                number: int, images: list = images, adcs: np.ndarray = adcs, profiles: np.ndarray = profiles
+            ) -> np.ndarray:
                 own = images[number]
-                return self._image(*self.lines.gridded(profiles[:, np.searchsorted(adcs, own)], own), number % slices, sense)
+                return self._image(
+                    *self.lines.gridded(profiles[:, np.searchsorted(adcs, own)], own), number % slices, sense
+                )
 
             yield geometry.stack(thread_map(image, range(len(images))))

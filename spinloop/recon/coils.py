@@ -20,7 +20,9 @@ def noise_covariance(raw: RawData, layout: Layout) -> np.ndarray | None:
     if not noise.any():
         return None
     if noise.shape[1] < 8 * raw.coils:
-        message = f"The noise scan's {noise.shape[1]} samples are too few for {raw.coils} coils, so it is not used."
+        message = (
+            f"The noise scan's {noise.shape[1]} samples are too few for {raw.coils} coils, so it is not used."
+        )
         warnings.warn(message, InputWarning, stacklevel=2)
         return None
     return noise @ noise.conj().T / noise.shape[1]
@@ -44,7 +46,12 @@ def espirit(kspace: np.ndarray, width: int, crop: float = 0.0) -> np.ndarray:
     width = min(width, 24, *kspace.shape[1:])
     with np.errstate(invalid="ignore", divide="ignore"):
         calibration = sigpy.mri.app.EspiritCalib(
-            kspace / np.abs(kspace).max(), width, kernel_width=min(6, width // 2), crop=crop, max_iter=30, show_pbar=False
+            kspace / np.abs(kspace).max(),
+            width,
+            kernel_width=min(6, width // 2),
+            crop=crop,
+            max_iter=30,
+            show_pbar=False,
         )
         return np.nan_to_num(calibration.run()).astype(np.complex64)
 

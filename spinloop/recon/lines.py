@@ -24,7 +24,9 @@ def line_transform(k: np.ndarray, size: int) -> np.ndarray:
     if np.ptp(np.diff(k)) > 1e-3 * step:
         values, vectors = np.linalg.eigh(np.sinc(np.subtract.outer(k, k) / step))
         kept = vectors[:, values > _REDUNDANT]
-        return ((kept / values[values > _REDUNDANT]) @ kept.T @ (waves * inside[:, None])).astype(np.complex64)
+        return ((kept / values[values > _REDUNDANT]) @ kept.T @ (waves * inside[:, None])).astype(
+            np.complex64
+        )
     return (waves * inside[:, None]).astype(np.complex64)
 
 
@@ -41,7 +43,12 @@ class Lines:
         layout, read = self.layout, self.geometry.axes[0] * self.geometry.fov[0]
         samples, lengths = self.raw.read(adcs), np.diff(self.raw.timeline.sample_offsets)[adcs]
         starts = np.cumsum(lengths) - lengths
-        keys = np.column_stack([lengths, np.rint(np.column_stack([layout.middle[adcs] @ read, layout.chord[adcs] @ read]) * 1618)])
+        keys = np.column_stack(
+            [
+                lengths,
+                np.rint(np.column_stack([layout.middle[adcs] @ read, layout.chord[adcs] @ read]) * 1618),
+            ]
+        )
         kinds, first, kind = np.unique(keys.astype(int), axis=0, return_index=True, return_inverse=True)
         out = np.empty((self.raw.coils, len(adcs), self.geometry.matrix[0]), np.complex64)
         for number, key in enumerate(map(tuple, kinds)):
@@ -61,7 +68,9 @@ class Lines:
         owner = np.full(len(pulse), -1)
         for number in np.unique(layout.slice[layout.navigator]):
             own = layout.slice == number
-            both = np.intersect1d(*(pulse[own & along & layout.navigator & (layout.reverse == side)] for side in (0, 1)))
+            both = np.intersect1d(
+                *(pulse[own & along & layout.navigator & (layout.reverse == side)] for side in (0, 1))
+            )
             if len(both):
                 owner[own] = both[np.maximum(np.searchsorted(both, pulse[own], "right") - 1, 0)]
         return owner
@@ -73,7 +82,9 @@ class Lines:
             return out
         pulses, index = np.unique(self._navigated_by[adcs], return_inverse=True)
         self._phases = {p: self._phases[p] for p in pulses.tolist() if p in self._phases}
-        new = np.flatnonzero(layout.navigator & np.isin(layout.trajectory.pulse, np.setdiff1d(pulses, list(self._phases))))
+        new = np.flatnonzero(
+            layout.navigator & np.isin(layout.trajectory.pulse, np.setdiff1d(pulses, list(self._phases)))
+        )
         if len(new):
             navigators, owner = self._uncorrected(new), layout.trajectory.pulse[new]
             for p in np.unique(owner).tolist():
@@ -92,7 +103,7 @@ class Lines:
         counts = np.bincount(cell, minlength=np.prod(shape))
         grid = np.zeros((len(profiles), len(counts), profiles.shape[2]), np.complex64)
         if counts.max() > 1:
-            np.add.at(grid, (slice(None), cell), profiles[:, valid] / counts[cell, None])
+            np.add.at(grid.swapaxes(0, 1), cell, (profiles[:, valid] / counts[cell, None]).swapaxes(0, 1))
         else:
             grid[:, cell] = profiles[:, valid]
         return grid.swapaxes(1, 2).reshape(len(grid), -1, *shape), counts.reshape(shape) > 0
@@ -101,5 +112,10 @@ class Lines:
     def units(self) -> np.ndarray:
         """(y, z): from the unitary inverse FFT of gridded lines to the image in units of relaxed water."""
         g = self.geometry
-        y, z = (np.exp(2j * np.pi * g.lattice[a] * (np.arange(g.matrix[a]) - g.matrix[a] // 2) / g.matrix[a]) for a in (1, 2))
-        return (np.outer(y, z) / (np.prod(g.voxel_size) * 1e9 * np.sqrt(np.prod(g.matrix[1:])))).astype(np.complex64)
+        y, z = (
+            np.exp(2j * np.pi * g.lattice[a] * (np.arange(g.matrix[a]) - g.matrix[a] // 2) / g.matrix[a])
+            for a in (1, 2)
+        )
+        return (np.outer(y, z) / (np.prod(g.voxel_size) * 1e9 * np.sqrt(np.prod(g.matrix[1:])))).astype(
+            np.complex64
+        )

@@ -31,7 +31,10 @@ class Reconstruction:
     def series(self) -> Series:
         count = len(self.geometry.chunks(self.layout.volumes))
         return Series(
-            self.layout.volumes, self.geometry.affine, self.layout.frame_time, lambda: track(self.chunks(), "Reconstructing", count)
+            self.layout.volumes,
+            self.geometry.affine,
+            self.layout.frame_time,
+            lambda: track(self.chunks(), "Reconstructing", count),
         )
 
 

@@ -16,7 +16,10 @@ class Nufft(sp.linop.Linop):
         self._scale = np.float32(np.prod(shape[1:]) ** -0.5)
         super().__init__((shape[0], len(k)), shape)
         with FFT_PLANNING:
-            self._plans = [finufft.Plan(kind, shape[1:], shape[0], 1e-5, sign, "complex128", nthreads=1) for kind, sign in ((2, -1), (1, 1))]
+            self._plans = [
+                finufft.Plan(kind, shape[1:], shape[0], 1e-5, sign, "complex128", nthreads=1)
+                for kind, sign in ((2, -1), (1, 1))
+            ]
             for plan in self._plans:
                 plan.setpts(*self._angles)
 
@@ -46,7 +49,11 @@ class _Adjoint(sp.linop.Linop):
 def cartesian_sense(maps: np.ndarray, mask: np.ndarray) -> sp.linop.Linop:
     """From an image (x, y, z) to lines (coil, x, ky, kz): `mask` (ky, kz) times the FFT of `maps` times it."""
     fourier = sp.linop.FFT(maps.shape, axes=(-2, -1) if maps.shape[-1] > 1 else (-2,))
-    return sp.linop.Multiply(maps.shape, mask.astype(np.float32)) * fourier * sp.linop.Multiply(maps.shape[1:], maps)
+    return (
+        sp.linop.Multiply(maps.shape, mask.astype(np.float32))
+        * fourier
+        * sp.linop.Multiply(maps.shape[1:], maps)
+    )
 
 
 def nonuniform_sense(maps: np.ndarray, k: np.ndarray) -> sp.linop.Linop:
@@ -58,7 +65,9 @@ def least_squares(operator: sp.linop.Linop, data: np.ndarray, damping: float, it
     """argmin ‖A x - y‖² + damping ‖x‖², by conjugate gradients from zero."""
     right = operator.H(data).astype(np.complex64)
     normal = operator.H * operator + damping * sp.linop.Identity(operator.ishape)
-    solver = sp.alg.ConjugateGradient(normal, right, np.zeros_like(right), max_iter=iterations, tol=1e-5 * np.linalg.norm(right))
+    solver = sp.alg.ConjugateGradient(
+        normal, right, np.zeros_like(right), max_iter=iterations, tol=1e-5 * np.linalg.norm(right)
+    )
     while not solver.done():
         solver.update()
     return solver.x

@@ -41,8 +41,12 @@ def activation_maps(condition: Condition, background: Image) -> Figure:
         index = int(np.argmax(counts)) if counts.any() else len(counts) // 2
         for axes, (title, values, where, limit, label) in zip(row, panels, strict=True):
             place = background.affine, across, index
-            show(axes, background.data, *place, cmap="gray", vmin=0, vmax=np.percentile(background.data, 99.5))
-            drawn = show(axes, np.where(where, values, np.nan), *place, cmap="RdYlBu_r", vmin=-limit, vmax=limit)
+            show(
+                axes, background.data, *place, cmap="gray", vmin=0, vmax=np.percentile(background.data, 99.5)
+            )
+            drawn = show(
+                axes, np.where(where, values, np.nan), *place, cmap="RdYlBu_r", vmin=-limit, vmax=limit
+            )
             axes.set_title(title)
             figure.colorbar(drawn, ax=axes, label=label, shrink=0.8)
     return figure
@@ -57,10 +61,21 @@ def course_and_roc(condition: Condition) -> Figure:
     for name, style in (("image", {"lw": 0.8}), ("truth", {"color": "k"})):
         values = condition.courses[name]
         course.plot(time, 100 * (values / values.mean() - 1), label=name, **style)
-    course.set(xlabel="time (s); stimuli in grey", ylabel="signal around its mean (%)", xlim=(min(time[0], 0), time[-1]))
+    course.set(
+        xlabel="time (s); stimuli in grey",
+        ylabel="signal around its mean (%)",
+        xlim=(min(time[0], 0), time[-1]),
+    )
     course.set_title("Mean over the truly active voxels")
     course.legend(loc="upper right")
     if condition.curve:
         curve.plot(np.maximum(condition.curve[0], 1e-6), condition.curve[1])
-    curve.set(xscale="log", xlim=(1e-5, 1), ylim=(0, 1.02), xlabel="false-positive rate", ylabel="true-positive rate", title="ROC")
+    curve.set(
+        xscale="log",
+        xlim=(1e-5, 1),
+        ylim=(0, 1.02),
+        xlabel="false-positive rate",
+        ylabel="true-positive rate",
+        title="ROC",
+    )
     return figure

@@ -18,12 +18,16 @@ def views(image: Image) -> list[int]:
     return [2, 0] if min(image.data.shape[:3]) >= 12 else [int(np.argmin(extent))]
 
 
-def show(axes: Axes, values: np.ndarray, affine: np.ndarray, across: int, index: int, **style: Any) -> AxesImage:
+def show(
+    axes: Axes, values: np.ndarray, affine: np.ndarray, across: int, index: int, **style: Any
+) -> AxesImage:
     """Draw one cut through a volume."""
     kept = [axis for axis in range(3) if axis != across]
     size = np.linalg.norm(affine[:3, :3], axis=0)
     corner = affine[:3, 3] @ affine[:3, :3] / size
-    left, right, low, high = (1e3 * (corner[a] + size[a] * edge) for a in kept for edge in (-0.5, values.shape[a] - 0.5))
+    left, right, low, high = (
+        1e3 * (corner[a] + size[a] * edge) for a in kept for edge in (-0.5, values.shape[a] - 0.5)
+    )
     axes.set(xlabel=_LABELS[kept[0]], ylabel=_LABELS[kept[1]])
     cut = np.take(values, index, across).T
     return axes.imshow(cut, origin="lower", extent=(left, right, low, high), interpolation="nearest", **style)

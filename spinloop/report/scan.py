@@ -41,7 +41,11 @@ def sequence_diagram(layout: Layout) -> Figure:
             rf.stairs(np.abs(event.amplitude * event.shape.values) / GAMMA * 1e6, edges, color="C3")
         if timeline.adc[block] >= 0:
             window = timeline.adc_events[timeline.adc[block]]
-            receiver.axvspan(*((timeline.starts[block] + np.array([window.delay, window.end]) - zero) * 1e3), color="C4", lw=0)
+            receiver.axvspan(
+                *((timeline.starts[block] + np.array([window.delay, window.end]) - zero) * 1e3),
+                color="C4",
+                lw=0,
+            )
     times = np.linspace(begin, end, 8000)
     for axes, values, name in zip(gradients, timeline.gradients(times).T, "xyz", strict=True):
         axes.plot((times - zero) * 1e3, np.round(values / GAMMA * 1e3, 3), lw=0.9)
@@ -57,7 +61,9 @@ def k_space(raw: RawData, layout: Layout) -> Figure:
     adcs, axes = _first_image(layout)[0], layout.geometry.axes
     if layout.geometry.dimensions == 3:
         depth = np.abs(layout.middle[adcs] @ axes[2])
-        adcs = adcs[depth <= depth.min() + 0.5 / layout.geometry.fov[2]] if layout.geometry.cartesian else adcs
+        adcs = (
+            adcs[depth <= depth.min() + 0.5 / layout.geometry.fov[2]] if layout.geometry.cartesian else adcs
+        )
     k, size = layout.trajectory.k(adcs) @ axes[:2].T, np.linalg.norm(raw.read(adcs), axis=0)
     figure = Figure(figsize=(11, 4.7), layout="constrained")
     path, samples = figure.subplots(1, 2, sharex=True, sharey=True)

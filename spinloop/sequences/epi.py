@@ -24,23 +24,25 @@ class Epi(SliceProtocol):
 
     name: ClassVar[str] = "epi"
 
-    slices: int = Field(30, ge=1, le=256)
-    te: float | None = Field(0.03, gt=0, le=1, description="s")
-    tr: float | None = Field(2.0, gt=0, le=1000, description="s, for all slices")
-    flip_deg: float = Field(77.0, gt=0, le=180)
-    bandwidth: float = Field(2800.0, ge=10, description="Hz/pixel, on the flat top")
+    slices: int = Field(default=30, ge=1, le=256)
+    te: float | None = Field(default=0.03, gt=0, le=1, description="s")
+    tr: float | None = Field(default=2.0, gt=0, le=1000, description="s, for all slices")
+    flip_deg: float = Field(default=77.0, gt=0, le=180)
+    bandwidth: float = Field(default=2800.0, ge=10, description="Hz/pixel, on the flat top")
     ramp_sampling: bool = True
     fat_saturation: bool = True
-    navigators: bool = Field(True, description="three lines without phase encoding in each shot")
-    dummies: int = Field(3, ge=0, le=10_000, description="TRs before the first frame")
-    frames: int = Field(60, ge=1, le=65_535)
+    navigators: bool = Field(default=True, description="three lines without phase encoding in each shot")
+    dummies: int = Field(default=3, ge=0, le=10_000, description="TRs before the first frame")
+    frames: int = Field(default=60, ge=1, le=65_535)
 
     def build(self, scanner: Scanner) -> Timeline:
         writer = Writer(scanner)
         system, height, step = writer.system, self.matrix[1], self.acceleration
         pulse = Excitation.sinc(self.flip_deg, self.thickness, self.pulse_duration, scanner)
         options = {"step": step, "oversampling": self.oversampling}
-        train = EpiTrain.of("xy", self.fov, self.matrix, self.bandwidth, system, ramp_sampling=self.ramp_sampling, **options)
+        train = EpiTrain.of(
+            "xy", self.fov, self.matrix, self.bandwidth, system, ramp_sampling=self.ramp_sampling, **options
+        )
         lines = encoded_lines(height, self.partial_fourier, step)
         spoiler = _SPOILER_CYCLES / self.thickness
         saturation = fat_saturation(scanner, spoiler) if self.fat_saturation else []
@@ -54,7 +56,9 @@ class Epi(SliceProtocol):
         rewind = shortest(system, spoiler, edge, first["x"])
         lead = prephase + len(navigators) * train.spacing + encode
         te = pulse.tail + lead + train.time_to_centre(lines)
-        te_wait = slack("TE", self.te, te, f"{len(range(lines.start, height // 2, step))} lines before the centre", system)
+        te_wait = slack(
+            "TE", self.te, te, f"{len(range(lines.start, height // 2, step))} lines before the centre", system
+        )
         busy = duration(*saturation) + pulse.duration + lead + te_wait + len(lines) * train.spacing + rewind
         tr_wait = slack("TR", self.tr, self.slices * busy, f"{self.slices} slice(s) at this TE", system)
         rest = pause(tr_wait / self.slices - system.block_duration_raster * 0.499, system)
@@ -65,7 +69,10 @@ class Epi(SliceProtocol):
             ky = {"y": train.k_of(own[0])}
             blocks = [*saturation, pulse.block(positions[number])]
             if navigators:
-                blocks += [lobes(first, prephase, system) + labels(SLC=number, NAV=1), *train.blocks(navigators, -1, phase)]
+                blocks += [
+                    lobes(first, prephase, system) + labels(SLC=number, NAV=1),
+                    *train.blocks(navigators, -1, phase),
+                ]
                 blocks += [lobes(ky, encode, system) + labels(NAV=0)]
             else:
                 blocks += [lobes(first | ky, prephase, system) + labels(SLC=number)]

@@ -11,7 +11,10 @@ from spinloop.sequences.writer import Block, round_up
 def _timing(area: float, system: pp.Opts) -> tuple[float, float]:
     """The ramp and the flat time of the shortest trapezoid with this area."""
     raster = system.grad_raster_time
-    ramp = max(round_up(min(math.sqrt(abs(area) / system.max_slew), system.max_grad / system.max_slew), raster), raster)
+    ramp = max(
+        round_up(min(math.sqrt(abs(area) / system.max_slew), system.max_grad / system.max_slew), raster),
+        raster,
+    )
     peak = min(system.max_grad, system.max_slew * ramp)
     return ramp, max(round_up(abs(area) / peak - ramp, raster), 0.0)
 
@@ -28,7 +31,9 @@ def lobes(areas: Mapping[str, float], time: float, system: pp.Opts) -> Block:
     The ramps depend only on `time`, so that a lobe and its opposite cancel exactly in the file.
     """
     raster = system.grad_raster_time
-    ramp = min(round_up(system.max_grad / system.max_slew, raster), math.floor(time / raster / 2 + 1e-6) * raster)
+    ramp = min(
+        round_up(system.max_grad / system.max_slew, raster), math.floor(time / raster / 2 + 1e-6) * raster
+    )
     flat = max(round(time - 2 * ramp, 12), 0.0)
     played = [
         pp.make_trapezoid(axis, amplitude=area / (ramp + flat), rise_time=ramp, flat_time=flat, system=system)

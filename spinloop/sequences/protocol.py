@@ -28,7 +28,10 @@ class Protocol(Settings):
     @classmethod
     def _shortest(cls, values: dict[str, Any]) -> dict[str, Any]:
         """TOML and the command line have no None, so there it is spelt `min`."""
-        return {key: None if key in ("te", "tr") and str(value).lower() in ("min", "none") else value for key, value in values.items()}
+        return {
+            key: None if key in ("te", "tr") and str(value).lower() in ("min", "none") else value
+            for key, value in values.items()
+        }
 
     def build(self, scanner: Scanner) -> Timeline:
         """The sequence for `scanner`, or an `InputError` that gives the nearest possible value."""
@@ -38,15 +41,15 @@ class Protocol(Settings):
 class SliceProtocol(Protocol):
     """A stack of transverse slices around the isocentre, read along x and phase-encoded along y."""
 
-    fov: Lengths = Field((0.22, 0.22), description="m, one value or x and y")
-    matrix: Sizes = Field((64, 64), description="one size or x and y")
-    slices: int = Field(1, ge=1, le=256)
-    thickness: float = Field(0.004, ge=1e-4, le=0.3, description="m")
-    gap: float = Field(0.0, ge=0, le=0.1, description="m, between slices")
-    pulse_duration: float = Field(2e-3, ge=2e-4, le=0.02, description="s")
-    oversampling: int = Field(1, ge=1, le=4, description="along the readout")
-    partial_fourier: float = Field(1.0, gt=0.5, le=1, description="fraction of the lines")
-    acceleration: int = Field(1, ge=1, le=8, description="along y")
+    fov: Lengths = Field(default=(0.22, 0.22), description="m, one value or x and y")
+    matrix: Sizes = Field(default=(64, 64), description="one size or x and y")
+    slices: int = Field(default=1, ge=1, le=256)
+    thickness: float = Field(default=0.004, ge=1e-4, le=0.3, description="m")
+    gap: float = Field(default=0.0, ge=0, le=0.1, description="m, between slices")
+    pulse_duration: float = Field(default=2e-3, ge=2e-4, le=0.02, description="s")
+    oversampling: int = Field(default=1, ge=1, le=4, description="along the readout")
+    partial_fourier: float = Field(default=1.0, gt=0.5, le=1, description="fraction of the lines")
+    acceleration: int = Field(default=1, ge=1, le=8, description="along y")
 
     def definitions(self, te: float, tr: float) -> dict[str, Any]:
         spacing = self.thickness + self.gap

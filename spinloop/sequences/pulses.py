@@ -27,10 +27,16 @@ class Excitation:
 
     @classmethod
     def of(cls, rf: Event, gradient: Event | None, system: pp.Opts) -> "Excitation":
-        return cls(rf, gradient, round_up(duration([rf, gradient] if gradient else [rf]), system.block_duration_raster))
+        return cls(
+            rf,
+            gradient,
+            round_up(duration([rf, gradient] if gradient else [rf]), system.block_duration_raster),
+        )
 
     @classmethod
-    def sinc(cls, flip_deg: float, thickness: float, time: float, scanner: Scanner, axis: str = "z") -> "Excitation":
+    def sinc(
+        cls, flip_deg: float, thickness: float, time: float, scanner: Scanner, axis: str = "z"
+    ) -> "Excitation":
         """A Hann-windowed sinc with a time-bandwidth product of 4, whose half-maximum width is `thickness`."""
         system, raster = system_of(scanner), scanner.gradient_raster
         time = round_up(time, 2 * raster)
@@ -69,7 +75,9 @@ class Excitation:
         system = system_of(scanner)
         time = round_up(max(1e-4, flip_deg / 360 / (scanner.max_b1 * GAMMA)), 2 * scanner.gradient_raster)
         delay = round_up(scanner.rf_dead_time, scanner.gradient_raster)
-        rf = pp.make_block_pulse(math.radians(flip_deg), duration=time, delay=delay, system=system, use="excitation")
+        rf = pp.make_block_pulse(
+            math.radians(flip_deg), duration=time, delay=delay, system=system, use="excitation"
+        )
         return cls.of(rf, None, system)
 
     @property
@@ -110,7 +118,10 @@ def fat_saturation(scanner: Scanner, spoiler_area: float) -> list[Block]:
 
 def with_phase(blocks: list[Block], phase: float) -> list[Block]:
     """`blocks` with their pulses at `phase`. A preparation must follow the RF spoiling, or its echoes ghost."""
-    return [[Event(**{**vars(e), "phase_offset": phase}) if e.type == "rf" else e for e in block] for block in blocks]
+    return [
+        [Event(**{**vars(e), "phase_offset": phase}) if e.type == "rf" else e for e in block]
+        for block in blocks
+    ]
 
 
 def spoiling_phase(shot: int, increment_deg: float) -> float:

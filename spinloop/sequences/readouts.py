@@ -62,7 +62,9 @@ class Lobe:
         flat = max(round_up(samples * dwell - 2 * sloped, raster), 0.0)
         lead = max(round_up(margin - ramp + (samples * dwell - flat) / 2, raster), 0.0)
         total = round(2 * lead + 2 * ramp + flat, 12)
-        gradient = pp.make_trapezoid(axis, amplitude=amplitude, rise_time=ramp, flat_time=flat, delay=lead, system=system)
+        gradient = pp.make_trapezoid(
+            axis, amplitude=amplitude, rise_time=ramp, flat_time=flat, delay=lead, system=system
+        )
         grid = max(_ADC_DELAY_RASTER, system.rf_raster_time)
         delay = round((total - samples * dwell) / 2 / grid) * grid
         return cls(gradient, pp.make_adc(samples, dwell=dwell, delay=delay, system=system), total)
@@ -118,7 +120,14 @@ class EpiTrain:
         area, raster = step / fov[1], system.grad_raster_time
         half = round_up(max(shortest(system, area) / 2, area / system.max_grad), raster)
         lobe = Lobe.of(
-            axes[0], fov[0], matrix[0], bandwidth, system, oversampling=oversampling, ramp_sampling=ramp_sampling, margin=half
+            axes[0],
+            fov[0],
+            matrix[0],
+            bandwidth,
+            system,
+            oversampling=oversampling,
+            ramp_sampling=ramp_sampling,
+            margin=half,
         )
         return cls(lobe, axes[1], fov[1], matrix[1], step, 2 * half, system)
 
@@ -128,7 +137,10 @@ class EpiTrain:
 
     def k_start(self, first_line: int, sign: int = 1) -> dict[str, float]:
         """The moment by axis that must come before a train that starts with this line and polarity."""
-        return {self.lobe.gradient.channel: -sign * self.lobe.gradient.area / 2, self.axis: self.k_of(first_line)}
+        return {
+            self.lobe.gradient.channel: -sign * self.lobe.gradient.area / 2,
+            self.axis: self.k_of(first_line),
+        }
 
     def k_end(self, lines: Sequence[int], sign: int = 1) -> dict[str, float]:
         """The moment by axis after a train of `lines` that started with this polarity."""

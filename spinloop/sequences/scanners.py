@@ -18,13 +18,13 @@ class Scanner(Settings):
     field: float = Field(gt=0, le=25, description="T")
     max_gradient: float = Field(gt=0, le=3, description="T/m; 40 mT/m is 0.04")
     max_slew: float = Field(ge=1, le=50_000, description="T/m/s")
-    max_b1: float = Field(20e-6, gt=0, le=0.01, description="T; 20 µT is 20e-6")
-    gradient_raster: float = Field(10e-6, ge=1e-6, le=1e-4, description="s")
-    rf_raster: float = Field(1e-6, ge=1e-7, le=1e-4, description="s")
-    adc_raster: float = Field(1e-7, ge=1e-9, le=1e-4, description="s")
-    rf_dead_time: float = Field(100e-6, ge=0, le=1e-2, description="s")
-    rf_ringdown: float = Field(30e-6, ge=0, le=1e-2, description="s")
-    adc_dead_time: float = Field(20e-6, ge=0, le=1e-2, description="s")
+    max_b1: float = Field(default=20e-6, gt=0, le=0.01, description="T; 20 µT is 20e-6")
+    gradient_raster: float = Field(default=10e-6, ge=1e-6, le=1e-4, description="s")
+    rf_raster: float = Field(default=1e-6, ge=1e-7, le=1e-4, description="s")
+    adc_raster: float = Field(default=1e-7, ge=1e-9, le=1e-4, description="s")
+    rf_dead_time: float = Field(default=100e-6, ge=0, le=1e-2, description="s")
+    rf_ringdown: float = Field(default=30e-6, ge=0, le=1e-2, description="s")
+    adc_dead_time: float = Field(default=20e-6, ge=0, le=1e-2, description="s")
 
 
 SCANNERS = {

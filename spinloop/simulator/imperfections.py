@@ -36,13 +36,15 @@ class Imperfections(Settings):
     received with a random phase of standard deviation `shot_phase`.
     """
 
-    gradient_delay: tuple[float, float, float] = Field((0.0, 0.0, 0.0), description="s, for x, y and z")
+    gradient_delay: tuple[float, float, float] = Field(
+        default=(0.0, 0.0, 0.0), description="s, for x, y and z"
+    )
     eddy_currents: tuple[EddyCurrent, ...] = ()
-    odd_even_phase: float = Field(0.0, description="rad")
-    odd_even_slope: tuple[float, float, float] = Field((0.0, 0.0, 0.0), description="rad/m")
-    odd_even_curvature: tuple[float, float, float] = Field((0.0, 0.0, 0.0), description="rad/m²")
-    shot_phase: float = Field(0.0, ge=0, description="rad")
-    drift: float = Field(0.0, ge=-10, le=10, description="Hz/s")
+    odd_even_phase: float = Field(default=0.0, description="rad")
+    odd_even_slope: tuple[float, float, float] = Field(default=(0.0, 0.0, 0.0), description="rad/m")
+    odd_even_curvature: tuple[float, float, float] = Field(default=(0.0, 0.0, 0.0), description="rad/m²")
+    shot_phase: float = Field(default=0.0, ge=0, description="rad")
+    drift: float = Field(default=0.0, ge=-10, le=10, description="Hz/s")
 
     @field_validator("gradient_delay")
     @classmethod
@@ -81,7 +83,9 @@ class Imperfections(Settings):
         return self.shot_phase * np.random.default_rng([seed, _SHOT_STREAM]).standard_normal(shots)
 
 
-def add_noise(samples: np.ndarray, first: int, dwell: np.ndarray, level: float, covariance: np.ndarray, seed: int) -> None:
+def add_noise(
+    samples: np.ndarray, first: int, dwell: np.ndarray, level: float, covariance: np.ndarray, seed: int
+) -> None:
     """Add thermal noise to `samples` (coil, sample), which start at sample number `first` of the scan.
 
     The noise of a sample depends only on the seed and its number, so any split of the work gives the same.

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from spinloop.formats.events import GAMMA
-from spinloop.phantoms.objects import Change, Map, Phantom, Spins
+from spinloop.phantoms.objects import Change, Map, Phantom, Spins, Tissue
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, OFF_RESONANCE, R2, Z
 from spinloop.simulator.schedule import Readout, Schedule, diffusion_weight
 
@@ -39,7 +39,7 @@ class Matter:
         changes = tuple(sorted(subject.changes, key=lambda change: _ORDER.index(change.quantity)))
         fields = sum(change.quantity == "off_resonance" for change in changes)
         size = np.array(subject.voxel_size) if isinstance(subject, Phantom) else np.zeros(3)
-        parts = subject.tissues if isinstance(subject, Phantom) else (subject,)
+        parts: tuple[Tissue | Spins, ...] = subject.tissues if isinstance(subject, Phantom) else (subject,)
         voxels = [np.flatnonzero(np.broadcast_to(part.pd, subject.shape)) for part in parts]
         tissue = np.repeat(np.arange(len(parts), dtype=np.int16), [len(voxel) for voxel in voxels])
         table = np.empty((FIELDS + len(changes) + 1, len(tissue)))
@@ -50,7 +50,9 @@ class Matter:
             start = own.stop
 
             def pick(values: Map, index: tuple[np.ndarray, ...] = index) -> np.ndarray:
-                return np.broadcast_to(values, subject.shape)[index] if np.ndim(values) else np.asarray(values)
+                return (
+                    np.broadcast_to(values, subject.shape)[index] if np.ndim(values) else np.asarray(values)
+                )
 
             if isinstance(subject, Phantom):
                 position = [axis[i] for axis, i in zip(subject.axes, index, strict=True)]
@@ -62,12 +64,26 @@ class Matter:
             r1, r2, r2_prime = (np.minimum(1 / pick(time).astype(float), _FASTEST) for time in times)
             maps = [pick(change.map) * change.tissues.get(name, 1.0) for change in changes]
             offset = pick(subject.off_resonance).astype(float) + shift
-            for row, values in enumerate([*position, offset, np.abs(b1), r1, r2, pick(part.diffusion), *maps, r2_prime]):
+            for row, values in enumerate(
+                [*position, offset, np.abs(b1), r1, r2, pick(part.diffusion), *maps, r2_prime]
+            ):
                 table[row, own] = values
             # The phase of B1 is common to all pulses, so it only turns the signal.
-            weight[own] = pick(part.pd) * np.exp(-1j * np.angle(b1)) * (np.prod(size) * 1e9 if size.any() else 1)
+            weight[own] = (
+                pick(part.pd) * np.exp(-1j * np.angle(b1)) * (np.prod(size) * 1e9 if size.any() else 1)
+            )
         rows = FIELDS + fields
-        return cls(table[:rows], weight, table[-1], table[rows:-1], tissue, np.concatenate(voxels), changes, subject.shape, size)
+        return cls(
+            table[:rows],
+            weight,
+            table[-1],
+            table[rows:-1],
+            tissue,
+            np.concatenate(voxels),
+            changes,
+            subject.shape,
+            size,
+        )
 
     @property
     def fields(self) -> int:
@@ -95,7 +111,9 @@ class Exponent:
         self.matter, self.schedule, self.phases = matter, schedule, matter.phases
         means = [schedule.course_means(change.course) for change in matter.changes]
         self.interval_states = np.array([m[0] for m in means]).reshape(len(means), len(schedule.centre)).T
-        self.readout_states = np.array([m[1] for m in means]).reshape(len(means), len(schedule.readout_kind)).T
+        self.readout_states = (
+            np.array([m[1] for m in means]).reshape(len(means), len(schedule.readout_kind)).T
+        )
         self.state_rows = np.array(
             [5 + i if i < matter.fields else 8 + i for i in range(len(matter.changes))], int
         )
@@ -107,7 +125,9 @@ class Exponent:
         spins = np.take(matter.spins, entries, axis=1) if spins is None else spins
         odd_even = self.schedule.imperfections.odd_even(spins[: Z + 1]) / (-2 * np.pi)
         turning = [spins[: OFF_RESONANCE + 1], odd_even, spins[FIELDS : FIELDS + matter.fields]]
-        return np.vstack([*turning, spins[R2], matter.r2_prime[entries], spins[DIFFUSION], matter.losses[:, entries]])
+        return np.vstack(
+            [*turning, spins[R2], matter.r2_prime[entries], spins[DIFFUSION], matter.losses[:, entries]]
+        )
 
     def courses(self, readouts: list[Readout], k: np.ndarray, tau: float, states: np.ndarray) -> np.ndarray:
         """(pathway, sample, feature) in readouts of equal timing.

@@ -76,7 +76,12 @@ def phasors(features: np.ndarray, courses: np.ndarray, phases: int) -> np.ndarra
     `features` is (feature, point) and `courses` is (sample, feature).
     """
     out = np.empty((len(courses), features.shape[1]), np.complex64)
-    _fill_phasors(np.ascontiguousarray(features, float), np.ascontiguousarray(courses, float), phases, out.view(np.float32))
+    _fill_phasors(
+        np.ascontiguousarray(features, float),
+        np.ascontiguousarray(courses, float),
+        phases,
+        out.view(np.float32),
+    )
     return out
 
 
@@ -142,7 +147,9 @@ def _hash_rows(values: np.ndarray) -> np.ndarray:
 
 def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first place of each distinct row of integer `columns`, and each row's index into those."""
-    _, first, index = np.unique(fingerprints(np.column_stack(columns)), return_index=True, return_inverse=True)
+    _, first, index = np.unique(
+        fingerprints(np.column_stack(columns)), return_index=True, return_inverse=True
+    )
     return first, index
 
 

@@ -64,7 +64,9 @@ def simulate(
     timeline, field = as_timeline(sequence, soft_delays), main_field(subject, field)
     array = coil_array(coils, subject)
     matter = Matter.of(subject, field)
-    schedule = Schedule(timeline, field, imperfections, subject.motion, bool(matter.spins[DIFFUSION].any()), seed)
+    schedule = Schedule(
+        timeline, field, imperfections, subject.motion, bool(matter.spins[DIFFUSION].any()), seed
+    )
 
     solver: BlochEngine | PathwayEngine | None = None
     if len(matter) and schedule.readouts:
@@ -72,15 +74,30 @@ def simulate(
             # At a point all pathways coincide, and their sum is the Bloch solution.
             solver = BlochEngine(matter, schedule, array, (1, 1, 1, 1), seed)
         elif engine == "bloch" or spins_per_voxel is not None:
-            counts = default_spins(matter, schedule, tolerance) if spins_per_voxel is None else _counts(spins_per_voxel, matter)
+            counts = (
+                default_spins(matter, schedule, tolerance)
+                if spins_per_voxel is None
+                else _counts(spins_per_voxel, matter)
+            )
             solver = BlochEngine(matter, schedule, array, counts, seed)
         else:
             solver = PathwayEngine(matter, schedule, array, max(tolerance, 1e-5))
 
     times = np.arange(int(timeline.duration / TRACE_DWELL) + 2 if subject.traces else 0) * TRACE_DWELL
-    traces = {name: Trace(course(times - schedule.task_start), TRACE_DWELL) for name, course in subject.traces.items()}
+    traces = {
+        name: Trace(course(times - schedule.task_start), TRACE_DWELL)
+        for name, course in subject.traces.items()
+    }
     source = _Receiver(schedule, solver, array.noise_covariance, noise, seed)
-    raw = RawData(timeline, len(array.noise_covariance), source, field, traces, subject.stimuli, solver.notes if solver else {})
+    raw = RawData(
+        timeline,
+        len(array.noise_covariance),
+        source,
+        field,
+        traces,
+        subject.stimuli,
+        solver.notes if solver else {},
+    )
     return raw if stream else replace(raw, source=InMemory(raw.samples, timeline.sample_offsets))
 
 
@@ -98,7 +115,9 @@ def _counts(spins_per_voxel: int | Sequence[int], matter: Matter) -> list[int]:
     counts = np.ravel(spins_per_voxel).tolist()
     counts = counts * 3 if len(counts) == 1 else counts
     if len(counts) not in (3, 4) or any(count < 1 or count != int(count) for count in counts):
-        raise InputError("spins_per_voxel is one whole number from 1 up, or (x, y, z), or (x, y, z, frequency).")
+        raise InputError(
+            "spins_per_voxel is one whole number from 1 up, or (x, y, z), or (x, y, z, frequency)."
+        )
     if len(counts) == 3 and matter.r2_prime.any():
         raise InputError("The phantom has a T2′, so spins_per_voxel needs four counts: (x, y, z, frequency).")
     return [*counts, 1][:4]
@@ -122,17 +141,32 @@ def coil_array(coils: Coils | ArrayLike | None, subject: Phantom | Spins) -> Coi
         return cast(Coils, coils)
     maps = np.asarray(coils)
     if maps.shape[1:] != subject.shape or maps.dtype.kind not in "biufc":
-        raise InputError(f"Coil maps need the shape (coil, {', '.join(map(str, subject.shape))}), not {maps.shape}.")
-    return CoilMaps(maps, subject.affine) if isinstance(subject, Phantom) else _SpinCoils(maps, subject.position)
+        raise InputError(
+            f"Coil maps need the shape (coil, {', '.join(map(str, subject.shape))}), not {maps.shape}."
+        )
+    return (
+        CoilMaps(maps, subject.affine) if isinstance(subject, Phantom) else _SpinCoils(maps, subject.position)
+    )
 
 
 class _Receiver:
     """The source of simulated samples: an engine's signal, times the receiver's phase, plus noise."""
 
     def __init__(
-        self, schedule: Schedule, engine: BlochEngine | PathwayEngine | None, covariance: np.ndarray, noise: float, seed: int
+        self,
+        schedule: Schedule,
+        engine: BlochEngine | PathwayEngine | None,
+        covariance: np.ndarray,
+        noise: float,
+        seed: int,
     ) -> None:
-        self.schedule, self.engine, self.covariance, self.noise, self.seed = schedule, engine, covariance, noise, seed
+        self.schedule, self.engine, self.covariance, self.noise, self.seed = (
+            schedule,
+            engine,
+            covariance,
+            noise,
+            seed,
+        )
         chunk = schedule.readout_offsets[:-1] // max(CHUNK_BYTES // (8 * len(covariance)), 1)
         self._borders = np.append(np.flatnonzero(np.diff(chunk, prepend=-1)), len(chunk))
         self._held = (-1, np.zeros(0))
@@ -152,11 +186,12 @@ class _Receiver:
         low, high = timeline.sample_offsets[[start, stop]]
         out = np.zeros((len(self.covariance), high - low), np.complex64)
         edges = self.schedule.readout_offsets[self._borders]
-        chunks = np.flatnonzero((edges[:-1] < high) & (edges[1:] > low)) if self.engine else []
-        for number in chunks:
+        for number in np.flatnonzero((edges[:-1] < high) & (edges[1:] > low)).tolist() if self.engine else ():
             a, b = max(low, edges[number]), min(high, edges[number + 1])
             out[:, a - low : b - low] = self._chunk(number)[:, a - edges[number] : b - edges[number]]
         if self.noise and high > low:
-            dwell = np.repeat(timeline.adc_dwells[start:stop], np.diff(timeline.sample_offsets[start : stop + 1]))
+            dwell = np.repeat(
+                timeline.adc_dwells[start:stop], np.diff(timeline.sample_offsets[start : stop + 1])
+            )
             add_noise(out, int(low), dwell, self.noise, self.covariance, self.seed)
         return out

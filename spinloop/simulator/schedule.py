@@ -45,7 +45,11 @@ class Readout:
 
 def diffusion_weight(k: np.ndarray, duration: np.ndarray | float, spread: np.ndarray) -> np.ndarray:
     """The b-value 4π² ∫ |k + Δk(t)|² dt in s/m², where `spread` holds ∫ Δk dt and ∫ |Δk|² dt."""
-    return 4 * np.pi**2 * (np.sum(k * (k * np.asarray(duration)[..., None] + 2 * spread[..., :3]), -1) + spread[..., 3])
+    return (
+        4
+        * np.pi**2
+        * (np.sum(k * (k * np.asarray(duration)[..., None] + 2 * spread[..., :3]), -1) + spread[..., 3])
+    )
 
 
 class Schedule:
@@ -73,9 +77,15 @@ class Schedule:
         opens = pulse_roles(timeline) != "r"
         opens[:1] = True
         shot = np.cumsum(opens) - 1
-        self.pose, self.rotations, self.translations = np.zeros(len(shot), int), np.eye(3)[None], np.zeros((1, 3))
+        self.pose, self.rotations, self.translations = (
+            np.zeros(len(shot), int),
+            np.eye(3)[None],
+            np.zeros((1, 3)),
+        )
         if motion is not None and len(shot):
-            self.pose, self.rotations, self.translations = motion.poses(self.centre[opens][shot] - self.task_start)
+            self.pose, self.rotations, self.translations = motion.poses(
+                self.centre[opens][shot] - self.task_start
+            )
         self._measure_intervals()
         self._find_pulse_kinds()
         self._find_readouts()
@@ -83,7 +93,9 @@ class Schedule:
 
     def _place_pulses(self) -> None:
         timeline = self.timeline
-        edges = np.array([e.shape.edges[[e.shape.active.start, e.shape.active.stop]] for e in timeline.rf_events])
+        edges = np.array(
+            [e.shape.edges[[e.shape.active.start, e.shape.active.stop]] for e in timeline.rf_events]
+        )
         self._origin = timeline.starts[timeline.rf_blocks] + timeline.per_pulse("delay")
         self.start, self.end = self._origin + edges.reshape(-1, 2)[timeline.rf[timeline.rf_blocks]].T
         self.centre = np.clip(timeline.pulse_centres, self.start, self.end)
@@ -132,7 +144,9 @@ class Schedule:
         if any(len(weights) > 1 for weights in timeline.shims):
             message = "RF shims for several channels are ignored, since a phantom has one B1 map."
             warnings.warn(message, InputWarning, stacklevel=2)
-        shims = np.array([weights[0] if len(weights) == 1 else 1 for weights in timeline.shims] + [1], complex)
+        shims = np.array(
+            [weights[0] if len(weights) == 1 else 1 for weights in timeline.shims] + [1], complex
+        )
         weight = timeline.per_pulse("amplitude") * shims[timeline.shim[timeline.rf_blocks]]
         self.phase = phase + np.angle(weight) - self._turned - self.imperfections.drift_phase(self.centre)
         first, self.pulse_kind = distinct(
@@ -148,7 +162,10 @@ class Schedule:
             edges = shape.edges[shape.active.start : shape.active.stop + 1]
             k = self._own(self._moment(self._origin[p] + edges) - self._moment(self.centre[p]), self.pose[p])
             k[:, 3] -= frequency * edges
-            before, after = np.append(-k[0], self.centre[p] - self.start[p]), np.append(k[-1], self.end[p] - self.centre[p])
+            before, after = (
+                np.append(-k[0], self.centre[p] - self.start[p]),
+                np.append(k[-1], self.end[p] - self.centre[p]),
+            )
             b1 = abs(weight[p]) * shape.values[shape.active]
             self.pulses.append(Pulse(np.diff(edges), b1, np.diff(k, axis=0), before, after))
 
@@ -204,13 +221,21 @@ class Schedule:
         pulse = self.readout_pulse = np.searchsorted(self.start, times) - 1
         t, k = times - self.centre[pulse], self._moment(times) - self._moment(self.centre[pulse]) - undo
         since, count = times - self.end[pulse], grid[..., 0].size
-        first, self.readout_kind = distinct(fingerprints(np.column_stack([t, since]), _SAME_TIME), fingerprints(k, _SAME_K))
+        first, self.readout_kind = distinct(
+            fingerprints(np.column_stack([t, since]), _SAME_TIME), fingerprints(k, _SAME_K)
+        )
         self.readout_offsets = np.arange(len(times) + 1) * count
         lines, ones = np.arange(len(grid) + 1) * grid.shape[1], np.ones(count)
         self.readouts = []
         for i in first:
-            spread = np.repeat(self._spread(pulse[i], times[i : i + 1]), count, axis=0) if self.diffusion else None
-            self.readouts.append(Readout(t[i] * ones, k[i] + grid.reshape(-1, 3), since[i] * ones, ones, lines, spread))
+            spread = (
+                np.repeat(self._spread(int(pulse[i]), times[i : i + 1]), count, axis=0)
+                if self.diffusion
+                else None
+            )
+            self.readouts.append(
+                Readout(t[i] * ones, k[i] + grid.reshape(-1, 3), since[i] * ones, ones, lines, spread)
+            )
 
     @property
     def readout_middle(self) -> np.ndarray:

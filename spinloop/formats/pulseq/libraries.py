@@ -74,7 +74,13 @@ class _Row:
         return times
 
     def tuning(self) -> tuple[float, float, float, float, float]:
-        return self.seconds("delay"), self["frequency"], self["phase"], self["frequency_ppm"], self["phase_ppm"]
+        return (
+            self.seconds("delay"),
+            self["frequency"],
+            self["phase"],
+            self["frequency_ppm"],
+            self["phase_ppm"],
+        )
 
 
 def read_libraries(sections: Sections, minor: int, rasters: dict[str, float]) -> Libraries:
@@ -85,7 +91,9 @@ def read_libraries(sections: Sections, minor: int, rasters: dict[str, float]) ->
 
     def parse(section: Section, line: int, words: list[str], columns: str) -> _Row:
         section.check_width(line, words, len(columns.split()))
-        return _Row(section, line, dict(zip(columns.split(), section.numbers(line, words), strict=True)), shapes)
+        return _Row(
+            section, line, dict(zip(columns.split(), section.numbers(line, words), strict=True)), shapes
+        )
 
     section = sections["RF"]
     envelopes: dict[tuple[float, ...], RfShape] = {}
@@ -162,4 +170,6 @@ def _shaped_gradient(row: _Row, raster: float) -> Gradient:
         steps = np.arange(count + 2) / 2
     else:
         raise row.section.error(row.line, "a time id below 0 must be -1, with an odd number of samples.")
-    return Gradient(row.seconds("delay") + steps * raster, np.concatenate([[row["first"]], values, [row["last"]]]))
+    return Gradient(
+        row.seconds("delay") + steps * raster, np.concatenate([[row["first"]], values, [row["last"]]])
+    )

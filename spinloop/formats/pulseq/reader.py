@@ -56,7 +56,9 @@ def as_timeline(sequence: SequenceLike, soft_delays: Mapping[str, float] | None 
     raise InputError(f"A sequence is a .seq path or a pypulseq Sequence, not a {type(sequence).__name__}.")
 
 
-def parse_seq(text: str, file: str = "the sequence", soft_delays: Mapping[str, float] | None = None) -> Timeline:
+def parse_seq(
+    text: str, file: str = "the sequence", soft_delays: Mapping[str, float] | None = None
+) -> Timeline:
     """Parse the text of a .seq file; `file` names it in messages."""
     sections = split(text, file)
     version = _version(sections)
@@ -158,7 +160,9 @@ def _definitions(section: Section, minor: int) -> tuple[dict[str, str], dict[str
     return definitions, rasters
 
 
-def _indices(blocks: Section, ids: np.ndarray, library: Mapping[int, Any], what: str, where: str) -> np.ndarray:
+def _indices(
+    blocks: Section, ids: np.ndarray, library: Mapping[int, Any], what: str, where: str
+) -> np.ndarray:
     """The place of each id in `library`, and -1 for id 0."""
     known = np.array([*library, 0])
     order = np.argsort(known)

@@ -62,7 +62,9 @@ class Classes:
         self._sample = x[:, sample], width[sample]
         values = list(x)
         if self._broad:
-            values[OFF_RESONANCE] = np.concatenate([x[OFF_RESONANCE] + side * width for side in np.linspace(-1, 1, 7) * MARGIN])
+            values[OFF_RESONANCE] = np.concatenate(
+                [x[OFF_RESONANCE] + side * width for side in np.linspace(-1, 1, 7) * MARGIN]
+            )
         self.grid = SparseGrid([Axis(v, typical) for v, typical in zip(values, x[:, sample], strict=True)])
         self._checks = x[:, sample[_SAMPLE // (2 * _CHECKS) :: _SAMPLE // _CHECKS]]
         self._checked: np.ndarray | None = None
@@ -111,10 +113,14 @@ class Classes:
         known = len(self.coefficients)
         basis = self.grid.basis(self.grid.points(known)).T
         rest = amplitudes.view(np.float32) - basis[:, :known] @ self.coefficients.view(np.float32)
-        inverse = solve_triangular(basis[:, known:], np.eye(len(basis), dtype=np.float32), lower=True, check_finite=False)
+        inverse = solve_triangular(
+            basis[:, known:], np.eye(len(basis), dtype=np.float32), lower=True, check_finite=False
+        )
         new = (inverse @ rest).view(np.complex64)
         self.coefficients = np.vstack([self.coefficients, new])
-        scales = np.sqrt(np.mean(np.abs(self.grid.basis(self._complex(*self._sample, 1), known)) ** 2, axis=1))
+        scales = np.sqrt(
+            np.mean(np.abs(self.grid.basis(self._complex(*self._sample, 1), known)) ** 2, axis=1)
+        )
         # The floor keeps rare values, which the sample may miss, from being ignored.
         scales = np.hypot(scales, 0.02)
         self.scales = np.append(self.scales, scales)
@@ -122,7 +128,9 @@ class Classes:
         noise = 2e-6 * np.linalg.norm(self.coefficients[0])
         self._changes = np.append(self._changes, scales * sizes * (sizes > noise))
         while True:
-            indices = self.grid.open(self.grid.indices[i] for i in np.flatnonzero(self._changes > self._threshold))
+            indices = self.grid.open(
+                self.grid.indices[i] for i in np.flatnonzero(self._changes > self._threshold)
+            )
             if indices:
                 self._ask(indices)
                 return
@@ -158,7 +166,9 @@ class Classes:
         out = np.empty((len(coefficients), len(self.entries)), np.complex64)
         for start in range(0, len(self.entries), 4096):
             part = slice(start, start + 4096)
-            out[:, part] = coefficients @ self.grid.basis(self._complex(*self._points(self.entries[part]), sign))
+            out[:, part] = coefficients @ self.grid.basis(
+                self._complex(*self._points(self.entries[part]), sign)
+            )
         return out
 
     def forget(self) -> None:

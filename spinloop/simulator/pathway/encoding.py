@@ -6,6 +6,7 @@ out the axes on which k stands still during a line, as a matrix product, and tra
 off-resonance, blips) in its values at a few samples, chosen so that the expansion meets the tolerance.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -36,7 +37,9 @@ class Points:
     voxel: np.ndarray
 
     @classmethod
-    def of(cls, features: np.ndarray, phases: int, size: np.ndarray, coils: np.ndarray, voxel: np.ndarray) -> "Points":
+    def of(
+        cls, features: np.ndarray, phases: int, size: np.ndarray, coils: np.ndarray, voxel: np.ndarray
+    ) -> "Points":
         features = np.ascontiguousarray(features)
         low = features.min(axis=1)
         index = np.rint((features[:3] - low[:3, None]) / size[:, None]).astype(np.int32)
@@ -79,7 +82,9 @@ class Points:
     def columns(self, axis: int) -> list[np.ndarray]:
         """The points at each place along `axis`."""
         if axis not in self._columns:
-            self._columns[axis] = groups(self.index[axis].astype(np.int16 if self.shape[axis] < 2**15 else np.int32))
+            self._columns[axis] = groups(
+                self.index[axis].astype(np.int16 if self.shape[axis] < 2**15 else np.int32)
+            )
         return self._columns[axis]
 
     def expansion(self, courses: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
@@ -92,13 +97,21 @@ class Points:
         chosen, weights = skeleton(waves * scale, max(error, 3e-7) * np.sqrt(waves.size))
         if stride > 1:
             inverse = np.linalg.pinv((waves * scale)[:, chosen].astype(complex), 1e-9) * scale.T
-            weights = np.hstack([inverse @ phasors(self.typical, courses[part], self.phases).T for part in spans(len(courses), 4096)])
+            weights = np.hstack(
+                [
+                    inverse @ phasors(self.typical, courses[part], self.phases).T
+                    for part in spans(len(courses), 4096)
+                ]
+            )
         return courses[::stride][chosen], weights.astype(np.complex64)
 
     def rank(self, courses: np.ndarray) -> float:
         """About how many terms `expansion` needs."""
         cycles = np.ptp(courses, axis=-2).reshape(-1, len(self.ranges)).max(axis=0) * self.ranges
-        return min(float(np.prod(1 + cycles[:3]) * (1 + cycles[3:].sum()) + 3 * np.sqrt(cycles.sum())), courses.shape[-2])
+        return min(
+            float(np.prod(1 + cycles[:3]) * (1 + cycles[3:].sum()) + 3 * np.sqrt(cycles.sum())),
+            courses.shape[-2],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +128,14 @@ class Job:
     lines: np.ndarray
 
 
-def encode(points: Points, job: Job, error: float) -> np.ndarray:
-    """(row, coil, sample), with a relative error of about `error`."""
-    costs = _costs(points, job)
-    route = min(costs, key=lambda route: costs[route])
+Route = Callable[[Points, Job, float], np.ndarray]
+
+
+def encode(points: Points, job: Job, error: float, route: Route | None = None) -> np.ndarray:
+    """(row, coil, sample), with a relative error of about `error`. By default it takes the cheapest route."""
+    if route is None:
+        costs = _costs(points, job)
+        route = min(costs, key=costs.__getitem__)
     signal = route(points, job, error)
     common = phasors(points.origin[:, None], job.courses.reshape(-1, len(points.origin)), points.phases)
     signal *= common.reshape(len(job.courses), 1, -1)[job.path]
@@ -142,16 +159,20 @@ def _shapes(points: Points, courses: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return distinct(fingerprints(courses[:, ::stride, felt] * points.ranges[felt], 2e-6))
 
 
-def _costs(points: Points, job: Job) -> dict:
+def _costs(points: Points, job: Job) -> dict[Route, float]:
     """About the time in ns that each route takes."""
     count, coils, (paths, samples, _) = len(points), points.coils.shape[1], job.courses.shape
     rows, lines, product = len(job.path), len(job.lines) - 1, 0.1 * coils + 0.15
-    costs = {direct: count * (samples * (paths * 1.5 + rows * product) + rows * coils) + paths * 4e4}
+    costs: dict[Route, float] = {
+        direct: count * (samples * (paths * 1.5 + rows * product) + rows * coils) + paths * 4e4
+    }
 
     axis, longest = _readout_axis(points, job), np.argmax(np.diff(job.lines))
     line = job.courses[:: max(paths // 32, 1), job.lines[longest] : job.lines[longest + 1]]
     line = line - line[:, :1]
-    kinds = len(_shapes(points, line)[0]) * (paths / len(line) if len(_shapes(points, line)[0]) > len(line) / 2 else 1)
+    kinds = len(_shapes(points, line)[0]) * (
+        paths / len(line) if len(_shapes(points, line)[0]) > len(line) / 2 else 1
+    )
     kinds = kinds * (min(lines, 4) if np.ptp(np.diff(job.lines)) < 2 else lines)
     line[..., axis] = 0
     rank, width = points.rank(line), points.shape[axis]
@@ -175,7 +196,10 @@ def direct(points: Points, job: Job, error: float = 0.0) -> np.ndarray:
     """The plain sum, which has no error to allow."""
     coils, samples = points.coils.shape[1], job.courses.shape[1]
     out = np.zeros((len(job.path), coils, samples), np.complex64)
-    parts = [(part, np.ascontiguousarray(points.features[:, part]), points.coils[points.voxel[part]]) for part in spans(len(points), 2048)]
+    parts = [
+        (part, np.ascontiguousarray(points.features[:, part]), points.coils[points.voxel[part]])
+        for part in spans(len(points), 2048)
+    ]
 
     def fill(task: tuple[np.ndarray, slice]) -> None:
         rows, own = task
@@ -192,7 +216,10 @@ def by_lines(points: Points, job: Job, error: float) -> np.ndarray:
     coils, axis = points.coils.shape[1], _readout_axis(points, job)
     out = np.empty((len(job.path), coils, job.courses.shape[1]), np.complex64)
     images = np.ascontiguousarray(job.images)
-    columns = [(own, np.take(points.features, own, axis=1), np.take(images, own, axis=1)) for own in points.columns(axis)]
+    columns = [
+        (own, np.take(points.features, own, axis=1), np.take(images, own, axis=1))
+        for own in points.columns(axis)
+    ]
     places = np.array([[features[axis, 0] for _, features, _ in columns]])
     lengths = np.diff(job.lines)
     for numbers in groups(lengths):
@@ -212,13 +239,24 @@ def by_lines(points: Points, job: Job, error: float) -> np.ndarray:
             for part in spans(len(tasks), _WORK_BYTES // (8 * len(columns) * len(knots) * coils)):
                 row, line = np.divmod(tasks[part], len(numbers))
                 sums = _column_sums(points, columns, knots, middle, line_of[tasks[part]], job.mix, row)
-                pieces = thread_map(lambda own: sums[own].reshape(-1, len(transform)) @ transform, spans(len(row), -(-len(row) // free_threads())))  # noqa: B023
-                out[row[:, None], :, samples[line]] = np.vstack(pieces).reshape(len(row), coils, -1).swapaxes(1, 2)
+                pieces = thread_map(
+                    lambda own: sums[own].reshape(-1, len(transform)) @ transform,
+                    spans(len(row), -(-len(row) // free_threads())),
+                )  # noqa: B023
+                out[row[:, None], :, samples[line]] = (
+                    np.vstack(pieces).reshape(len(row), coils, -1).swapaxes(1, 2)
+                )
     return out
 
 
 def _column_sums(
-    points: Points, columns: list, knots: np.ndarray, middle: np.ndarray, line: np.ndarray, mix: np.ndarray, row: np.ndarray
+    points: Points,
+    columns: list,
+    knots: np.ndarray,
+    middle: np.ndarray,
+    line: np.ndarray,
+    mix: np.ndarray,
+    row: np.ndarray,
 ) -> np.ndarray:
     """(task, coil, column, knot): the sum over each column at the middle of a line, for each knot."""
     lines, line = np.unique(line, return_inverse=True)
@@ -231,8 +269,12 @@ def _column_sums(
             own, features, images = columns[number]
             total = np.zeros((len(row), len(knots) * coils), np.complex64)
             for some in spans(len(own), max(2**17 // len(row), 256)):
-                left = _products(phasors(features[:, some], middle, points.phases), line, mix @ images[:, some], row)
-                right = _outer(phasors(features[:, some], knots, points.phases), points.coils, points.voxel[own[some]])
+                left = _products(
+                    phasors(features[:, some], middle, points.phases), line, mix @ images[:, some], row
+                )
+                right = _outer(
+                    phasors(features[:, some], knots, points.phases), points.coils, points.voxel[own[some]]
+                )
                 total += left @ right
             sums[:, :, number] = total.reshape(len(row), len(knots), coils).swapaxes(1, 2)
 
@@ -275,7 +317,9 @@ def by_nufft(points: Points, job: Job, error: float) -> np.ndarray:
         mix, images = job.mix[rows], job.images
         if len(rows) < len(images):
             mix, images = np.eye(len(rows), dtype=np.complex64), mix @ images
-        out[rows] = _transformed(points, Job(images, job.courses[paths], path, mix, job.lines), axes, rest[number], error)
+        out[rows] = _transformed(
+            points, Job(images, job.courses[paths], path, mix, job.lines), axes, rest[number], error
+        )
     return out
 
 
@@ -285,22 +329,42 @@ def _transformed(points: Points, job: Job, axes: np.ndarray, rest: np.ndarray, e
     cell, cells = np.ravel_multi_index(tuple(points.index[axes]), shape), int(np.prod(shape))
     knots, weights = points.expansion(rest - rest[samples // 2], error)
     # In single precision the points themselves are rounded, by more the larger the grid.
-    real, precision = (np.float32, "complex64") if error > 1e-6 * max(*shape, 64) else (np.float64, "complex128")
+    real, precision = (
+        (np.float32, "complex64") if error > 1e-6 * max(*shape, 64) else (np.float64, "complex128")
+    )
     cycles = job.courses[..., axes].reshape(-1, len(axes)) * points.size[axes]
     angles = [np.ascontiguousarray(2 * np.pi * (c - np.rint(c)), real) for c in cycles.T]
     upsampling = 1.25 if len(cycles) < cells and (error > 1e-3 or real is np.float64) else 2.0
 
     def share(tasks: np.ndarray) -> np.ndarray:
         with FFT_PLANNING:
-            plan = finufft.Plan(2, shape, coils, max(error / 2, 1e-7), -1, precision, nthreads=1, upsampfac=upsampling, showwarn=0)
+            plan = finufft.Plan(
+                2,
+                shape,
+                coils,
+                max(error / 2, 1e-7),
+                -1,
+                precision,
+                nthreads=1,
+                upsampfac=upsampling,
+                showwarn=0,
+            )
             plan.setpts(*angles)
         total = np.zeros((len(job.path), coils, samples), np.complex64)
         for knot in np.unique(tasks[:, 0]):
             wave = phasors(points.features, (knots[knot] + rest[samples // 2])[None], points.phases)[0]
             for image in tasks[tasks[:, 0] == knot, 1]:
                 grid = _gridded(job.images[image] * wave, points.coils, points.voxel, cell, cells)
-                values = plan.execute(grid.reshape(coils, *shape).astype(precision, copy=False)).astype(np.complex64, copy=False)
-                _accumulate(total, values.reshape(coils, -1, samples), job.path, job.mix[:, image].copy(), weights[knot])
+                values = plan.execute(grid.reshape(coils, *shape).astype(precision, copy=False)).astype(
+                    np.complex64, copy=False
+                )
+                _accumulate(
+                    total,
+                    values.reshape(coils, -1, samples),
+                    job.path,
+                    job.mix[:, image].copy(),
+                    weights[knot],
+                )
         with FFT_PLANNING:
             del plan
         return total
@@ -310,7 +374,9 @@ def _transformed(points: Points, job: Job, axes: np.ndarray, rest: np.ndarray, e
 
 
 @njit(**FAST)
-def _gridded(values: np.ndarray, coils: np.ndarray, voxel: np.ndarray, cell: np.ndarray, cells: int) -> np.ndarray:
+def _gridded(
+    values: np.ndarray, coils: np.ndarray, voxel: np.ndarray, cell: np.ndarray, cells: int
+) -> np.ndarray:
     """(coil, cell): the sum of values times coils in each cell."""
     grid = np.zeros((cells, coils.shape[1]), np.complex64)
     for point in range(len(values)):
@@ -321,7 +387,9 @@ def _gridded(values: np.ndarray, coils: np.ndarray, voxel: np.ndarray, cell: np.
 
 
 @njit(**FAST)
-def _accumulate(total: np.ndarray, values: np.ndarray, path: np.ndarray, amounts: np.ndarray, weights: np.ndarray) -> None:
+def _accumulate(
+    total: np.ndarray, values: np.ndarray, path: np.ndarray, amounts: np.ndarray, weights: np.ndarray
+) -> None:
     for row in range(len(total)):
         for coil in range(total.shape[1]):
             amount, source, target = amounts[row], values[coil, path[row]], total[row, coil]

@@ -38,8 +38,16 @@ class _Solved:
 class PathwayEngine:
     """Gives the signal of any stretch of readouts. With `reuse` off, every readout is encoded anew."""
 
-    def __init__(self, matter: Matter, schedule: Schedule, coils: Coils, tolerance: float, reuse: bool = True) -> None:
-        self.matter, self.schedule, self.coils, self.tolerance, self.reuse = matter, schedule, coils, tolerance, reuse
+    def __init__(
+        self, matter: Matter, schedule: Schedule, coils: Coils, tolerance: float, reuse: bool = True
+    ) -> None:
+        self.matter, self.schedule, self.coils, self.tolerance, self.reuse = (
+            matter,
+            schedule,
+            coils,
+            tolerance,
+            reuse,
+        )
         self.exponent = Exponent(matter, schedule)
         self.notes = {"engine": "pathway", "tolerance": f"{tolerance:g}", "estimated_error": "0"}
         self._epochs = epoch.split(self.exponent, tolerance)
@@ -62,7 +70,9 @@ class PathwayEngine:
         for _ in range(2):
             self._cached_points.cache_clear()
             found = plan.families(scale)
-            families = [FamilySignal(family, plan.setting, self._points, plan.allowed, self.reuse) for family in found]
+            families = [
+                FamilySignal(family, plan.setting, self._points, plan.allowed, self.reuse) for family in found
+            ]
             signal = self._sum(families, trial)
             expected = np.sqrt(plan.energies[near].sum() * self._coil_power(found))
             if np.linalg.norm(signal) >= _WEAKER * scale * expected:
@@ -79,7 +89,9 @@ class PathwayEngine:
         family = max(families, key=lambda family: family.strengths[0])
         points, weight = self._points(family), np.abs(self.matter.weight[family.entries])
         some = slice(None, None, max(len(points) // 2000, 1))
-        return float(np.average(np.sum(np.abs(points.coils[points.voxel[some]]) ** 2, axis=1), weights=weight[some]))
+        return float(
+            np.average(np.sum(np.abs(points.coils[points.voxel[some]]) ** 2, axis=1), weights=weight[some])
+        )
 
     def _report(self, errors: dict[str, float]) -> None:
         total = float(np.linalg.norm(list(errors.values())))
@@ -95,7 +107,9 @@ class PathwayEngine:
                 "more pathways matter than the engine can follow, as when spoilers turn or are not repeated. "
                 "Diffusion in the phantom damps them, as it does in tissue",
             )
-            message = f"The signal's error may be {total:.1e}, above the tolerance of {self.tolerance:g}: {cause}."
+            message = (
+                f"The signal's error may be {total:.1e}, above the tolerance of {self.tolerance:g}: {cause}."
+            )
             warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     def _unknown_sensitivities(self, pose: int) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +119,9 @@ class PathwayEngine:
 
     def _points(self, family: Family) -> Points:
         pose = int(self.schedule.pose[self.schedule.readout_pulse[family.readout[0]]])
-        return self._cached_points(tuple(classes for tissues, _ in family.pieces for classes in tissues), pose)
+        return self._cached_points(
+            tuple(classes for tissues, _ in family.pieces for classes in tissues), pose
+        )
 
     def _make_points(self, parts: tuple, pose: int) -> Points:
         entries = np.concatenate([classes.entries for classes in parts])
@@ -114,14 +130,19 @@ class PathwayEngine:
             maps, known = self._sensitivities(pose)
         missing = entries[~known[voxel]]
         voxels, first = np.unique(self.matter.voxel[missing], return_index=True)
-        positions = self.matter.spins[: Z + 1, missing[first]].T @ self.schedule.rotations[pose].T + self.schedule.translations[pose]
+        positions = (
+            self.matter.spins[: Z + 1, missing[first]].T @ self.schedule.rotations[pose].T
+            + self.schedule.translations[pose]
+        )
 
         def fill(part: slice) -> None:
             maps[voxels[part]] = self.coils.sensitivities(positions[part])
 
         thread_map(fill, spans(len(voxels), 16384))
         known[voxels] = True
-        return Points.of(self.exponent.features(entries), self.exponent.phases, self.matter.voxel_size, maps, voxel)
+        return Points.of(
+            self.exponent.features(entries), self.exponent.phases, self.matter.voxel_size, maps, voxel
+        )
 
     def signal(self, readouts: slice) -> np.ndarray:
         """(coil, sample) of consecutive readouts, before the receiver's phase."""
@@ -135,7 +156,9 @@ class PathwayEngine:
             if start < low:
                 parts.append(self._sum(solved.families, slice(start, low)))
             if low < high:
-                parts.append(solved.signal[:, slice(*(offsets[[low, high]] - offsets[solved.trial.start]))].copy())
+                parts.append(
+                    solved.signal[:, slice(*(offsets[[low, high]] - offsets[solved.trial.start]))].copy()
+                )
             if high < stop:
                 parts.append(self._sum(solved.families, slice(high, stop)))
         return parts[0] if len(parts) == 1 else np.hstack(parts)
@@ -155,7 +178,9 @@ class PathwayEngine:
         self._combine([item for family in families for item in family.recurring(readouts)], out, offsets)
         return out
 
-    def _combine(self, items: list[tuple[np.ndarray, np.ndarray, np.ndarray]], out: np.ndarray, offsets: np.ndarray) -> None:
+    def _combine(
+        self, items: list[tuple[np.ndarray, np.ndarray, np.ndarray]], out: np.ndarray, offsets: np.ndarray
+    ) -> None:
         """Add each recurring path's weights times its encoded rows, with the coils shared among threads."""
 
         def fill(coils: slice) -> None:

@@ -64,7 +64,9 @@ def readout_labels(setting: Setting) -> np.ndarray:
     timings = np.concatenate([fingerprints(row, 1e-9) for row in timing])
     kind, pulse = schedule.readout_kind, schedule.readout_pulse
     slices = fingerprints(schedule.frequency[pulse], 1e-3) * bool(setting.selection.cuts)
-    return fingerprints(np.column_stack([timings[kind], setting.sweep_of[kind], schedule.pose[pulse], slices]))
+    return fingerprints(
+        np.column_stack([timings[kind], setting.sweep_of[kind], schedule.pose[pulse], slices])
+    )
 
 
 def pieces(terms: Terms, tissues: list[Classes], labels: np.ndarray, allowed: float) -> dict[int, Piece]:
@@ -106,11 +108,24 @@ def join(parts: list[Piece], allowed: float) -> Family | None:
         plain[place] = part.coefficients * masses[-1]
         weighted[place] = part.coefficients * part.terms.weight[:, None]
     tall = weighted.astype(complex)
-    _, strengths, rows = np.linalg.svd(np.linalg.qr(tall, "r") if len(tall) > columns[-1] else tall, full_matrices=False)
+    _, strengths, rows = np.linalg.svd(
+        np.linalg.qr(tall, "r") if len(tall) > columns[-1] else tall, full_matrices=False
+    )
     rank = int(np.sum(np.cumsum(strengths[::-1] ** 2) > allowed**2))
     if not rank:
         return None
     rows = rows[:rank].astype(np.complex64)
-    images = [(part.classes, rows[:, columns[i] : columns[i + 1]] @ part.basis / masses[i]) for i, part in enumerate(parts)]
-    tau, part = key[0, 0] * UNITS[0], int(parts[0].terms.part[0])
-    return Family(readout[first], key[first, 1:] * UNITS[1:], tau, part, plain @ rows.conj().T, strengths[:rank], images)
+    images = [
+        (part.classes, rows[:, columns[i] : columns[i + 1]] @ part.basis / masses[i])
+        for i, part in enumerate(parts)
+    ]
+    tau, number = key[0, 0] * UNITS[0], int(parts[0].terms.part[0])
+    return Family(
+        readout[first],
+        key[first, 1:] * UNITS[1:],
+        tau,
+        number,
+        plain @ rows.conj().T,
+        strengths[:rank],
+        images,
+    )

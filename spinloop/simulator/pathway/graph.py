@@ -98,7 +98,9 @@ def visibilities(keys: np.ndarray, windows: np.ndarray, outline: np.ndarray) -> 
 
 
 @njit(**_BARE)
-def _prepare(program: Program, p: int, lanes: np.ndarray, solved: np.ndarray, m: np.ndarray, work: np.ndarray) -> None:
+def _prepare(
+    program: Program, p: int, lanes: np.ndarray, solved: np.ndarray, m: np.ndarray, work: np.ndarray
+) -> None:
     """The twelve rows `m` of pulse p for a block of lanes, with its phase and the gap before it in them."""
     s = solved[program.kind[p]]
     gap = program.gap[p - 1] if p else 0.0
@@ -162,7 +164,9 @@ def _diffuse(program: Program, p: int, key: np.ndarray, lanes: np.ndarray, v: np
         k = key[1 + axis] * UNITS[1]
         still += k * k * program.shift[p, 0] * UNITS[0]
         cross += 2 * k * program.spread[p, axis]
-    for slot, weight in enumerate((still + cross + program.spread[p, 3], still - cross + program.spread[p, 3], still)):
+    for slot, weight in enumerate(
+        (still + cross + program.spread[p, 3], still - cross + program.spread[p, 3], still)
+    ):
         own = v[2 * slot * W :]
         for i in range(W):
             kept = decay(4 * np.pi**2 * weight * lanes[DIFFUSION * W + i])
@@ -215,7 +219,7 @@ def _cut(power: np.ndarray, most: int, floor: float) -> float:
             above += value > level
         low, high = (trial, high) if above > most else (low, trial)
         trial = math.sqrt(low * high)
-    return np.float32(high)
+    return float(np.float32(high))
 
 
 @njit(**_BARE)
@@ -241,7 +245,13 @@ def _scratch(*shape: int) -> tuple[np.ndarray, ...]:
 
 
 def grow(
-    program: Program, lanes: np.ndarray, solved: np.ndarray, shares: np.ndarray, outline: np.ndarray, most: int, floor: float
+    program: Program,
+    lanes: np.ndarray,
+    solved: np.ndarray,
+    shares: np.ndarray,
+    outline: np.ndarray,
+    most: int,
+    floor: float,
 ) -> tuple[Graph, np.ndarray, np.ndarray, float]:
     """Build the graph for blocks of probe lanes, keeping the `most` strongest slots above the power `floor`.
 
@@ -254,9 +264,27 @@ def grow(
     power, sketch = np.zeros(3 * room, np.float32), np.zeros((len(lanes), BUCKETS * 2 * W), np.float32)
     hashing = np.empty(1 << (2 * most + 4).bit_length(), np.int32), np.empty(4, np.int64)
     scratch = _scratch(most + 2, len(lanes))
-    dropped = _grow(program, graph, lanes, solved, shares, outline, int(most), max(float(floor), 1e-30), power, sketch, scratch, hashing)
+    dropped = _grow(
+        program,
+        graph,
+        lanes,
+        solved,
+        shares,
+        outline,
+        int(most),
+        max(float(floor), 1e-30),
+        power,
+        sketch,
+        scratch,
+        hashing,
+    )
     used = slice(first[-1])
-    return Graph(first, keys[used], graph.target[used], graph.seen[used]), power.reshape(-1, 3)[used], sketch, dropped
+    return (
+        Graph(first, keys[used], graph.target[used], graph.seen[used]),
+        power.reshape(-1, 3)[used],
+        sketch,
+        dropped,
+    )
 
 
 @njit(**_BARE)
@@ -289,16 +317,27 @@ def _grow(
             for node in range(count):
                 _mix(m, state[node, block], mixed[node, block], node == 0)
                 for slot in range(3):
-                    power[3 * (base + node) + slot] += _power(mixed[node, block, 2 * slot * W :], shares[block])
+                    power[3 * (base + node) + slot] += _power(
+                        mixed[node, block, 2 * slot * W :], shares[block]
+                    )
         for node in range(count if program.first_window[p + 1] > program.first_window[p] else 0):
             for slot in range(2):
                 if power[3 * (base + node) + slot] > floor:
                     total = 0.0
                     for window in range(program.first_window[p], program.first_window[p + 1]):
-                        total += _visibility(keys[base + node], 1.0 - 2 * slot, program.windows[window], outline)
+                        total += _visibility(
+                            keys[base + node], 1.0 - 2 * slot, program.windows[window], outline
+                        )
                     seen[base + node, slot] = total
                     for block in range(blocks):
-                        _sketch(sketch[block], p, keys[base + node], slot, total, mixed[node, block, 2 * slot * W :])
+                        _sketch(
+                            sketch[block],
+                            p,
+                            keys[base + node],
+                            slot,
+                            total,
+                            mixed[node, block, 2 * slot * W :],
+                        )
         cut = _cut(power[3 * base : 3 * top], most, floor)
         if cut > 1.01 * floor and p < pulses - 1:
             dropped = max(dropped, cut)
@@ -335,7 +374,14 @@ def _grow(
     return dropped
 
 
-def evolve(program: Program, graph: Graph, lanes: np.ndarray, solved: np.ndarray, amplitudes: np.ndarray, sketch: np.ndarray) -> None:
+def evolve(
+    program: Program,
+    graph: Graph,
+    lanes: np.ndarray,
+    solved: np.ndarray,
+    amplitudes: np.ndarray,
+    sketch: np.ndarray,
+) -> None:
     """Run blocks of lanes through a graph.
 
     F of each slot that is read goes to a row of `amplitudes` (slot, lane), in order, and into `sketch`.
@@ -346,7 +392,13 @@ def evolve(program: Program, graph: Graph, lanes: np.ndarray, solved: np.ndarray
 
 @njit(**_BARE)
 def _evolve(
-    program: Program, graph: Graph, lanes: np.ndarray, solved: np.ndarray, amplitudes: np.ndarray, sketch: np.ndarray, scratch: tuple
+    program: Program,
+    graph: Graph,
+    lanes: np.ndarray,
+    solved: np.ndarray,
+    amplitudes: np.ndarray,
+    sketch: np.ndarray,
+    scratch: tuple,
 ) -> None:
     first, keys, target, seen = graph
     state, after, m, out, work = scratch
@@ -382,7 +434,9 @@ def _evolve(
 _SIGNS = np.random.default_rng(0).choice([-1, 1], 4096 + 2 * W).astype(np.float32) / np.sqrt(np.float32(2))
 
 
-def reach(program: Program, graph: Graph, lanes: np.ndarray, solved: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def reach(
+    program: Program, graph: Graph, lanes: np.ndarray, solved: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
     """The energy that all later readouts get from an amplitude of 1 that leaves each slot (node, 3).
 
     It runs the adjoint of `evolve` backwards, with a random phase for each slot that is read.

@@ -79,7 +79,8 @@ class SparseGrid:
             new
             for index in fresh
             for axis, new in self._neighbours(index, 1)
-            if self.axes[axis].reaches(new[axis]) and all(below in self._opened for _, below in self._neighbours(new, -1))
+            if self.axes[axis].reaches(new[axis])
+            and all(below in self._opened for _, below in self._neighbours(new, -1))
         }
         return sorted(found, key=lambda index: (sum(index), index))
 
@@ -94,7 +95,9 @@ class SparseGrid:
     def basis(self, x: list[np.ndarray] | np.ndarray, start: int = 0) -> np.ndarray:
         """The polynomials (index, point) from number `start` on, at `x` (dimension, point)."""
         degrees = np.array(self.indices[start:]).T
-        out = np.ones((degrees.shape[1], len(x[0])), np.complex64 if any(map(np.iscomplexobj, x)) else np.float32)
+        out = np.ones(
+            (degrees.shape[1], len(x[0])), np.complex64 if any(map(np.iscomplexobj, x)) else np.float32
+        )
         for axis, row, values in zip(self.axes, degrees, x, strict=True):
             if row.any():
                 out *= axis.polynomials(values, row.max())[row]

@@ -38,7 +38,9 @@ class Plan:
             slab = Slab(self.setting, entries)
             return slab, *slab.scout()
 
-        self._slabs, energies, bounds = zip(*thread_map(scout, selection.slabs(matter), "Finding the signal"), strict=True)
+        self._slabs, energies, bounds = zip(
+            *thread_map(scout, selection.slabs(matter), "Finding the signal"), strict=True
+        )
         self.energies = np.sum(energies, axis=0)
         self._norms, self._bounds = np.sqrt(np.sum(energies, axis=1)), np.array(bounds)
         self.errors: dict[str, float] = {}
@@ -57,16 +59,20 @@ class Plan:
         labels = readout_labels(self.setting)
 
         def solve(number: int) -> dict[int, Piece]:
-            allowed = tolerance * np.hypot(norms[number], norm / len(loud) ** 0.75) / np.sqrt(1 + len(loud) ** -0.5)
+            allowed = (
+                tolerance * np.hypot(norms[number], norm / len(loud) ** 0.75) / np.sqrt(1 + len(loud) ** -0.5)
+            )
             slab = self._slabs[number]
             terms, tissues = slab.solve(allowed)
             return pieces(terms, tissues, labels, _SLAB_RANK * max(allowed, slab.errors["pathways"]))
 
         by_family = defaultdict(list)
-        for found in thread_map(solve, loud, "Following pathways"):
+        for found in thread_map(solve, loud.tolist(), "Following pathways"):
             for name, piece in found.items():
                 by_family[name].append(piece)
-        errors = self.errors = defaultdict(float, expansions=tolerance * float(np.hypot(_FAMILY_RANK, _EXPANSIONS)))
+        errors = self.errors = defaultdict(
+            float, expansions=tolerance * float(np.hypot(_FAMILY_RANK, _EXPANSIONS))
+        )
         for number in loud:
             for cause, error in self._slabs[number].errors.items():
                 errors[cause] = float(np.hypot(errors[cause], error / norm))

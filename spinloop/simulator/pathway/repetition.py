@@ -24,7 +24,14 @@ _MOST_STATES = 200
 class FamilySignal:
     """`allowed` is the error that the expansions may add to the family's signal."""
 
-    def __init__(self, family: Family, setting: Setting, points: Callable[[Family], Points], allowed: float, reuse: bool = True) -> None:
+    def __init__(
+        self,
+        family: Family,
+        setting: Setting,
+        points: Callable[[Family], Points],
+        allowed: float,
+        reuse: bool = True,
+    ) -> None:
         self.family, self.setting, self._points = family, setting, points
         self.schedule = setting.exponent.schedule
         self.allowed = allowed
@@ -46,18 +53,35 @@ class FamilySignal:
             return [SparseGrid([Axis(np.zeros(1))])] * len(family.strengths)
         axes = [Axis(values) for values in self.states.T]
         # How far the exponent moves, at the worst point and sample, over the range of each state.
-        unit = exponent.courses([self.schedule.readouts[self.kind[0]]], family.k[:1], family.tau, np.ones((1, len(axes))))
+        unit = exponent.courses(
+            [self.schedule.readouts[self.kind[0]]], family.k[:1], family.tau, np.ones((1, len(axes)))
+        )
         matter, entries = exponent.matter, family.entries
-        maps = np.vstack([2 * np.pi * matter.spins[len(matter.spins) - matter.fields :, entries], matter.losses[:, entries]])
-        swing = np.abs(unit[0][:, exponent.state_rows]).max(axis=0) * np.abs(maps).max(axis=1) * np.ptp(self.states, axis=0)
+        maps = np.vstack(
+            [
+                2 * np.pi * matter.spins[len(matter.spins) - matter.fields :, entries],
+                matter.losses[:, entries],
+            ]
+        )
+        swing = (
+            np.abs(unit[0][:, exponent.state_rows]).max(axis=0)
+            * np.abs(maps).max(axis=1)
+            * np.ptp(self.states, axis=0)
+        )
 
         def size(index: tuple[int, ...]) -> float:
-            return float(np.prod([2 * (s / 4) ** n / factorial(n) if n else 1 for s, n in zip(swing, index, strict=True)]))
+            return float(
+                np.prod(
+                    [2 * (s / 4) ** n / factorial(n) if n else 1 for s, n in zip(swing, index, strict=True)]
+                )
+            )
 
         grids = []
         for strength in family.strengths:
             grid = SparseGrid(axes)
-            while len(grid) <= _MOST_STATES and (new := [i for i in grid.open(grid.indices) if size(i) * strength > self.allowed / 2]):
+            while len(grid) <= _MOST_STATES and (
+                new := [i for i in grid.open(grid.indices) if size(i) * strength > self.allowed / 2]
+            ):
                 grid.add(new)
             if len(grid) > _MOST_STATES:
                 grid.indices *= len(family.readout)  # More than any readout recurs.
@@ -86,7 +110,9 @@ class FamilySignal:
                 job = Job(images, courses, path[rows] - part.start, mix[rows], lines)
                 voxel = np.prod(np.sinc(courses[..., plain] * points.size[plain]), axis=-1)
                 voxel = voxel * setting.sweeps[setting.sweep_of[self.kind[0]]].courses[family.part, samples]
-                out[rows, :, samples] = encode(points, job, self.error) * voxel.astype(np.complex64)[job.path, None]
+                out[rows, :, samples] = (
+                    encode(points, job, self.error) * voxel.astype(np.complex64)[job.path, None]
+                )
         return out
 
     @cached_property
@@ -114,7 +140,9 @@ class FamilySignal:
             indices = sorted({index for grid in grids for index in grid.indices})
             state = np.array([indices.index(index) for grid in grids for index in grid.indices])
             image = np.repeat(np.arange(len(grids)), [len(grid) for grid in grids])
-            values = np.array([[axis.points[n] for axis, n in zip(grids[0].axes, index, strict=True)] for index in indices])
+            values = np.array(
+                [[axis.points[n] for axis, n in zip(grids[0].axes, index, strict=True)] for index in indices]
+            )
             order = np.argsort(state, kind="stable")
             path = (np.arange(len(new))[:, None] * len(indices) + state[order]).ravel()
             mix = np.tile(np.eye(len(grids), dtype=np.complex64)[image[order]], (len(new), 1))
@@ -142,6 +170,12 @@ class FamilySignal:
         if not len(terms):
             return []
         states = self.states[terms].T if self.states.shape[1] else np.zeros((1, len(terms)))
-        columns = [self.family.coefficients[terms, j, None] * grid.cardinal(states).T for j, grid in enumerate(self._grids)]
+        columns = [
+            self.family.coefficients[terms, j, None] * grid.cardinal(states).T
+            for j, grid in enumerate(self._grids)
+        ]
         weights = np.hstack(columns).astype(np.complex64)
-        return [(self.family.readout[terms[own]], weights[own], self._encoded[self.variant[terms[own[0]]]]) for own in groups(self.variant[terms])]
+        return [
+            (self.family.readout[terms[own]], weights[own], self._encoded[self.variant[terms[own[0]]]])
+            for own in groups(self.variant[terms])
+        ]

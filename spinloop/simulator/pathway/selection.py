@@ -31,7 +31,10 @@ class Selection:
 
     @classmethod
     def of(cls, pulses: list[Pulse], matter: Matter) -> "Selection":
-        paths = np.vstack([pulse.path[:: max(len(pulse.path) // 16, 1)] for pulse in pulses] + [-p.before[None, :3] for p in pulses])
+        paths = np.vstack(
+            [pulse.path[:: max(len(pulse.path) // 16, 1)] for pulse in pulses]
+            + [-p.before[None, :3] for p in pulses]
+        )
         band = np.abs(paths).max(axis=0)
         band[2 * np.pi * band * matter.reach < 1e-6] = 0
         if not band.any():
@@ -52,7 +55,9 @@ class Selection:
             return [np.arange(len(matter))]
         directions = self.frame[: self.cuts]
         depth = directions @ (matter.spins[: Z + 1] - matter.spins[: Z + 1, :1])
-        layers = np.rint(depth / np.linalg.norm(directions * matter.voxel_size, axis=1)[:, None]).astype(np.int64)
+        layers = np.rint(depth / np.linalg.norm(directions * matter.voxel_size, axis=1)[:, None]).astype(
+            np.int64
+        )
         return groups(layers.T @ (1 << 20) ** np.arange(self.cuts))
 
 
@@ -60,7 +65,11 @@ class Selection:
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gauss's points and weights on [-1/2, 1/2], and the matrix from values there to Legendre coefficients."""
     x, w = np.polynomial.legendre.leggauss(count)
-    return x / 2, w / 2, (np.polynomial.legendre.legvander(x, count - 1) * w[:, None] * (np.arange(count) + 0.5)).T
+    return (
+        x / 2,
+        w / 2,
+        (np.polynomial.legendre.legvander(x, count - 1) * w[:, None] * (np.arange(count) + 0.5)).T,
+    )
 
 
 def voxel_points(nodes: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +87,9 @@ def voxel_weights(k: np.ndarray, nodes: np.ndarray, size: np.ndarray) -> np.ndar
     weights = np.ones((len(k), 1), complex)
     for axis in np.flatnonzero(nodes > 1):
         order = np.arange(nodes[axis])
-        along = ((-1j) ** order * spherical_jn(order, np.pi * size[axis] * k[:, axis, None])) @ gauss(nodes[axis])[2]
+        along = ((-1j) ** order * spherical_jn(order, np.pi * size[axis] * k[:, axis, None])) @ gauss(
+            nodes[axis]
+        )[2]
         weights = (weights[:, :, None] * along[:, None]).reshape(len(k), -1)
     return weights
 
@@ -95,7 +106,9 @@ class Sweep:
     courses: np.ndarray
 
 
-def sweeps(readouts: list[Readout], axes: np.ndarray, size: np.ndarray, error: float) -> tuple[list[Sweep], np.ndarray]:
+def sweeps(
+    readouts: list[Readout], axes: np.ndarray, size: np.ndarray, error: float
+) -> tuple[list[Sweep], np.ndarray]:
     """The distinct sweeps along the boolean `axes`, and the index of each readout's."""
     paths = [(readout.k - readout.k[0]) * axes for readout in readouts]
     first, index = distinct(np.concatenate([fingerprints((path * size)[None], 1e-6) for path in paths]))

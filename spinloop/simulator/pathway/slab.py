@@ -121,8 +121,13 @@ class Slab:
                 offsets, _ = voxel_points(counts, self.matter.voxel_size)
                 table = np.repeat(spins, offsets.shape[1], axis=1)
                 table[: Z + 1] += np.tile(offsets, spins.shape[1])
-                index = np.broadcast_to(np.arange(table.shape[1]).reshape(-1, *counts), (spins.shape[1], *nodes)).ravel()
-                tables[tuple(counts)] = table, np.append(index, index[-1:].repeat(-len(index) % W)).reshape(-1, W)
+                index = np.broadcast_to(
+                    np.arange(table.shape[1]).reshape(-1, *counts), (spins.shape[1], *nodes)
+                ).ravel()
+                tables[tuple(counts)] = (
+                    table,
+                    np.append(index, index[-1:].repeat(-len(index) % W)).reshape(-1, W),
+                )
             return tables[tuple(counts)]
 
         table, index = at_points(nodes)
@@ -147,7 +152,9 @@ class Slab:
     def _grow(self, most: int, floor: float) -> tuple[Graph, np.ndarray, np.ndarray, float]:
         return kernels.grow(self.setting.epoch.program, *self._probe_lanes, self.outline, most, floor)
 
-    def _evolve(self, graph: Graph, lanes: np.ndarray, solved: np.ndarray, sketched: bool = False) -> np.ndarray:
+    def _evolve(
+        self, graph: Graph, lanes: np.ndarray, solved: np.ndarray, sketched: bool = False
+    ) -> np.ndarray:
         """The amplitudes (slot, lane), or the sketch."""
         amplitudes = np.empty((0 if sketched else np.count_nonzero(graph.seen), len(lanes) * W), np.complex64)
         sketch = np.zeros((len(lanes) if sketched else 0, BUCKETS * 2 * W), np.float32)
@@ -177,8 +184,14 @@ class Slab:
         weights = np.empty((len(first), np.prod(nodes)), np.complex64)
         for rows in groups(setting.sweep_of[kind[first]]):
             sweep = setting.sweeps[setting.sweep_of[kind[first[rows[0]]]]]
-            each = voxel_weights((k[first[rows], None] + sweep.steps).reshape(-1, 3), nodes, self.matter.voxel_size)
-            weights[rows] = np.einsum("tm,tmp->tp", sweep.mix[terms.part[first[rows]]], each.reshape(len(rows), len(sweep.steps), -1))
+            each = voxel_weights(
+                (k[first[rows], None] + sweep.steps).reshape(-1, 3), nodes, self.matter.voxel_size
+            )
+            weights[rows] = np.einsum(
+                "tm,tmp->tp",
+                sweep.mix[terms.part[first[rows]]],
+                each.reshape(len(rows), len(sweep.steps), -1),
+            )
         return weights[index] * terms.weight[:, None]
 
     def _diffusion_weights(self, terms: Terms) -> np.ndarray:
@@ -186,10 +199,20 @@ class Slab:
         schedule = self.setting.exponent.schedule
         kinds, index = np.unique(schedule.readout_kind[terms.readout], return_inverse=True)
         readouts = (schedule.readouts[kind] for kind in kinds)
-        middle = np.array([[r.t[len(r.t) // 2], *r.spread[len(r.t) // 2]] for r in readouts if r.spread is not None])[index]
+        middle = np.array(
+            [[r.t[len(r.t) // 2], *r.spread[len(r.t) // 2]] for r in readouts if r.spread is not None]
+        )[index]
         return diffusion_weight(terms.key[:, 1:] * UNITS[1:], middle[:, 0], middle[:, 1:])
 
-    def _amplitudes(self, graph: Graph, terms: Terms, spins: np.ndarray, nodes: np.ndarray, integrals: np.ndarray, probing: bool = False) -> np.ndarray:
+    def _amplitudes(
+        self,
+        graph: Graph,
+        terms: Terms,
+        spins: np.ndarray,
+        nodes: np.ndarray,
+        integrals: np.ndarray,
+        probing: bool = False,
+    ) -> np.ndarray:
         """(class, term): the weighted amplitudes of `spins`, integrated across the voxel."""
         points = integrals.shape[1]
         out = np.empty((spins.shape[1], len(terms)), np.complex64)
@@ -199,7 +222,14 @@ class Slab:
             kernels.integrate(self._evolve(graph, *lanes), terms.slot, integrals, out[part])
 
         bytes_each = points * (8 * np.count_nonzero(graph.seen) + 48 * len(self.setting.epoch.kinds))
-        size = max(min(2**25 // bytes_each, max(-(-len(out) // 2), 256 // points)) // (step := max(W // points, 1)), 1) * step
+        size = (
+            max(
+                min(2**25 // bytes_each, max(-(-len(out) // 2), 256 // points))
+                // (step := max(W // points, 1)),
+                1,
+            )
+            * step
+        )
         thread_map(fill, spans(len(out), len(out) if probing else size))
         if self.setting.epoch.program.diffusion and len(terms):
             out *= np.exp(-np.outer(spins[DIFFUSION], self._diffusion_weights(terms)))
@@ -207,14 +237,18 @@ class Slab:
 
     def _probed(self, graph: Graph, terms: Terms, nodes: np.ndarray) -> np.ndarray:
         spins, integrals = self.matter.spins[:, self.probes], self._integrals(terms, nodes)
-        amplitudes = self._amplitudes(graph, terms, spins, nodes, integrals, nodes is self.setting.selection.nodes)
+        amplitudes = self._amplitudes(
+            graph, terms, spins, nodes, integrals, nodes is self.setting.selection.nodes
+        )
         return amplitudes * np.sqrt(self.probe_shares)[:, None]
 
     def scout(self) -> tuple[np.ndarray, float]:
         """From a small graph: about the energy in each readout, and a generous bound on the signal's norm."""
         graph, power, sketch, _ = self._grow(_FEWEST_SLOTS, 1e-24)
         energy = graph.seen * power[:, :2]
-        graph = kernels.pruned(graph, graph.target >= 0, ~smallest(energy, 1e-3 * energy.sum()) & (energy > 0))
+        graph = kernels.pruned(
+            graph, graph.target >= 0, ~smallest(energy, 1e-3 * energy.sum()) & (energy > 0)
+        )
         terms = self._terms(graph)
         readouts = self.setting.epoch.readouts
         if not len(terms):
@@ -222,10 +256,15 @@ class Slab:
         # The model counts on the slowest relaxation; the signal has each probe's own.
         window = self.setting.epoch.program.windows[terms.readout - readouts.start]
         tau = np.abs(terms.key[:, 0] * UNITS[0] + window[:, 1:3].mean(axis=1))
-        loss = np.outer(self.matter.spins[R2, self.probes] - self.outline[3, 0], window[:, 3] + np.ptp(window[:, 1:3], axis=1) / 2)
+        loss = np.outer(
+            self.matter.spins[R2, self.probes] - self.outline[3, 0],
+            window[:, 3] + np.ptp(window[:, 1:3], axis=1) / 2,
+        )
         loss += np.outer(self.matter.r2_prime[self.probes] - self.outline[3, 1], tau)
         energy = np.sum(np.abs(self._probed(graph, terms, self.nodes) * np.exp(-loss)) ** 2, axis=0)
-        return np.bincount(terms.readout - readouts.start, energy, readouts.stop - readouts.start), self._norm(sketch)
+        return np.bincount(
+            terms.readout - readouts.start, energy, readouts.stop - readouts.start
+        ), self._norm(sketch)
 
     def _plan(self, allowed: float) -> Graph:
         """A graph large enough that a larger one changes little, cut down to what reaches the readouts."""
@@ -234,7 +273,9 @@ class Slab:
         centred = program.windows.copy()
         centred[:, 4:] -= np.tile(centred[:, 4:7] + centred[:, 7:], 2) / 2
         # The amplitude that would give the allowed error if it sat at the centre of k-space in every readout.
-        faint = allowed / self.mass / np.sqrt(kernels.visibilities(origin, centred, self.outline).sum() + 1e-300)
+        faint = (
+            allowed / self.mass / np.sqrt(kernels.visibilities(origin, centred, self.outline).sum() + 1e-300)
+        )
         limit = max(min(_MOST_NODES // len(program.kind), _MOST_SLOTS), 4 * _FEWEST_SLOTS)
         most, earlier = _FEWEST_SLOTS, None
         while True:
@@ -271,7 +312,10 @@ class Slab:
             finer = np.where(self.nodes > 1, np.ceil(1.3 * self.nodes + 1), 1).astype(int)
             better = self._probed(graph, terms, finer)
             self.errors["profile"] = float(np.linalg.norm(better - amplitudes))
-            if self.errors["profile"] <= max(_POINTS * allowed, 3e-6 * np.linalg.norm(better)) or np.prod(finer) > _MOST_POINTS:
+            if (
+                self.errors["profile"] <= max(_POINTS * allowed, 3e-6 * np.linalg.norm(better))
+                or np.prod(finer) > _MOST_POINTS
+            ):
                 break
             self.nodes, amplitudes = finer, better
         del self._probe_lanes
@@ -297,13 +341,17 @@ class Slab:
         ]
         integrals = self._integrals(terms, self.nodes)
         while asking := [(classes, spins) for classes in found if (spins := classes.wanted) is not None]:
-            amplitudes = self._amplitudes(graph, terms, np.hstack([spins for _, spins in asking]), self.nodes, integrals)
+            amplitudes = self._amplitudes(
+                graph, terms, np.hstack([spins for _, spins in asking]), self.nodes, integrals
+            )
             ends = np.cumsum([spins.shape[1] for _, spins in asking])
             for (classes, _), own in zip(asking, np.split(amplitudes, ends[:-1]), strict=True):
                 classes.take(own)
         for classes, share in zip(found, shares, strict=True):
             classes.scales *= np.sqrt(share)
-        self.errors["classes"] = float(np.sqrt(sum(c.error**2 * s for c, s in zip(found, shares, strict=True))))
+        self.errors["classes"] = float(
+            np.sqrt(sum(c.error**2 * s for c, s in zip(found, shares, strict=True)))
+        )
         return found
 
 

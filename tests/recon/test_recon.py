@@ -1,0 +1,180 @@
+from dataclasses import replace
+
+import numpy as np
+import pypulseq as pp
+import pytest
+from scipy import ndimage
+
+from spinloop import InputError, design, reconstruct, simulate
+from spinloop.analysis import ghost_ratio
+from spinloop.formats import read_seq
+from spinloop.formats.layout import Layout
+from spinloop.formats.pulseq import as_timeline, parse_seq
+from spinloop.phantoms import Phantom, head8
+from spinloop.recon.coils import noise_covariance, whitener
+from spinloop.recon.lines import line_transform
+from spinloop.recon.operators import Nufft, cartesian_sense, nonuniform_sense
+from spinloop.simulator import Imperfections
+from spinloop.simulator.truth import truth
+from tests import sequences_for_tests as seqs
+from tests.helpers import DATA, error, needs_data
+
+RNG = np.random.default_rng(0)
+SPOT = np.array([0.03, -0.04])
+
+
+def random(*shape):
+    return (RNG.normal(size=(*shape, 2)) @ [1, 1j]).astype(np.complex64)
+
+
+def dft(images, k):
+    """Σ image · exp(-i 2π k·r / n) / √N over all axes but the first."""
+    shape = np.array(images.shape[1:])
+    r = (np.indices(shape).reshape(len(shape), -1).T - shape // 2) / shape
+    return images.reshape(len(images), -1) @ np.exp(-2j * np.pi * r @ k.T) / np.sqrt(shape.prod())
+
+
+def operators():
+    k2, k3, maps, mask = (
+        RNG.uniform(-3, 3, (40, 2)),
+        RNG.uniform(-2, 2, (40, 3)),
+        random(3, 7, 5, 4),
+        RNG.random((5, 4)) < 0.6,
+    )
+    lines = np.indices((5, 4)).reshape(2, -1).T - 2
+    return [
+        (Nufft((3, 7, 6), k2), lambda x: dft(x, k2)),
+        (nonuniform_sense(maps, k3), lambda x: dft(maps * x, k3)),
+        (cartesian_sense(maps, mask), lambda x: dft((maps * x).reshape(21, 5, 4), lines) * mask.ravel()),
+    ]
+
+
+@pytest.mark.parametrize(("operator", "direct"), operators())
+def test_operator_is_the_direct_dft_and_has_its_adjoint(operator, direct):
+    x, y = random(*operator.ishape), random(*operator.oshape)
+    assert error(operator(x), direct(x)) < 1e-4  # Ten times the NUFFT's tolerance.
+    assert np.vdot(y, operator(x)) == pytest.approx(np.vdot(operator.H(y), x), rel=1e-4)
+
+
+def test_ramp_samples_are_regridded():
+    x = np.arange(33) - 16
+    profile = np.exp(-(((x - 4) / 3) ** 2) + 0.3j * x)
+    k = 16.4 * np.sin(np.linspace(-1.2, 1.2, 48)) / np.sin(1.2)
+    assert error(dft(profile[None], k[:, None])[0] * np.sqrt(33) @ line_transform(k, 33), profile) < 2e-3
+
+
+def oval(dz=0.002, layers=7):
+    """A smooth oval with a bright spot at `SPOT`, which grows brighter with z."""
+    x, y, z = np.meshgrid(
+        *((np.arange(n) - n // 2) * d for n, d in ((70, 0.002), (80, 0.002), (layers, dz))), indexing="ij"
+    )
+    body = ndimage.gaussian_filter((np.hypot(x / 0.06, y / 0.07) < 1) * 0.5, (2, 2, 0))
+    spot = np.exp(-((x - SPOT[0]) ** 2 + (y - SPOT[1]) ** 2) / 0.008**2)
+    return Phantom.from_maps(
+        (0.002, 0.002, dz), np.where(body > 1e-3, body + 2 * spot, 0) * (1 + 20 * z), 0.05, 0.3
+    )
+
+
+def scan(sequence, coils=None, phantom=None, method="auto", **options):
+    """The image, and its error against the truth. The spot must be in its place."""
+    timeline, phantom = as_timeline(sequence), phantom or oval()
+    image = reconstruct(simulate(timeline, phantom, coils, **options), method)
+    first = image.data if image.data.ndim == 3 else image.data[..., 0]
+    assert np.all(np.abs(image.positions()[first == first.max()][0, :2] - SPOT) < 0.8 * image.voxel_size[:2])
+    return image, error(image.data, truth(Layout(timeline), phantom, coils).load().data)
+
+
+SMALL = {"fov": (0.17, 0.2), "matrix": (31, 36), "fat_saturation": False, "dummies": 2}
+
+
+def test_the_image_is_in_units_of_relaxed_water():
+    image, _ = scan(design("gre", **SMALL, tr=3, flip_deg=10))
+    assert image.data[15, 22, 0] == pytest.approx(0.5 * np.sin(np.radians(10)), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "method", "limit"),
+    [
+        ("gre", {"tr": 3}, "rss", 0.005),
+        ("gre", {"tr": 3, "oversampling": 2, "matrix": (32, 35)}, "sense", 0.005),
+        ("gre", {"tr": 3, "acceleration": 2, "calibration_lines": 16}, "auto", 0.03),
+        ("epi", {"slices": 3, "frames": 2}, "auto", 0.01),
+        ("epi", {"slices": 1, "frames": 1, "acceleration": 2}, "auto", 0.03),
+        ("epi", {"slices": 1, "frames": 1, "partial_fourier": 0.75}, "auto", 0.05),
+    ],
+)
+def test_designed_scans_give_the_truth(name, options, method, limit):
+    """With no B0 and a long T2, what is left is regridding, the coil maps and lines not read."""
+    assert scan(design(name, **SMALL | options), head8(), method=method)[1] < limit
+
+
+def test_slices_and_frames_come_from_the_waveforms_where_there_are_no_labels():
+    labelled = design("epi", **SMALL, slices=3, gap=0.001, frames=3, tr=0.5)
+    head, rest = labelled.text.split("[BLOCKS]\n")
+    table, tail = rest.split("\n\n", 1)
+    rows = "\n".join(row.rsplit(" ", 1)[0] + " 0" for row in table.split("\n"))
+    bare = parse_seq(f"{head}[BLOCKS]\n{rows}\n\n{tail.split('[SIGNATURE]')[0]}")
+    image, expected = scan(bare)[0], scan(labelled)[0]
+    assert not bare.labels
+    assert image.frame_time == 0.5
+    np.testing.assert_allclose(image.positions()[0, 0, :, 2], [-0.005, 0, 0.005], atol=1e-6)
+    assert np.all(np.diff(image.data[15, 18, :, 0]) > 0)
+    assert error(image.data, expected.data) < 1e-5
+
+
+def test_a_3d_scan_read_along_y_comes_out_in_ras():
+    read = pp.make_trapezoid("y", flat_area=-24 / 0.18, flat_time=9.6e-4, system=seqs.SYSTEM)
+    blocks = []
+    for kz in np.arange(-2, 3) / 0.03:
+        for kx in np.arange(-10, 11) / 0.15:
+            prephasers = seqs.trap("x", kx + 1e-4), seqs.trap("y", -read.area / 2), seqs.trap("z", kz + 1e-4)
+            blocks += [
+                seqs.hard(20),
+                prephasers,
+                (read, seqs.adc(24, 4e-5, delay=read.rise_time)),
+                seqs.wait(3),
+            ]
+    image, mistake = scan(seqs.sequence(*blocks))
+    assert image.data.shape == (21, 24, 5)
+    assert mistake < 0.02
+
+
+@needs_data
+@pytest.mark.parametrize(
+    "name",
+    ["pypulseq/write_tse", "seqeyes/writeEpiRS_label", "pypulseq/write_radial_gre", "seqeyes/writeSpiral"],
+)
+@pytest.mark.parametrize("method", ["rss", "sense"])
+def test_public_files_give_the_truth(name, method):
+    phantom = oval()
+    phantom = replace(phantom, tissues=(replace(phantom.tissues[0], t2=0.005 if "radial" in name else 1.0),))
+    assert scan(read_seq(DATA / f"seq/{name}.seq"), head8(), phantom, method, tolerance=0.005)[1] < 0.05
+
+
+def test_navigators_remove_the_ghost():
+    errors = Imperfections(gradient_delay=(3e-6, 0, 0), odd_even_phase=0.15)
+    raw = simulate(
+        design("epi", **SMALL | {"fov": (0.17, 0.3)}, slices=1, frames=1),
+        oval(),
+        head8(),
+        imperfections=errors,
+    )
+    before, after = (reconstruct(raw, ghost_correction=on).data for on in (False, True))
+    inside = after > 0.1 * np.median(after[after > 0.1 * after.max()])
+    assert ghost_ratio(before, inside) > 0.1
+    assert ghost_ratio(after, inside) < 0.01
+
+
+def test_whitening_from_the_noise_scan():
+    raw = simulate(design("gre", **SMALL), oval(), head8(), noise=1)
+    white = whitener(noise_covariance(raw, Layout(raw.timeline)), 8)
+    np.testing.assert_allclose(
+        white @ head8().noise_covariance @ white.conj().T, np.eye(8), atol=0.06
+    )  # 4 σ.
+
+
+def test_what_cannot_be_reconstructed_is_refused():
+    with pytest.raises(InputError, match="encodes no image"):
+        reconstruct(simulate(seqs.gradient_echoes(2, 0.1), oval()))
+    with pytest.raises(InputError, match="one coil cannot unfold"):
+        reconstruct(simulate(design("gre", **SMALL, acceleration=3), oval()))

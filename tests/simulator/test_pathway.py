@@ -1,0 +1,128 @@
+"""The pathway engine against converged Bloch, and its fast paths against their plain twins."""
+
+from dataclasses import replace
+
+import numpy as np
+import pypulseq as pp
+import pytest
+
+from spinloop import AccuracyWarning, simulate
+from spinloop.formats import read_seq
+from spinloop.formats.pulseq import as_timeline
+from spinloop.phantoms import head, head8
+from spinloop.simulator.pathway import encoding, slab
+from tests import sequences_for_tests as seqs
+from tests.helpers import error, needs_data, public_files, random_coils, random_phantom
+from tests.sequences_for_tests import adc, hard, sequence, trap, wait
+
+TOLERANCE = 1e-3
+SPINS = {
+    "spoiled_gre": (22, 4, 50),
+    "bssfp": (4, 4, 1),
+    "tse": (16, 4, 50),
+    "fat_saturated_epi": (6, 6, 50),
+    "echo_shifted": (24, 26, 16),
+    "multiband": (6, 6, 50),
+}
+
+
+def bloch(seq, phantom, coils, spins):
+    return simulate(seq, phantom, coils, "bloch", spins_per_voxel=spins).samples
+
+
+@pytest.mark.parametrize("name", SPINS)
+def test_pathway_agrees_with_converged_bloch(name):
+    seq, phantom = as_timeline(getattr(seqs, name)()), random_phantom((3, 4, 5))
+    if name == "fat_saturated_epi":
+        fat = replace(random_phantom((3, 4, 5), seed=2).tissues[0], name="fat", chemical_shift_ppm=-3.4)
+        phantom = replace(phantom, tissues=(*phantom.tissues, fat))
+    coils = random_coils(phantom.shape)
+    reference = bloch(seq, phantom, coils, SPINS[name])
+    assert error(bloch(seq, phantom, coils, np.array(SPINS[name]) + 3), reference) < TOLERANCE / 10
+    assert error(simulate(seq, phantom, coils, "pathway").samples, reference) < TOLERANCE
+    assert error(simulate(seq, phantom, coils, "pathway", 1e-4).samples, reference) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["bssfp", "fat_saturated_epi"])
+def test_interpolated_classes_agree_with_bloch(name):
+    """With this many voxels, amplitudes come from a sparse grid and not from each voxel's own values."""
+    seq, phantom = as_timeline(getattr(seqs, name)()), random_phantom((41, 38, 1), (0.001, 0.001, 0.001))
+    reference = bloch(seq, phantom, None, (3, 3, 1 if name == "bssfp" else 24))
+    assert error(simulate(seq, phantom).samples, reference) < TOLERANCE
+
+
+def test_t2_prime_acts_during_a_long_pulse():
+    seq = sequence(hard(80, duration=2e-3), wait(0.004), adc(10, 1e-3))
+    phantom = random_phantom((2, 1, 1), t2_prime=0.02)
+    assert error(simulate(seq, phantom).samples, bloch(seq, phantom, None, (1, 1, 1, 20_000))) < TOLERANCE
+
+
+@pytest.mark.parametrize("directions", ["oblique", "crossed"])
+def test_slabs_in_other_directions(directions):
+    rf, gz, rephaser = seqs.sinc(90)
+    refocus, select, _ = seqs.sinc(160, use="refocusing")
+    if directions == "oblique":
+        blocks = [
+            pp.rotate(*events, angle=0.5, axis="x", system=seqs.SYSTEM) for events in ([rf, gz], [rephaser])
+        ]
+    else:
+        select.channel = "y"
+        blocks = [[rf, gz], [rephaser], [trap("y", 300)], [refocus, select], [trap("y", 300)]]
+    seq = sequence(*map(tuple, blocks), *seqs.epi_train(3))
+    phantom = random_phantom((2, 5, 5), (0.004, 0.002, 0.002))
+    assert error(simulate(seq, phantom).samples, bloch(seq, phantom, None, (5, 20, 16))) < TOLERANCE
+
+
+@pytest.mark.parametrize("route", [encoding.by_lines, encoding.by_nufft])
+def test_each_route_agrees_with_a_direct_sum(route):
+    rng = np.random.default_rng(3)
+    size = np.array([0.002, 0.003, 0.004])
+    position = (np.indices((13, 10, 5)).reshape(3, -1).T - [2, 7, 1]) * size
+    features = np.vstack([position.T, rng.uniform(-450, 80, 650), rng.uniform(5, 80, 650)])
+    coils, images = (
+        rng.normal(size=(*shape, 2)).astype(np.float32).view(np.complex64)[..., 0]
+        for shape in ((650, 3), (2, 650))
+    )
+    t = np.arange(60) * 5e-5
+    k = np.column_stack([170 * np.cos(np.pi * t / 1e-3), 9e3 * t, 20 * np.sin(3e3 * t)])
+    courses = np.array([np.column_stack([k + shift, t + 0.02, t]) for shift in (0, 31)])
+    mix, path = np.array([[1, 0], [0.5, 1j], [1, 1]], np.complex64), np.array([0, 1, 1])
+    waves = np.exp(-2j * np.pi * courses[..., :4] @ features[:4] - courses[..., 4:] @ features[4:])
+    expected = np.einsum("rv,vc,rsv->rcs", mix @ images, coils, waves[path])
+    points = encoding.Points.of(features, 4, size, coils, np.arange(650))
+    job = encoding.Job(images, courses, path, mix, np.array([0, 20, 40, 60]))
+    assert error(encoding.encode(points, job, 1e-4, encoding.direct), expected) < 1e-5
+    assert error(encoding.encode(points, job, 1e-4, route), expected) < 2e-4
+
+
+def test_too_many_pathways_give_a_warning(monkeypatch):
+    monkeypatch.setattr(slab, "_MOST_SLOTS", 48)
+    areas = np.random.default_rng(0).uniform(5, 60, 14)
+    seq = sequence(*[block for area in areas for block in (hard(70), trap("x", area), adc(2))])
+    with pytest.warns(AccuracyWarning, match="more pathways matter"):
+        raw = simulate(seq, random_phantom((3, 1, 1)))
+    assert float(raw.notes["estimated_error"]) > TOLERANCE
+
+
+def test_unconverged_bloch_gives_a_warning():
+    with pytest.warns(AccuracyWarning, match="to converge"):
+        simulate(
+            seqs.spoiled_gre(2), random_phantom((4, 4, 4), t2_prime=0.05), engine="bloch", tolerance=1e-6
+        )
+
+
+@pytest.fixture(scope="module")
+def slab_of_head():
+    return head((0.016, 0.016, 0.003), z_range=(0, 0.001))
+
+
+@needs_data
+@pytest.mark.filterwarnings("ignore::spinloop.errors.InputWarning", "ignore::spinloop.errors.AccuracyWarning")
+@pytest.mark.parametrize("path", public_files("seq/*/*.seq"))
+def test_public_file_simulates_on_the_head(path, slab_of_head):
+    """One coarse layer keeps this quick; benchmarks/public_files.py runs the whole head."""
+    timeline = read_seq(path)
+    samples = simulate(timeline, slab_of_head, head8(), tolerance=0.03).samples
+    assert samples.shape == (8, timeline.sample_offsets[-1])
+    assert np.isfinite(samples).all()
+    assert samples.any() == bool(len(timeline.adc_blocks))
