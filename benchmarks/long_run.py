@@ -25,9 +25,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for frames in (300, 3000):
             measure(f"design epi --set slices=1 --set tr=0.5 --set frames={frames} -o a.seq", folder)
-            simulated = measure(
-                "simulate a.seq --phantom brain-fmri --coils head32 --noise 1 -o a.h5", folder
-            )
+            simulated = measure("simulate a.seq --phantom brain-fmri --coils head32 --noise 1 -o a.h5", folder)
             reconstructed = measure("recon a.h5 -o a.nii.gz", folder)
             size = Path(folder, "a.h5").stat().st_size / 1e6
             print(

@@ -40,9 +40,7 @@ def direct_sum(timeline: Timeline, phantom: Phantom, maps: np.ndarray) -> np.nda
         turning = np.vstack([phantom.positions()[at].T, offset]).astype(np.float32)
         for line in np.array_split(np.arange(len(t)), 64):
             angle = (-2 * np.pi * np.column_stack([k[line], t[line]])).astype(np.float32) @ turning
-            signal[:, line] += (
-                sources @ np.exp(1j * angle).T * np.exp(-t[line] * (1 / tissue.t2 + 1 / tissue.t2_prime))
-            )
+            signal[:, line] += sources @ np.exp(1j * angle).T * np.exp(-t[line] * (1 / tissue.t2 + 1 / tissue.t2_prime))
     return signal * np.prod(np.sinc(k * phantom.voxel_size), axis=1) * np.prod(phantom.voxel_size) * 1e9
 
 

@@ -26,9 +26,7 @@ app = typer.Typer(
 
 Pairs = list[str] | None
 Output = Annotated[Path, Option("--output", "-o", help="Where to write.")]
-Set = Annotated[
-    Pairs, Option("--set", metavar="KEY=VALUE", help="A setting; `spinloop list NAME` shows them.")
-]
+Set = Annotated[Pairs, Option("--set", metavar="KEY=VALUE", help="A setting; `spinloop list NAME` shows them.")]
 ReconSet = Annotated[Pairs, Option("--recon-set", metavar="KEY=VALUE", help="A setting of the method.")]
 SoftDelay = Annotated[Pairs, Option(metavar="NAME=SECONDS", help="A soft delay of the .seq file.")]
 ScannerName = Annotated[str | None, Option("--scanner", metavar="NAME|FILE", help="By default siemens-trio.")]
@@ -39,9 +37,7 @@ Noise = Annotated[float | None, Option(help="Thermal noise, where 1 is typical a
 Seed = Annotated[int | None, Option(help="For noise, physiology and jitter.")]
 Engine = Annotated[str | None, Option(metavar="auto|pathway|bloch")]
 Tolerance = Annotated[float | None, Option(help="The relative error allowed in the signal; by default 1e-3.")]
-MethodName = Annotated[
-    str | None, Option("--method", metavar="NAME", help="By default the one that suits the file.")
-]
+MethodName = Annotated[str | None, Option("--method", metavar="NAME", help="By default the one that suits the file.")]
 
 
 def _pairs(items: Pairs) -> dict[str, Any]:
@@ -160,9 +156,7 @@ def recon(
     seq: Annotated[Path | None, Option(help="The sequence, for raw data that does not carry it.")] = None,
     method: MethodName = None,
     settings: Set = None,
-    keep_phase: Annotated[
-        bool, Option("--complex", help="Keep the phase, where the method has one.")
-    ] = False,
+    keep_phase: Annotated[bool, Option("--complex", help="Keep the phase, where the method has one.")] = False,
 ) -> None:
     """Reconstruct raw data, and write the image as NIfTI."""
     from spinloop.formats.mrd import read_mrd
@@ -207,9 +201,7 @@ def run(
     print(f"NRMSE {metrics['nrmse']:.3g}")
     for name, scores in metrics.get("activation", {}).items():
         if "roc_area" in scores:
-            change = (
-                f"{scores['percent_change']:.2f}% signal change (true {scores['true_percent_change']:.2f}%)"
-            )
+            change = f"{scores['percent_change']:.2f}% signal change (true {scores['true_percent_change']:.2f}%)"
             print(f"{name}: {change}, ROC area {scores['roc_area']:.3f}")
     print(f"Report: {output / 'report.html'}")
 

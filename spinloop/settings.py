@@ -54,7 +54,5 @@ def versioned(tables: Mapping[str, Any], newest: int, file: object) -> dict[str,
     rest = dict(tables)
     version = rest.pop("format", 1)
     if type(version) is not int or not 1 <= version <= newest:
-        raise InputError(
-            f"{file} has format {version!r}, and this spinloop reads up to {newest}. Upgrade it."
-        )
+        raise InputError(f"{file} has format {version!r}, and this spinloop reads up to {newest}. Upgrade it.")
     return rest

@@ -31,9 +31,7 @@ def random_phantom(shape=(5, 4, 3), voxel_size=(0.004, 0.005, 0.002), seed=0, **
         "off_resonance": (-120, 80),
         "b1": (0.75, 1.2),
     }
-    return Phantom.from_maps(
-        voxel_size, **{name: rng.uniform(*span, shape) for name, span in ranges.items()} | maps
-    )
+    return Phantom.from_maps(voxel_size, **{name: rng.uniform(*span, shape) for name, span in ranges.items()} | maps)
 
 
 def random_coils(shape, count=2, seed=1):

@@ -98,9 +98,7 @@ def epi_train(lines=8, z_blip=0.0, vat=0.0, **options):
     for n in range(lines):
         events = [pp.scale_grad(gx, (-1) ** n), adc(12, 4e-5, delay=1e-5, **options)]
         if vat:
-            events.append(
-                pp.make_trapezoid("z", area=vat * (-1) ** n, duration=5e-4, rise_time=1e-4, system=SYSTEM)
-            )
+            events.append(pp.make_trapezoid("z", area=vat * (-1) ** n, duration=5e-4, rise_time=1e-4, system=SYSTEM))
         blocks += [
             tuple(events),
             (trap("y", 1 / FOV, 1e-4), *([trap("z", z_blip * (-1) ** n, 2e-4)] if z_blip else [])),
@@ -138,9 +136,5 @@ def multiband():
 
 def gradient_echoes(count, tr, te=0.03, flip_deg=30, spoiler=0.0):
     """One sample at `te` after each pulse."""
-    rest = (
-        [trap("z", spoiler), wait(round(tr - te - 1.1e-3, 5))]
-        if spoiler
-        else [wait(round(tr - te - 1e-4, 5))]
-    )
+    rest = [trap("z", spoiler), wait(round(tr - te - 1.1e-3, 5))] if spoiler else [wait(round(tr - te - 1e-4, 5))]
     return sequence(*[hard(flip_deg), wait(round(te - 1e-4, 5)), adc(1), *rest] * count)

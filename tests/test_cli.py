@@ -123,9 +123,7 @@ def test_the_examples_in_the_docs_work(tmp_path, monkeypatch):
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], names)
     assert names["image"].data.shape == (64, 64, 1)
-    Path("a.toml").write_text(
-        re.search(r"```toml\n(.*?)```", (ROOT / "docs/experiments.md").read_text(), re.S)[1]
-    )
+    Path("a.toml").write_text(re.search(r"```toml\n(.*?)```", (ROOT / "docs/experiments.md").read_text(), re.S)[1])
     experiment = read_experiment("a.toml")
     experiment.save("b.toml")
     assert read_experiment("b.toml") == experiment

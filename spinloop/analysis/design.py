@@ -88,7 +88,5 @@ def design_matrix(
     if traces:
         parts["physiology"] = retroicor(traces, times + trace_offset)
     ends = np.cumsum([part.shape[1] for part in parts.values()]).tolist()
-    columns = {
-        name: slice(end - part.shape[1], end) for (name, part), end in zip(parts.items(), ends, strict=True)
-    }
+    columns = {name: slice(end - part.shape[1], end) for (name, part), end in zip(parts.items(), ends, strict=True)}
     return Design(np.column_stack([*parts.values(), np.ones(len(times))]), columns, lags)

@@ -7,9 +7,7 @@ import numpy as np
 from spinloop.errors import InputError
 
 
-def g_factor(
-    maps: np.ndarray, acceleration: int, axis: int = 1, covariance: np.ndarray | None = None
-) -> np.ndarray:
+def g_factor(maps: np.ndarray, acceleration: int, axis: int = 1, covariance: np.ndarray | None = None) -> np.ndarray:
     """√([(SᴴΨ⁻¹S)⁻¹]ᵢᵢ [SᴴΨ⁻¹S]ᵢᵢ) (Pruessmann, MRM 42:952, 1999), and 0 where the maps are.
 
     `maps` is (coil, …), and every `acceleration`th line along the image's `axis` is read.
@@ -26,9 +24,7 @@ def g_factor(
     gram = np.einsum("civ,cjv->vij", folded.conj(), folded)
     own = np.einsum("vii->vi", gram).real.copy()
     inverse = np.linalg.inv(gram + (own == 0)[..., None] * np.eye(acceleration))
-    return np.moveaxis(
-        np.sqrt(np.abs(np.einsum("vii->vi", inverse)) * own).T.reshape(moved.shape[1:]), 0, axis
-    )
+    return np.moveaxis(np.sqrt(np.abs(np.einsum("vii->vi", inverse)) * own).T.reshape(moved.shape[1:]), 0, axis)
 
 
 def replica_g_factor(

@@ -51,9 +51,7 @@ class Fit:
         weights = np.zeros(len(self.beta))
         if isinstance(contrast, str):
             if self.design.lags is not None:
-                raise InputError(
-                    "A FIR response has no single t. Use `z`, or give weights for the regressors."
-                )
+                raise InputError("A FIR response has no single t. Use `z`, or give weights for the regressors.")
             weights[self.design.of(contrast)] = 1
         else:
             weights[:] = contrast
@@ -69,9 +67,7 @@ class Fit:
         own, explained = self.design.of(contrast), np.zeros(self.mean.shape)
         for correlation, inverse in self._inverses.items():
             beta = self.beta[own][:, self.correlation == correlation]
-            explained[self.correlation == correlation] = np.sum(
-                beta * np.linalg.solve(inverse[own, own], beta), axis=0
-            )
+            explained[self.correlation == correlation] = np.sum(beta * np.linalg.solve(inverse[own, own], beta), axis=0)
         count = own.stop - own.start
         tail = stats.f.logsf(_ratio(explained / count, self.variance), count, self.dof)
         return np.where(self.variance > 0, -special.ndtri_exp(np.clip(tail, -740, -1e-16)), 0)
@@ -122,9 +118,7 @@ class Glm:
             raise InputError(f"The data has more frames than the design's {len(self.design.matrix)}.")
         if not self._count:
             self._shape, self._first, self._last = frames.shape[:-1], y[0].copy(), np.zeros_like(y[0])
-            self._sums = np.zeros(
-                (2 if self.noise_model == "ar1" else 1, len(self._gram), y.shape[1]), y.dtype
-            )
+            self._sums = np.zeros((2 if self.noise_model == "ar1" else 1, len(self._gram), y.shape[1]), y.dtype)
             self._squares = np.zeros((2, 2, y.shape[1]), y.dtype)  # By lag, and with and without conjugation.
         for total, regressors in zip(self._sums, (self.design.matrix, self._neighbours), strict=False):
             total += regressors[own].T @ y
@@ -160,18 +154,10 @@ class Glm:
                 inverses[r] = np.linalg.inv((1 + r * r) * self._gram - r * across - r * r * ends.T @ ends)
                 right = (1 + r * r) * sums[0][:, own] - r * sums[1][:, own] - r * r * ends.T @ edge[:, own]
                 beta[:, own] = inverses[r] @ right
-                total = (
-                    (1 + r * r) * square[own]
-                    - 2 * r * lagged[own]
-                    - r * r * np.sum(edge[:, own] ** 2, axis=0)
-                )
-                variance[own] = (
-                    np.maximum(total - np.sum(beta[:, own] * right, axis=0), 0) / dof * (left[own] > 0)
-                )
+                total = (1 + r * r) * square[own] - 2 * r * lagged[own] - r * r * np.sum(edge[:, own] ** 2, axis=0)
+                variance[own] = np.maximum(total - np.sum(beta[:, own] * right, axis=0), 0) / dof * (left[own] > 0)
         maps = np.reshape([sums[0, -1] / len(x), np.sqrt(left / dof), variance, rho], (4, *self._shape))
-        return Fit(
-            self.design, beta.reshape(-1, *self._shape), maps[0], maps[1], maps[2], maps[3], dof, inverses
-        )
+        return Fit(self.design, beta.reshape(-1, *self._shape), maps[0], maps[1], maps[2], maps[3], dof, inverses)
 
     def _correlations(self, observed: np.ndarray, pool: np.ndarray) -> np.ndarray:
         """Each voxel's AR(1) coefficient from the lag-one correlation of its residuals.
@@ -188,24 +174,18 @@ class Glm:
         trial = np.linspace(*_CORRELATIONS, 17)
         means, spreads = np.zeros((2, len(trial)))
         for i, r in enumerate(trial):
-            noise = signal.lfilter(
-                [1], [1, -r], np.vstack([white[:1] / np.sqrt(1 - r * r), white[1:]]), axis=0
-            )
+            noise = signal.lfilter([1], [1, -r], np.vstack([white[:1] / np.sqrt(1 - r * r), white[1:]]), axis=0)
             noise -= basis @ (basis.T @ noise)
             seen = np.sum(noise[1:] * noise[:-1], axis=0) / np.sum(noise**2, axis=0)
             means[i], spreads[i] = seen.mean(), seen.var()
         means, middle = np.maximum.accumulate(means), observed[pool].mean()
         trust = (
-            max(1 - np.interp(middle, means, spreads) / max(observed[pool].var(), 1e-30), 0)
-            if pool.sum() > 1
-            else 0
+            max(1 - np.interp(middle, means, spreads) / max(observed[pool].var(), 1e-30), 0) if pool.sum() > 1 else 0
         )
         return np.round(np.interp(middle + trust * (observed - middle), means, trial), 2)
 
 
-def fit_glm(
-    data: np.ndarray, design: Design, noise_model: NoiseModel = "ar1", mask: np.ndarray | None = None
-) -> Fit:
+def fit_glm(data: np.ndarray, design: Design, noise_model: NoiseModel = "ar1", mask: np.ndarray | None = None) -> Fit:
     """Fit `design` to real or complex `data` (…, frame)."""
     model = Glm(design, noise_model)
     model.add(np.asarray(data))

@@ -18,9 +18,7 @@ def cycle_phase(trace: Trace, times: np.ndarray) -> np.ndarray:
     period = len(values) / (np.argmax(spectrum[1:]) + 1)
     peaks = signal.find_peaks(values, height=0, distance=max(0.6 * period, 1))[0]
     if len(peaks) < 2:
-        raise InputError(
-            "A physiological trace has fewer than two peaks. Record for longer, or leave it out."
-        )
+        raise InputError("A physiological trace has fewer than two peaks. Record for longer, or leave it out.")
     before, top, after = values[peaks - 1], values[peaks], values[peaks + 1]
     at = (peaks + (after - before) / (2 * np.maximum(2 * top - before - after, 1e-30))) * trace.dwell
     cycle = np.clip(np.searchsorted(at, times) - 1, 0, len(at) - 2)

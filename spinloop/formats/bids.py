@@ -18,8 +18,7 @@ def read_events(path: PathLike, trial_type: str | None = None) -> Events:
     lines = read_text(path).split("\n")
     for start, line in enumerate(lines):  # noqa: B007
         headers = {
-            mark: [cell.strip().lower() for cell in next(csv.reader([line], delimiter=mark), [])]
-            for mark in "\t;,"
+            mark: [cell.strip().lower() for cell in next(csv.reader([line], delimiter=mark), [])] for mark in "\t;,"
         }
         mark = next((mark for mark, names in headers.items() if {"onset", "duration"} <= set(names)), None)
         if mark:
@@ -62,7 +61,5 @@ def _number(row: dict[str, str], name: str, absent: float | None, where: str) ->
     except ValueError:
         value = math.nan
     if not math.isfinite(value) or (name == "duration" and value < 0):
-        raise InputError(
-            f"{where}: the {name} '{text[:40]}' is not a usable number. Times are in s, with no unit."
-        )
+        raise InputError(f"{where}: the {name} '{text[:40]}' is not a usable number. Times are in s, with no unit.")
     return value

@@ -58,8 +58,7 @@ class Geometry:
         """The groups of volumes that are handled at a time."""
         return spans(
             volumes,
-            _CHUNK_PIXELS
-            // (self.shape[0] * self.shape[1] * len(self.positions) * max(self.matrix[2] // 8, 1)),
+            _CHUNK_PIXELS // (self.shape[0] * self.shape[1] * len(self.positions) * max(self.matrix[2] // 8, 1)),
         )
 
     def stack(self, images: list[np.ndarray]) -> np.ndarray:
@@ -92,20 +91,13 @@ def find_axes(path: np.ndarray, selection: np.ndarray) -> tuple[np.ndarray, int,
         along = path - path[:, :1]
         # Ramp-sampled lines may catch the foot of a blip.
         lines = (
-            np.linalg.norm(along - (along @ read)[..., None] * read, axis=-1).max()
-            < 2e-3 * np.abs(chords @ read).max()
+            np.linalg.norm(along - (along @ read)[..., None] * read, axis=-1).max() < 2e-3 * np.abs(chords @ read).max()
         )
     points = path.reshape(-1, 3) - path.reshape(-1, 3).mean(axis=0)
     directions = np.linalg.eigh(points.T @ points)[1].T[::-1]
     extents = np.ptp(points @ directions.T, axis=0)
     dimensions = int(np.sum(extents > max(STILL, 0.01 * extents[0])))
-    normal = (
-        positive(directions[2])
-        if dimensions == 2
-        else positive(selection)
-        if selection.any()
-        else np.eye(3)[2]
-    )
+    normal = positive(directions[2]) if dimensions == 2 else positive(selection) if selection.any() else np.eye(3)[2]
     if selection.any() and abs(normal @ positive(selection)) > 0.999:
         normal = positive(selection)
     if not lines:
@@ -126,9 +118,7 @@ def defined(timeline: Timeline, key: str, axes: np.ndarray) -> np.ndarray:
     if values is None or len(values) != 3 or values.min() <= 0:
         return np.full(3, np.nan)
     if key == "FOV" and values.max() > _LARGEST_FOV:
-        message = (
-            f"The definition FOV {timeline.definitions[key]} is not in m, so the trajectory is used instead."
-        )
+        message = f"The definition FOV {timeline.definitions[key]} is not in m, so the trajectory is used instead."
         warnings.warn(message, InputWarning, stacklevel=1)
         return np.full(3, np.nan)
     order = np.argmax(np.abs(axes), axis=1)
@@ -172,13 +162,9 @@ def free_fov(k: np.ndarray, fov: float) -> float:
 def spectrum(shape: RfShape) -> tuple[np.ndarray, np.ndarray]:
     """Rising frequencies in Hz, and how strongly a small flip of this shape excites each."""
     edges = np.linspace(shape.edges[0], shape.edges[-1], min(max(len(shape.edges), 65), 1025))
-    area = np.diff(
-        np.interp(edges, shape.edges, np.append(0, np.cumsum(shape.values * np.diff(shape.edges))))
-    )
+    area = np.diff(np.interp(edges, shape.edges, np.append(0, np.cumsum(shape.values * np.diff(shape.edges)))))
     count = 64 * len(area)
-    return np.fft.fftshift(np.fft.fftfreq(count, edges[1] - edges[0])), np.fft.fftshift(
-        np.abs(np.fft.fft(area, count))
-    )
+    return np.fft.fftshift(np.fft.fftfreq(count, edges[1] - edges[0])), np.fft.fftshift(np.abs(np.fft.fft(area, count)))
 
 
 def bandwidth(shape: RfShape) -> float:

@@ -79,22 +79,16 @@ class Layout:
         length = np.linalg.norm(self.chord, axis=1)
         step = np.diff(self.middle, axis=0)
         step -= (
-            np.sum(step * self.chord[1:], axis=1)[:, None]
-            * self.chord[1:]
-            / np.maximum(length[1:, None], 1e-9) ** 2
+            np.sum(step * self.chord[1:], axis=1)[:, None] * self.chord[1:] / np.maximum(length[1:, None], 1e-9) ** 2
         )
         back = np.sum(self.chord[1:] * self.chord[:-1], axis=1) < 0
-        repeats = np.concatenate(
-            [[False], (np.linalg.norm(step, axis=1) < grid.STILL) & back & (np.diff(pulse) == 0)]
-        )[:count]
+        repeats = np.concatenate([[False], (np.linalg.norm(step, axis=1) < grid.STILL) & back & (np.diff(pulse) == 0)])[
+            :count
+        ]
         first, stop = np.searchsorted(pulse, pulse), np.searchsorted(pulse, pulse, "right")
         moves = np.cumsum(~repeats)
         leading = moves == moves[first]
-        return (
-            leading
-            & repeats[np.minimum(first + 1, count - 1)]
-            & (moves[stop - 1] - moves[first] >= _SHORTEST_TRAIN)
-        )
+        return leading & repeats[np.minimum(first + 1, count - 1)] & (moves[stop - 1] - moves[first] >= _SHORTEST_TRAIN)
 
     @cached_property
     def _selection(self) -> tuple[np.ndarray, np.ndarray]:
@@ -104,9 +98,7 @@ class Layout:
         centre, end = timeline.pulse_centres, timeline.starts[timeline.rf_blocks] + timeline.per_pulse("end")
         low, high = (start + centre) / 2, (centre + end) / 2
         gradient = (timeline.moment(high) - timeline.moment(low)) / (high - low)[:, None]
-        table = np.column_stack(
-            [np.where(np.abs(gradient) > 1, gradient, 0), timeline.per_pulse("frequency")]
-        )
+        table = np.column_stack([np.where(np.abs(gradient) > 1, gradient, 0), timeline.per_pulse("frequency")])
         table = np.vstack([table, np.zeros(4)])[self.trajectory.excitation]
         return table[:, :3], table[:, 3]
 
@@ -166,21 +158,13 @@ class Layout:
             matrix[0] = grid.size_for(low, high) if even else 2 * round(max(-low, high) + steps[0] / 2)
             for axis, pair in enumerate(filter(None, lattices), 1):
                 fov[axis], lattice[axis] = pair
-                matrix[axis] = grid.size_for(
-                    middle[:, axis].min() * fov[axis], middle[:, axis].max() * fov[axis]
-                )
+                matrix[axis] = grid.size_for(middle[:, axis].min() * fov[axis], middle[:, axis].max() * fov[axis])
         else:
             reach = np.abs(self.trajectory.k(adcs[:: max(len(adcs) // 2000, 1)]) @ axes.T).max(axis=0)
             for axis in range(dimensions):
-                found = (
-                    lattices[1]
-                    if axis == 2 and np.abs(self.chord[adcs] @ axes[2]).max() < grid.STILL
-                    else None
-                )
+                found = lattices[1] if axis == 2 and np.abs(self.chord[adcs] @ axes[2]).max() < grid.STILL else None
                 fov[axis] = found[0] if found else grid.free_fov(k, fov[axis])
-                radius = (
-                    reach[axis] if found else reach[: min(dimensions, 2)].max() if axis < 2 else reach[axis]
-                )
+                radius = reach[axis] if found else reach[: min(dimensions, 2)].max() if axis < 2 else reach[axis]
                 matrix[axis] = max(2 * round(radius * fov[axis] + 0.25), 2)
         matrix[:dimensions] = np.where(np.isfinite(stated), stated, matrix)[:dimensions]
         if dimensions < 3:
@@ -225,9 +209,7 @@ class Layout:
         place = list(self.line[adcs].T) if self.geometry.cartesian else [self._path_numbers[adcs]]
         # Half pulses of opposite gradient make one slice together.
         sign = np.sign(self._selection[0][adcs] @ self.geometry.axes[2]).astype(int)
-        again = _occurrence(
-            _numbered(*labelled, self.timeline.label("AVG")[adcs], self.slice[adcs], sign, *place)
-        )
+        again = _occurrence(_numbered(*labelled, self.timeline.label("AVG")[adcs], self.slice[adcs], sign, *place))
         number = _numbered(*labelled, again)
         # Lines that come a few times more than the others are extra averages, not frames.
         counts = np.bincount(number)
@@ -280,9 +262,7 @@ class Layout:
     @cached_property
     def frame_time(self) -> float | None:
         """The time from volume to volume, if they are evenly spaced frames of one contrast."""
-        if self.volumes < 2 or any(
-            np.ptp(self.timeline.label(name)[self.imaging]) for name in VOLUME_LABELS[1:]
-        ):
+        if self.volumes < 2 or any(np.ptp(self.timeline.label(name)[self.imaging]) for name in VOLUME_LABELS[1:]):
             return None
         steps = np.diff(np.nanmean(self.echoes[1], axis=1))
         return round(float(steps.mean()), 9) if np.ptp(steps) < 1e-3 * steps.mean() else None

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -48,7 +49,7 @@ def write_mrd(raw: RawData, path: PathLike) -> None:
         table = file.create_dataset(
             "dataset/data", (len(lengths),), ismrmrd.hdf5.acquisition_dtype, maxshape=(None,), chunks=(256,)
         )
-        for start, stop in track(zip(borders[:-1], borders[1:], strict=True), "Simulating", len(borders) - 1):
+        for start, stop in track(pairwise(borders), "Simulating", len(borders) - 1):
             own = slice(first[start], first[stop])
             rows = np.zeros(own.stop - own.start, table.dtype)
             rows["head"] = heads.of(np.repeat(np.arange(start, stop), np.diff(first[start : stop + 1])))
@@ -76,7 +77,7 @@ def _runs(lengths: np.ndarray) -> Iterator[tuple[slice, slice, int]]:
     """Stretches of acquisitions of equal length: their numbers, their samples, and that length."""
     edges = np.append(np.flatnonzero(np.diff(lengths, prepend=-1)), len(lengths))
     offsets = np.concatenate([[0], np.cumsum(lengths)])
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in pairwise(edges):
         yield slice(low, high), slice(offsets[low], offsets[high]), int(lengths[low])
 
 
@@ -150,8 +151,7 @@ def read_mrd(path: PathLike, sequence: SequenceLike | None = None) -> RawData:
                 text = zlib.decompress(group["sequence"][()].tobytes()).decode()
                 sequence = parse_seq(text, contents["file"], contents["soft_delays"])
             traces = {
-                name: Trace(group[f"trace{i}"][()], dwell)
-                for i, (name, dwell) in enumerate(contents["traces"].items())
+                name: Trace(group[f"trace{i}"][()], dwell) for i, (name, dwell) in enumerate(contents["traces"].items())
             }
             stimuli = {name: Events(*group[f"stimuli{i}"][()]) for i, name in enumerate(contents["stimuli"])}
         elif sequence is None:
@@ -167,8 +167,6 @@ def read_mrd(path: PathLike, sequence: SequenceLike | None = None) -> RawData:
     timeline = as_timeline(sequence)
     first, lengths = _pieces(timeline)
     if count != len(lengths):
-        raise InputError(
-            f"{path} has {count} acquisitions, but the sequence has {len(lengths)}. Give its own .seq."
-        )
+        raise InputError(f"{path} has {count} acquisitions, but the sequence has {len(lengths)}. Give its own .seq.")
     source = _FileSource(location, first, lengths, contents["coils"])
     return RawData(timeline, contents["coils"], source, contents["field"], traces, stimuli, contents["notes"])

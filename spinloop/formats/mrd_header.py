@@ -52,11 +52,7 @@ class Heads:
             raise InputError(f"ISMRMRD holds up to 1,024 coils, not {raw.coils}.")
         self.raw, self.layout, self.counters = raw, layout, _counters(layout)
         count, timeline = len(layout.noise), raw.timeline
-        reverse = (
-            timeline.label("REV") != 0
-            if "REV" in timeline.labels
-            else layout.reverse & layout.geometry.cartesian
-        )
+        reverse = timeline.label("REV") != 0 if "REV" in timeline.labels else layout.reverse & layout.geometry.cartesian
         marks = {
             ismrmrd.ACQ_IS_NOISE_MEASUREMENT: layout.noise,
             ismrmrd.ACQ_IS_PHASECORR_DATA: layout.navigator,
@@ -79,9 +75,7 @@ class Heads:
             ),
         ):
             for bit, order in ((first, 1), (last, -1)):
-                self.flags[adcs[::order][np.unique(group[::order], return_index=True)[1]]] |= np.uint64(
-                    1 << bit - 1
-                )
+                self.flags[adcs[::order][np.unique(group[::order], return_index=True)[1]]] |= np.uint64(1 << bit - 1)
 
     def of(self, adcs: np.ndarray) -> np.ndarray:
         """One header for each of `adcs`, all but its counts of samples."""
@@ -115,20 +109,14 @@ class Heads:
                 fieldOfView_mm=xsd.fieldOfViewMm(**dict(zip("xyz", np.round(fov, 3).tolist(), strict=True))),
             )
 
-        limits = {
-            "kspace_encoding_step_0": xsd.limitType(minimum=0, maximum=samples - 1, center=samples // 2)
-        }
+        limits = {"kspace_encoding_step_0": xsd.limitType(minimum=0, maximum=samples - 1, center=samples // 2)}
         central = imaged[np.argmin(np.linalg.norm(layout.middle[imaged], axis=1))] if len(imaged) else None
         for name, values in self.counters.items():
             centre = int(values[central]) if central is not None and name.startswith("kspace") else 0
             limit = xsd.limitType(minimum=0, maximum=int(values.max(initial=0)), center=centre)
             limits[name.replace("encode", "encoding")] = limit
         kind = (
-            xsd.trajectoryType.EPI
-            if epi
-            else xsd.trajectoryType.CARTESIAN
-            if g.cartesian
-            else xsd.trajectoryType.OTHER
+            xsd.trajectoryType.EPI if epi else xsd.trajectoryType.CARTESIAN if g.cartesian else xsd.trajectoryType.OTHER
         )
         header = xsd.ismrmrdHeader(
             measurementInformation=xsd.measurementInformationType(
@@ -141,9 +129,7 @@ class Heads:
                 relativeReceiverNoiseBandwidth=1.0,
                 receiverChannels=raw.coils,
             ),
-            experimentalConditions=xsd.experimentalConditionsType(
-                H1resonanceFrequency_Hz=round(GAMMA * raw.field)
-            ),
+            experimentalConditions=xsd.experimentalConditionsType(H1resonanceFrequency_Hz=round(GAMMA * raw.field)),
             encoding=[
                 xsd.encodingType(
                     encodedSpace=space(*encoded),

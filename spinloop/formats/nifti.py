@@ -39,9 +39,7 @@ class Image:
 
     def positions(self) -> np.ndarray:
         """The centre of each voxel: (x, y, z, axis) in m."""
-        return (
-            np.moveaxis(np.indices(self.data.shape[:3]), 0, -1) @ self.affine[:3, :3].T + self.affine[:3, 3]
-        )
+        return np.moveaxis(np.indices(self.data.shape[:3]), 0, -1) @ self.affine[:3, :3].T + self.affine[:3, 3]
 
     def canonical(self) -> "Image":
         """The same image with its axes in the order and direction closest to x, y, z."""
@@ -92,9 +90,7 @@ def nifti_writer(path: PathLike, volumes: int) -> Iterator[Callable[[Image], Non
 
         def put(parts: list[bytes]) -> None:
             # Members of a gzip file may be packed on their own, so threads share the work.
-            file.writelines(
-                thread_map(lambda part: gzip.compress(part, 1, mtime=0), parts) if packed else parts
-            )
+            file.writelines(thread_map(lambda part: gzip.compress(part, 1, mtime=0), parts) if packed else parts)
 
         def write(image: Image) -> None:
             data = image.data.astype(np.complex64 if np.iscomplexobj(image.data) else np.float32, copy=False)

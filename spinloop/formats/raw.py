@@ -47,9 +47,7 @@ class RawData:
     notes: Mapping[str, str] = default(default_factory=dict)
 
     def __repr__(self) -> str:
-        return (
-            f"RawData({self.timeline.name!r}, {self.coils} coils, {self.timeline.sample_offsets[-1]} samples)"
-        )
+        return f"RawData({self.timeline.name!r}, {self.coils} coils, {self.timeline.sample_offsets[-1]} samples)"
 
     @cached_property
     def samples(self) -> np.ndarray:

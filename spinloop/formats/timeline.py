@@ -107,9 +107,7 @@ class Timeline:
         """For each sample of the chosen ADCs, the number of its ADC and its number in that ADC."""
         numbers = np.arange(*adcs.indices(len(self.adc_blocks))) if isinstance(adcs, slice) else adcs
         counts = self.sample_offsets[numbers + 1] - self.sample_offsets[numbers]
-        return np.repeat(numbers, counts), np.arange(counts.sum()) - np.repeat(
-            np.cumsum(counts) - counts, counts
-        )
+        return np.repeat(numbers, counts), np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
     def sample_times(self, adcs: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The time of each sample of the chosen ADCs."""
@@ -118,9 +116,7 @@ class Timeline:
 
     def moments(self, decay_rate: float = 0.0) -> Moments:
         """The gradients' running integral; see `Moments`."""
-        return Moments(
-            self.starts, self.gradient, self.gradient_events, self.rotation, self.rotations, decay_rate
-        )
+        return Moments(self.starts, self.gradient, self.gradient_events, self.rotation, self.rotations, decay_rate)
 
     @cached_property
     def moment(self) -> Moments:

@@ -22,9 +22,7 @@ def pulse_roles(timeline: Timeline) -> np.ndarray:
     use = timeline.per_pulse("use").astype("U1")
     selective = np.abs(timeline.gradients(timeline.pulse_centres)).max(axis=1, initial=0) > 1
     long = timeline.per_pulse("end") - timeline.per_pulse("delay") > 2e-3
-    shifted = (np.abs(timeline.per_pulse("frequency")) > 50) | (
-        np.abs(timeline.per_pulse("frequency_ppm")) > 1
-    )
+    shifted = (np.abs(timeline.per_pulse("frequency")) > 50) | (np.abs(timeline.per_pulse("frequency_ppm")) > 1)
     guess = np.where(timeline.per_pulse("flip_deg") > _REFOCUSING_FROM_DEG, "r", "e")
     guess[long & shifted & ~selective] = "o"
     return np.where(use == "u", guess, np.where(np.isin(use, ("e", "r")), use, "o"))

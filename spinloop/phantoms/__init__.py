@@ -2,10 +2,10 @@
 
 from spinloop.formats.paradigm import Events, Glover
 from spinloop.phantoms.activation import Activation, ContrastAgent, Sphere
+from spinloop.phantoms.anatomy import head
 from spinloop.phantoms.coils import CoilMaps, LoopArray, head8, head32, surface_loop
 from spinloop.phantoms.files import read_coils, read_phantom
 from spinloop.phantoms.geometric import bubble_grid, shepp_logan
-from spinloop.phantoms.anatomy import head
 from spinloop.phantoms.motion import Motion
 from spinloop.phantoms.objects import Phantom, Spins, Tissue
 from spinloop.phantoms.physiology import Physiology

@@ -42,9 +42,7 @@ def region_map(region: Region, subject: Living) -> np.ndarray:
     positions = subject.positions()
     if isinstance(region, np.ndarray):
         if region.shape != positions.shape[:-1]:
-            raise InputError(
-                f"The mask has the shape {region.shape}, and the subject {positions.shape[:-1]}."
-            )
+            raise InputError(f"The mask has the shape {region.shape}, and the subject {positions.shape[:-1]}.")
         return region.astype(np.float32)
     if isinstance(region, Image):
         if region.data.ndim != 3:

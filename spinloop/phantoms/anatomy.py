@@ -59,15 +59,11 @@ def _anatomy() -> _Anatomy:
     templates = load_mni152_gm_template(), load_mni152_wm_template()
     grey, white = (np.asarray(template.dataobj, np.float32) for template in templates)
     affine = templates[0].affine
-    fine = [
-        (affine[a, 3] + affine[a, a] * np.arange(grey.shape[a])) * 1e-3 - ISOCENTRE_MNI[a] for a in range(3)
-    ]
+    fine = [(affine[a, 3] + affine[a, a] * np.arange(grey.shape[a])) * 1e-3 - ISOCENTRE_MNI[a] for a in range(3)]
     coarse = [np.arange(low, high + 1) * _STEP for low, high in ((-48, 48), (-58, 58), (-90, 48))]
 
     def shapes(table: tuple) -> np.ndarray:
-        return np.min(
-            [ellipsoid(coarse, np.array(c) * 1e-3 - ISOCENTRE_MNI, np.array(r) * 1e-3) for c, r in table], 0
-        )
+        return np.min([ellipsoid(coarse, np.array(c) * 1e-3 - ISOCENTRE_MNI, np.array(r) * 1e-3) for c, r in table], 0)
 
     brain = box_average(grey + white, fine, coarse, [_STEP] * 3) > 0.4
     closed = _signed_distance(_signed_distance(brain) < 0.008) < -0.008
@@ -94,14 +90,12 @@ def head(
     anatomy = _anatomy()
     # Layers are cut on a grid of 1 mm, so that their edges are as sharp as the templates'.
     fine = [
-        np.arange(np.floor((x[0] - d) * 1e3), (x[-1] + d) * 1e3 + 1) * 1e-3
-        for x, d in zip(axes, size, strict=True)
+        np.arange(np.floor((x[0] - d) * 1e3), (x[-1] + d) * 1e3 + 1) * 1e-3 for x, d in zip(axes, size, strict=True)
     ]
     fine = [axis[np.abs(axis) <= half + 1e-9] for axis, half in zip(fine, _HALF_SIZE, strict=True)]
     grey, white = (box_average(m, anatomy.fine, fine, [1e-6] * 3) for m in (anatomy.grey, anatomy.white))
     to_brain, to_skin, to_cavity = (
-        box_average(m, anatomy.coarse, fine, [1e-6] * 3)
-        for m in (anatomy.to_brain, anatomy.to_skin, anatomy.to_cavity)
+        box_average(m, anatomy.coarse, fine, [1e-6] * 3) for m in (anatomy.to_brain, anatomy.to_skin, anatomy.to_cavity)
     )
     cranium = inside(to_brain - 0.002, 1e-3)
     outside = inside(to_skin, 1e-3) * inside(0.007 - to_brain, 1e-3) * inside(-to_cavity, 1e-3)
@@ -120,14 +114,10 @@ def head(
 
     # The mean over the tissue in each voxel, since the field jumps at the border to air.
     weight = anatomy.solid**2 + 1e-4
-    field_ppm, share = (
-        box_average(m, anatomy.coarse, axes, size) for m in (anatomy.field_ppm * weight, weight)
-    )
+    field_ppm, share = (box_average(m, anatomy.coarse, axes, size) for m in (anatomy.field_ppm * weight, weight))
     return Phantom(
         size,
-        tuple(
-            tissue(name, fraction, field, diffusion) for name, fraction in zip(layers, fractions, strict=True)
-        ),
+        tuple(tissue(name, fraction, field, diffusion) for name, fraction in zip(layers, fractions, strict=True)),
         off_resonance=field_ppm / np.maximum(share, 1e-9) * np.float32(GAMMA * field * 1e-6),
         b1=head_b1(axes, field),
         centre=centre,

@@ -91,9 +91,7 @@ class LoopArray:
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _loop_fields(
-    points: np.ndarray, centres: np.ndarray, normals: np.ndarray, radii: np.ndarray
-) -> np.ndarray:
+def _loop_fields(points: np.ndarray, centres: np.ndarray, normals: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """Bx - iBy of each loop in closed form, with elliptic integrals by the arithmetic-geometric mean."""
     count = points.shape[1]
     out = np.empty((count, len(radii)), np.complex64)
@@ -144,16 +142,12 @@ class CoilMaps:
     def __post_init__(self) -> None:
         maps = np.asarray(self.maps)
         if maps.ndim != 4 or not maps.size or maps.dtype.kind not in "biufc" or not np.isfinite(maps).all():
-            raise InputError(
-                f"Coil maps must be finite, with the shape (coil, nx, ny, nz), not {maps.shape}."
-            )
+            raise InputError(f"Coil maps must be finite, with the shape (coil, nx, ny, nz), not {maps.shape}.")
         object.__setattr__(self, "maps", maps.astype(np.complex64))
         matrix = self.noise_covariance
         square = matrix.shape == (len(maps), len(maps)) and np.allclose(matrix, matrix.conj().T)
         if not square or np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise InputError(
-                f"The noise covariance must be Hermitian, positive and {len(maps)} × {len(maps)}."
-            )
+            raise InputError(f"The noise covariance must be Hermitian, positive and {len(maps)} × {len(maps)}.")
 
     def __repr__(self) -> str:
         return f"CoilMaps({self.maps.shape})"
@@ -167,9 +161,7 @@ class CoilMaps:
         nearest = np.clip(np.round(index), 0, np.array(self.maps.shape[1:])[:, None] - 1).astype(int)
         if np.allclose(index, nearest, atol=1e-6):
             return np.ascontiguousarray(self.maps[:, *nearest].T)
-        return np.column_stack(
-            [ndimage.map_coordinates(m, index, order=1, mode="nearest") for m in self.maps]
-        )
+        return np.column_stack([ndimage.map_coordinates(m, index, order=1, mode="nearest") for m in self.maps])
 
 
 def uniform() -> CoilMaps:
@@ -181,9 +173,7 @@ def head8() -> LoopArray:
     """Eight loops of 11 cm on a cylinder of 28 cm around z, alternately 2 cm above and below the centre."""
     angles = (np.arange(8) + 0.5) * np.pi / 4
     outward = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(8)])
-    return LoopArray(
-        0.14 * outward + np.outer(0.02 * (-1) ** np.arange(8), [0, 0, 1]), -outward, np.array(0.055)
-    )
+    return LoopArray(0.14 * outward + np.outer(0.02 * (-1) ** np.arange(8), [0, 0, 1]), -outward, np.array(0.055))
 
 
 def head32() -> LoopArray:

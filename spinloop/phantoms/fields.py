@@ -27,9 +27,7 @@ def dipole_field(susceptibility: np.ndarray, voxel_size: ArrayLike) -> np.ndarra
 
 def shim(field: np.ndarray, mask: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
     """`field` less the spherical harmonics up to second order that fit it best in `mask`."""
-    x, y, z = np.meshgrid(
-        *(axis / np.abs(axis).max(initial=1e-9) for axis in axes), indexing="ij", sparse=True
-    )
+    x, y, z = np.meshgrid(*(axis / np.abs(axis).max(initial=1e-9) for axis in axes), indexing="ij", sparse=True)
     sx, sy, sz = (np.abs(axis).max(initial=1e-9) ** 2 for axis in axes)
     terms = [np.ones((1, 1, 1)), x, y, z, x * y, x * z, y * z]
     terms += [(sx * x**2 - sy * y**2) / sx, (2 * sz * z**2 - sx * x**2 - sy * y**2) / sx]

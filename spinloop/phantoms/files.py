@@ -62,9 +62,7 @@ def read_phantom(path: PathLike) -> Phantom:
         for name in maps.keys() & _LONGEST.keys() if pd.any() else ():
             typical = float(np.median(np.broadcast_to(maps[name], pd.shape)[pd != 0]))
             if _LONGEST[name] < typical < np.inf:
-                raise InputError(
-                    f"{name} of '{item.name}' is about {typical:g}, which looks like ms. Give it in s."
-                )
+                raise InputError(f"{name} of '{item.name}' is about {typical:g}, which looks like ms. Give it in s.")
         tissues.append(Tissue(item.name, pd, chemical_shift_ppm=item.chemical_shift_ppm, **maps))
     filled = np.any([tissue.pd != 0 for tissue in tissues], axis=0)
     x, y, z = (grid.affine @ [*(np.array(filled.shape) // 2), 1])[:3].tolist()
@@ -78,9 +76,7 @@ def _on_grid(image: Image, grid: Image, filled: np.ndarray | None, name: str) ->
     data = image.data.reshape(image.data.shape[:3]).astype(np.result_type(image.data, np.float32))
     if data.shape == grid.data.shape[:3] and np.allclose(image.affine, grid.affine, atol=1e-7):
         return data
-    index = np.moveaxis(
-        (grid.positions() - image.affine[:3, 3]) @ np.linalg.inv(image.affine[:3, :3]).T, -1, 0
-    )
+    index = np.moveaxis((grid.positions() - image.affine[:3, 3]) @ np.linalg.inv(image.affine[:3, :3]).T, -1, 0)
 
     def sample(values: np.ndarray) -> np.ndarray:
         return ndimage.map_coordinates(values, index, order=1, mode="grid-constant")

@@ -44,11 +44,7 @@ def bubble_grid(voxel_size: ArrayLike = 0.001, field: float = 3.0, *, z_range: S
         return 1 - (wall_up_to(axis + width / 2) - wall_up_to(axis - width / 2)) / width
 
     x, y, z = np.meshgrid(*axes, indexing="ij", sparse=True)
-    pd = (
-        inside(np.hypot(x, y) - _BOTTLE_RADIUS, size[0])
-        * open_fraction(x, size[0])
-        * open_fraction(y, size[1])
-    )
+    pd = inside(np.hypot(x, y) - _BOTTLE_RADIUS, size[0]) * open_fraction(x, size[0]) * open_fraction(y, size[1])
     pd = pd * inside(np.abs(z) - _BOTTLE_HALF_LENGTH, size[2])
     field_ppm = np.zeros(pd.shape)
     for middle, radius in _BUBBLES:

@@ -26,9 +26,7 @@ def covering(
             raise InputError(f"The phantom has nothing between z = {z_range[0]:g} and {z_range[1]:g} m.")
     count = np.prod([float(len(axis)) for axis in axes])
     if count > MAX_VOXELS:
-        raise InputError(
-            f"The phantom would have {count:,.0f} voxels, over {MAX_VOXELS:,}. Use larger voxels."
-        )
+        raise InputError(f"The phantom would have {count:,.0f} voxels, over {MAX_VOXELS:,}. Use larger voxels.")
     return axes, (0.0, 0.0, float(axes[2][len(axes[2]) // 2]))
 
 

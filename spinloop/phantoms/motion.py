@@ -26,9 +26,7 @@ class Motion:
     translations: np.ndarray
     rotations_deg: np.ndarray
 
-    def __init__(
-        self, times: ArrayLike, translations: ArrayLike = 0.0, rotations_deg: ArrayLike = 0.0
-    ) -> None:
+    def __init__(self, times: ArrayLike, translations: ArrayLike = 0.0, rotations_deg: ArrayLike = 0.0) -> None:
         starts = np.ravel(times).astype(float)
         if not len(starts) or not np.isfinite(starts).all() or np.any(np.diff(starts) <= 0):
             raise InputError("The times of a motion must rise, and there must be at least one.")

@@ -104,12 +104,7 @@ class Spins(Living):
 
     def __post_init__(self) -> None:
         position = np.atleast_2d(np.asarray(self.position, float))
-        if (
-            position.ndim != 2
-            or position.shape[1] != 3
-            or not position.size
-            or not np.isfinite(position).all()
-        ):
+        if position.ndim != 2 or position.shape[1] != 3 or not position.size or not np.isfinite(position).all():
             raise InputError(f"position must be finite, with the shape (spins, 3), not {position.shape}.")
         object.__setattr__(self, "position", position)
         for name in ("pd", "t1", "t2", "off_resonance", "b1", "diffusion"):
@@ -196,9 +191,7 @@ class Phantom(Living):
         maps = [np.shape(m) for m in (pd, t1, t2, t2_prime, off_resonance, b1, diffusion) if np.ndim(m)]
         shape = max(maps, key=np.prod, default=(1, 1, 1))
         if len(shape) != 3:
-            raise InputError(
-                f"Maps have three axes (nx, ny, nz), not {shape}. For one slice add [..., None]."
-            )
+            raise InputError(f"Maps have three axes (nx, ny, nz), not {shape}. For one slice add [..., None].")
         density = np.broadcast_to(_checked("pd", pd, shape), shape)
         tissue = Tissue("object", density, t1, t2, t2_prime, diffusion=diffusion)
         return cls(voxel_sizes(voxel_size), (tissue,), off_resonance, b1)

@@ -22,9 +22,7 @@ class Cycle:
     tones: np.ndarray  # Rows: swing of the rate in Hz, frequency in Hz, phase.
 
     @classmethod
-    def wandering(
-        cls, rate: float, wander: float, harmonics: tuple[float, ...], rng: np.random.Generator
-    ) -> "Cycle":
+    def wandering(cls, rate: float, wander: float, harmonics: tuple[float, ...], rng: np.random.Generator) -> "Cycle":
         """A cycle whose rate has the standard deviation `wander` times `rate`."""
         swing = np.full(_WANDER_TONES, rate * wander * np.sqrt(2 / _WANDER_TONES))
         tones = [swing, rng.uniform(*_WANDER_BAND, _WANDER_TONES), rng.uniform(0, 2 * np.pi, _WANDER_TONES)]
@@ -55,9 +53,7 @@ class Physiology(Settings):
     respiratory_amplitude: float = Field(default=0.003, ge=0, le=0.2, description="fraction of the signal")
     respiratory_harmonics: tuple[float, ...] = Field(default=(1.0, 0.25), min_length=1)
     respiratory_shift: float = Field(default=0.5, ge=0, le=20, description="Hz")
-    wander: float = Field(
-        default=0.05, ge=0, le=0.2, description="standard deviation of each rate, as a fraction"
-    )
+    wander: float = Field(default=0.05, ge=0, le=0.2, description="standard deviation of each rate, as a fraction")
     seed: int = Field(default=0, ge=0)
 
     def cycles(self) -> tuple[Cycle, Cycle]:

@@ -47,9 +47,7 @@ class Detection:
         start = task_start(raw.timeline)
         self.times = plan.layout.echoes[1] - start
         self.stimuli = {
-            name: events
-            for name, events in raw.stimuli.items()
-            if np.abs(events.response(self.times)).max() > 0.02
+            name: events for name, events in raw.stimuli.items() if np.abs(events.response(self.times)).max() > 0.02
         }
         for name in sorted(raw.stimuli.keys() - self.stimuli.keys()):
             warnings.warn(
@@ -69,24 +67,18 @@ class Detection:
         for design, _ in self._designs:
             Glm(design)  # Refuses a design that cannot be fitted, before any work is done.
         g = plan.geometry
-        self._slice = (
-            Image(np.broadcast_to(np.arange(g.shape[2]) // g.matrix[2], g.shape), g.affine).canonical().data
-        )
+        self._slice = Image(np.broadcast_to(np.arange(g.shape[2]) // g.matrix[2], g.shape), g.affine).canonical().data
         self._parts: list[_Part] = []
 
     def add(self, image: np.ndarray, truth: np.ndarray) -> None:
         if self.settings.data == "complex" and not np.iscomplexobj(image):
-            raise InputError(
-                "This reconstruction keeps no phase. Use the method sense, or analyse the magnitude."
-            )
+            raise InputError("This reconstruction keeps no phase. Use the method sense, or analyse the magnitude.")
         if not self._parts:
             self.mask = inside(truth[..., 0])
             for number, (measured, true) in enumerate(self._designs):
                 voxels = self.mask & (self._slice == number)
                 if voxels.any():
-                    self._parts.append(
-                        _Part(voxels, Glm(measured, self.settings.noise_model), Glm(true, "white"))
-                    )
+                    self._parts.append(_Part(voxels, Glm(measured, self.settings.noise_model), Glm(true, "white")))
         for part in self._parts:
             own = image[part.voxels]
             part.image.add(own if self.settings.data == "complex" else np.abs(own))

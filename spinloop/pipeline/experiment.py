@@ -155,11 +155,7 @@ class Experiment(Settings):
 def _merged(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     merged = dict(old)
     for key, value in new.items():
-        if (
-            isinstance(value, dict)
-            and isinstance(old.get(key), dict)
-            and key not in ("settings", "soft_delays")
-        ):
+        if isinstance(value, dict) and isinstance(old.get(key), dict) and key not in ("settings", "soft_delays"):
             merged[key] = _merged(old[key], value)
         elif isinstance(value, dict) and key in ("settings", "soft_delays"):
             merged[key] = {**old.get(key, {}), **value}

@@ -18,8 +18,7 @@ def _section(title: str, entries: dict[str, str]) -> str:
 
 def catalogue() -> str:
     scanners = {
-        name: f"{s.field:g} T, {s.max_gradient * 1e3:g} mT/m, {s.max_slew:g} T/m/s"
-        for name, s in SCANNERS.items()
+        name: f"{s.field:g} T, {s.max_gradient * 1e3:g} mT/m, {s.max_slew:g} T/m/s" for name, s in SCANNERS.items()
     }
     sections = {
         "Protocols": {name: summary(protocol) for name, protocol in PROTOCOLS.items()},
@@ -38,10 +37,6 @@ def settings_of(name: str) -> str:
         raise unknown("protocol or method", name, records)
     rows = {}
     for key, field in records[name].model_fields.items():
-        default = (
-            ",".join(map(str, field.default)) if isinstance(field.default, tuple) else str(field.default)
-        )
-        rows[key] = (
-            f"{'min' if field.default is None else default.lower():<14}{field.description or ''}".rstrip()
-        )
+        default = ",".join(map(str, field.default)) if isinstance(field.default, tuple) else str(field.default)
+        rows[key] = f"{'min' if field.default is None else default.lower():<14}{field.description or ''}".rstrip()
     return _section(summary(records[name]), rows)

@@ -103,9 +103,7 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
                 error_energy += float(np.sum((image.data - true.data) ** 2, dtype=float))
                 truth_energy += float(np.sum(true.data**2, dtype=float))
                 if not truth_energy:
-                    raise InputError(
-                        "The sequence excites nothing of the subject. Check the position of its slices."
-                    )
+                    raise InputError("The sequence excites nothing of the subject. Check the position of its slices.")
                 if detection:
                     detection.add(part.data, true.data)
         assert first is not None
@@ -115,9 +113,7 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
             "shape": [*first[0].data.shape, volumes],
             "scan_time": timeline.duration,
             "frame_time": plan.layout.frame_time,
-            "simulation_error": float(raw.notes["estimated_error"])
-            if "estimated_error" in raw.notes
-            else None,
+            "simulation_error": float(raw.notes["estimated_error"]) if "estimated_error" in raw.notes else None,
         }
         conditions: dict[str, Condition] = {}
         if detection:
@@ -126,9 +122,9 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
             experiment = experiment.changed(sequence={"file": "sequence.seq"})
         experiment.save(scratch / "experiment.toml")
         write_text(scratch / "metrics.json", json.dumps(metrics, indent=2, allow_nan=False) + "\n")
-        RunReport(
-            raw, plan.layout, *first, metrics, conditions, DEFINITION, experiment.toml(), repr(subject)
-        ).save(scratch / "report.html")
+        RunReport(raw, plan.layout, *first, metrics, conditions, DEFINITION, experiment.toml(), repr(subject)).save(
+            scratch / "report.html"
+        )
     return metrics
 
 
@@ -145,9 +141,7 @@ def _activation(
             Image(values, affine).save(folder / f"{kind}_{name}.nii.gz")
     shown = [condition for condition in conditions.values() if condition.active.any()]
     for kind in ("image", "truth") if shown else ():
-        means = [
-            [chunk[c.active].mean(axis=0) for c in shown] for chunk in nifti_chunks(folder / f"{kind}.nii.gz")
-        ]
+        means = [[chunk[c.active].mean(axis=0) for c in shown] for chunk in nifti_chunks(folder / f"{kind}.nii.gz")]
         for condition, course in zip(shown, np.hstack(means), strict=True):
             condition.courses[kind] = course
             condition.courses["time"] = detection.times_of(condition.active)

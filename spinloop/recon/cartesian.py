@@ -25,8 +25,7 @@ def calibration_width(mask: np.ndarray) -> int:
     width = 0
     while width < min(24, max(mask.shape)):
         spans = tuple(
-            slice(max(n // 2 - (width + 1) // 2, 0), n // 2 - (width + 1) // 2 + width + 1)
-            for n in mask.shape
+            slice(max(n // 2 - (width + 1) // 2, 0), n // 2 - (width + 1) // 2 + width + 1) for n in mask.shape
         )
         if not mask[spans].all():
             break
@@ -67,15 +66,13 @@ class Cartesian:
             grid, width = np.tensordot(self.white, lines[0], 1), calibration_width(lines[1])
             if width < min(SMALLEST_CALIBRATION, len(lines[1])):
                 raise InputError(
-                    f"SENSE needs {SMALLEST_CALIBRATION} neighbouring lines at the centre of k-space, and the scan "
-                    f"has {width}. Add reference lines with the label REF, or use the method rss, which leaves the aliasing."
+                    f"SENSE needs {SMALLEST_CALIBRATION} neighbouring lines at the centre of k-space, and the scan has "
+                    f"{width}. Add reference lines with the label REF, or use the method rss, which leaves aliasing."
                 )
             if grid.shape[3] == 1:
                 maps = espirit(sp.fft(grid[..., 0], axes=(1,)), width, crop)[..., None]
             else:
-                maps = np.stack(
-                    thread_map(lambda x: espirit(grid[:, x], width, crop), range(grid.shape[1])), axis=1
-                )
+                maps = np.stack(thread_map(lambda x: espirit(grid[:, x], width, crop), range(grid.shape[1])), axis=1)
             return maps, own_scale(maps, self.white) * self.lines.units
 
         sources = []
@@ -95,9 +92,7 @@ class Cartesian:
         maps, units = self._maps[number]
         operator, data = cartesian_sense(maps, mask), np.tensordot(self.white, grid, 1)
         return units * (
-            least_squares(operator, data, self.damping, self.iterations)
-            if has_gaps(mask)
-            else operator.H(data)
+            least_squares(operator, data, self.damping, self.iterations) if has_gaps(mask) else operator.H(data)
         )
 
     def chunks(self, sense: bool) -> Iterator[np.ndarray]:

@@ -20,9 +20,7 @@ def noise_covariance(raw: RawData, layout: Layout) -> np.ndarray | None:
     if not noise.any():
         return None
     if noise.shape[1] < 8 * raw.coils:
-        message = (
-            f"The noise scan's {noise.shape[1]} samples are too few for {raw.coils} coils, so it is not used."
-        )
+        message = f"The noise scan's {noise.shape[1]} samples are too few for {raw.coils} coils, so it is not used."
         warnings.warn(message, InputWarning, stacklevel=2)
         return None
     return noise @ noise.conj().T / noise.shape[1]

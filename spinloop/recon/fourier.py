@@ -17,11 +17,7 @@ from spinloop.recon.noncartesian import NonCartesian
 def _image_layout(timeline: Timeline) -> Layout:
     layout = Layout(timeline)
     if layout.geometry.dimensions < 2:
-        cause = (
-            "its ADCs do not cover two axes of k-space"
-            if layout.imaging.any()
-            else "no ADC follows an excitation"
-        )
+        cause = "its ADCs do not cover two axes of k-space" if layout.imaging.any() else "no ADC follows an excitation"
         raise InputError(f"{timeline.name} encodes no image: {cause}. `simulate` gives its samples.")
     return layout
 
@@ -31,9 +27,7 @@ class Fourier(Method):
 
     name: ClassVar[str] = "fourier"
 
-    damping: float = Field(
-        default=1e-3, ge=0, le=10, description="Tikhonov weight, relative to full sampling"
-    )
+    damping: float = Field(default=1e-3, ge=0, le=10, description="Tikhonov weight, relative to full sampling")
     iterations: int = Field(default=25, ge=1, le=1000, description="of conjugate gradients")
     ghost_correction: bool = Field(default=True, description="by the navigators, if there are any")
 
@@ -44,18 +38,12 @@ class Fourier(Method):
         layout = _image_layout(raw.timeline)
         covariance = noise_covariance(raw, layout)
         options = raw, layout, whitener(covariance, raw.coils), self.damping, self.iterations
-        solver = (
-            Cartesian(*options, self.ghost_correction)
-            if layout.geometry.cartesian
-            else NonCartesian(*options)
-        )
+        solver = Cartesian(*options, self.ghost_correction) if layout.geometry.cartesian else NonCartesian(*options)
         name = self.name
         if name == Fourier.name:
             name = "sense" if raw.coils > 1 and (covariance is not None or solver.undersampled) else "rss"
         if solver.undersampled and raw.coils == 1 and self.name != "rss":
-            raise InputError(
-                "Lines are missing, and one coil cannot unfold them. Use more coils, or the method rss."
-            )
+            raise InputError("Lines are missing, and one coil cannot unfold them. Use more coils, or the method rss.")
         return Reconstruction(name, layout, layout.geometry, lambda: solver.chunks(name == "sense"))
 
 

@@ -24,9 +24,7 @@ def line_transform(k: np.ndarray, size: int) -> np.ndarray:
     if np.ptp(np.diff(k)) > 1e-3 * step:
         values, vectors = np.linalg.eigh(np.sinc(np.subtract.outer(k, k) / step))
         kept = vectors[:, values > _REDUNDANT]
-        return ((kept / values[values > _REDUNDANT]) @ kept.T @ (waves * inside[:, None])).astype(
-            np.complex64
-        )
+        return ((kept / values[values > _REDUNDANT]) @ kept.T @ (waves * inside[:, None])).astype(np.complex64)
     return (waves * inside[:, None]).astype(np.complex64)
 
 
@@ -116,6 +114,4 @@ class Lines:
             np.exp(2j * np.pi * g.lattice[a] * (np.arange(g.matrix[a]) - g.matrix[a] // 2) / g.matrix[a])
             for a in (1, 2)
         )
-        return (np.outer(y, z) / (np.prod(g.voxel_size) * 1e9 * np.sqrt(np.prod(g.matrix[1:])))).astype(
-            np.complex64
-        )
+        return (np.outer(y, z) / (np.prod(g.voxel_size) * 1e9 * np.sqrt(np.prod(g.matrix[1:])))).astype(np.complex64)

@@ -29,9 +29,7 @@ class NonCartesian:
 
     undersampled = False
 
-    def __init__(
-        self, raw: RawData, layout: Layout, white: np.ndarray, damping: float, iterations: int
-    ) -> None:
+    def __init__(self, raw: RawData, layout: Layout, white: np.ndarray, damping: float, iterations: int) -> None:
         self.raw, self.layout, self.white, self.damping, self.iterations = (
             raw,
             layout,
@@ -58,23 +56,17 @@ class NonCartesian:
         if sense:
             data = self.white @ data
         if not sense or number not in self._maps:
-            images = least_squares(
-                weigh * Nufft((len(data), *self.shape), k), data, self.damping, self.iterations
-            )
+            images = least_squares(weigh * Nufft((len(data), *self.shape), k), data, self.damping, self.iterations)
         if sense:
             if number not in self._maps:
-                self._maps[number] = espirit(
-                    sp.fft(images, axes=range(1, images.ndim)), 24 if g.dimensions < 3 else 12
-                )
+                self._maps[number] = espirit(sp.fft(images, axes=range(1, images.ndim)), 24 if g.dimensions < 3 else 12)
             maps = self._maps[number]
-            image = least_squares(
-                weigh * nonuniform_sense(maps, k), data, self.damping, self.iterations
-            ) * own_scale(maps, self.white)
+            image = least_squares(weigh * nonuniform_sense(maps, k), data, self.damping, self.iterations) * own_scale(
+                maps, self.white
+            )
         else:
             image = images[0] if len(images) == 1 else np.linalg.norm(images, axis=0)
-        return image.reshape(g.matrix) / np.float32(
-            np.prod(g.voxel_size) * 1e9 * np.sqrt(np.prod(self.shape))
-        )
+        return image.reshape(g.matrix) / np.float32(np.prod(g.voxel_size) * 1e9 * np.sqrt(np.prod(self.shape)))
 
     def chunks(self, sense: bool) -> Iterator[np.ndarray]:
         layout, slices = self.layout, len(self.layout.geometry.positions)

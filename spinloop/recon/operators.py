@@ -49,11 +49,7 @@ class _Adjoint(sp.linop.Linop):
 def cartesian_sense(maps: np.ndarray, mask: np.ndarray) -> sp.linop.Linop:
     """From an image (x, y, z) to lines (coil, x, ky, kz): `mask` (ky, kz) times the FFT of `maps` times it."""
     fourier = sp.linop.FFT(maps.shape, axes=(-2, -1) if maps.shape[-1] > 1 else (-2,))
-    return (
-        sp.linop.Multiply(maps.shape, mask.astype(np.float32))
-        * fourier
-        * sp.linop.Multiply(maps.shape[1:], maps)
-    )
+    return sp.linop.Multiply(maps.shape, mask.astype(np.float32)) * fourier * sp.linop.Multiply(maps.shape[1:], maps)
 
 
 def nonuniform_sense(maps: np.ndarray, k: np.ndarray) -> sp.linop.Linop:

@@ -24,9 +24,7 @@ def make_method(name: str, timeline: Timeline, /, **settings: Any) -> Method:
     return METHODS[name](**settings)
 
 
-def reconstruct(
-    raw: RawData | PathLike, method: str = "auto", *, keep_phase: bool = False, **settings: Any
-) -> Image:
+def reconstruct(raw: RawData | PathLike, method: str = "auto", *, keep_phase: bool = False, **settings: Any) -> Image:
     """The image of `raw`, or of an ISMRMRD file, in RAS+ and in units of relaxed water.
 
     It is the magnitude, unless `keep_phase` is set and the method has a phase to keep.

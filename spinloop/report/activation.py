@@ -41,12 +41,8 @@ def activation_maps(condition: Condition, background: Image) -> Figure:
         index = int(np.argmax(counts)) if counts.any() else len(counts) // 2
         for axes, (title, values, where, limit, label) in zip(row, panels, strict=True):
             place = background.affine, across, index
-            show(
-                axes, background.data, *place, cmap="gray", vmin=0, vmax=np.percentile(background.data, 99.5)
-            )
-            drawn = show(
-                axes, np.where(where, values, np.nan), *place, cmap="RdYlBu_r", vmin=-limit, vmax=limit
-            )
+            show(axes, background.data, *place, cmap="gray", vmin=0, vmax=np.percentile(background.data, 99.5))
+            drawn = show(axes, np.where(where, values, np.nan), *place, cmap="RdYlBu_r", vmin=-limit, vmax=limit)
             axes.set_title(title)
             figure.colorbar(drawn, ax=axes, label=label, shrink=0.8)
     return figure

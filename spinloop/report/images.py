@@ -18,9 +18,7 @@ def views(image: Image) -> list[int]:
     return [2, 0] if min(image.data.shape[:3]) >= 12 else [int(np.argmin(extent))]
 
 
-def show(
-    axes: Axes, values: np.ndarray, affine: np.ndarray, across: int, index: int, **style: Any
-) -> AxesImage:
+def show(axes: Axes, values: np.ndarray, affine: np.ndarray, across: int, index: int, **style: Any) -> AxesImage:
     """Draw one cut through a volume."""
     kept = [axis for axis in range(3) if axis != across]
     size = np.linalg.norm(affine[:3, :3], axis=0)

@@ -50,13 +50,9 @@ class RunReport:
     def save(self, path: PathLike) -> None:
         page = Page(f"{self.raw.timeline.name}: simulated, reconstructed and scored")
         scores = {**self.metrics, "shape": " × ".join(map(str, self.metrics["shape"]))}
-        page.table(
-            [(_NAMES[key], value) for key, value in scores.items() if key in _NAMES and value is not None]
-        )
+        page.table([(_NAMES[key], value) for key, value in scores.items() if key in _NAMES and value is not None])
         page.heading("Image")
-        page.figure(
-            comparison(self.truth, self.image), "Truth, image and their difference in the first frame"
-        )
+        page.figure(comparison(self.truth, self.image), "Truth, image and their difference in the first frame")
         page.text(self.truth_definition)
         for name, condition in self.conditions.items():
             page.heading(f"Activation: {name}")

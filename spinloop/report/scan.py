@@ -61,9 +61,7 @@ def k_space(raw: RawData, layout: Layout) -> Figure:
     adcs, axes = _first_image(layout)[0], layout.geometry.axes
     if layout.geometry.dimensions == 3:
         depth = np.abs(layout.middle[adcs] @ axes[2])
-        adcs = (
-            adcs[depth <= depth.min() + 0.5 / layout.geometry.fov[2]] if layout.geometry.cartesian else adcs
-        )
+        adcs = adcs[depth <= depth.min() + 0.5 / layout.geometry.fov[2]] if layout.geometry.cartesian else adcs
     k, size = layout.trajectory.k(adcs) @ axes[:2].T, np.linalg.norm(raw.read(adcs), axis=0)
     figure = Figure(figsize=(11, 4.7), layout="constrained")
     path, samples = figure.subplots(1, 2, sharex=True, sharey=True)

@@ -31,9 +31,7 @@ def lobes(areas: Mapping[str, float], time: float, system: pp.Opts) -> Block:
     The ramps depend only on `time`, so that a lobe and its opposite cancel exactly in the file.
     """
     raster = system.grad_raster_time
-    ramp = min(
-        round_up(system.max_grad / system.max_slew, raster), math.floor(time / raster / 2 + 1e-6) * raster
-    )
+    ramp = min(round_up(system.max_grad / system.max_slew, raster), math.floor(time / raster / 2 + 1e-6) * raster)
     flat = max(round(time - 2 * ramp, 12), 0.0)
     played = [
         pp.make_trapezoid(axis, amplitude=area / (ramp + flat), rise_time=ramp, flat_time=flat, system=system)

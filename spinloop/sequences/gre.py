@@ -35,9 +35,7 @@ class Gre(SliceProtocol):
     bandwidth: float = Field(default=1500.0, ge=10, description="Hz/pixel")
     rf_spoiling_deg: float = Field(default=117.0, ge=0, lt=360, description="phase increment; 0 for none")
     fat_saturation: bool = True
-    calibration_lines: int = Field(
-        default=24, ge=12, description="central lines that are all read under acceleration"
-    )
+    calibration_lines: int = Field(default=24, ge=12, description="central lines that are all read under acceleration")
     dummies: int = Field(default=64, ge=0, le=100_000, description="TRs before the first line")
     frames: int = Field(default=1, ge=1, le=65_535)
 
@@ -46,9 +44,7 @@ class Gre(SliceProtocol):
         system, (width, height) = writer.system, self.matrix
         pulse = Excitation.sinc(self.flip_deg, self.thickness, self.pulse_duration, scanner)
         lobe = Lobe.of("x", self.fov[0], width, self.bandwidth, system, oversampling=self.oversampling)
-        saturation = (
-            fat_saturation(scanner, 1.5 * _SPOILER_CYCLES / self.thickness) if self.fat_saturation else []
-        )
+        saturation = fat_saturation(scanner, 1.5 * _SPOILER_CYCLES / self.thickness) if self.fat_saturation else []
         edge = height // 2 / self.fov[1]
         before = {"x": -lobe.gradient.area / 2, "z": -pulse.half_area}
         after = {"x": 2 * width / self.fov[0] - lobe.gradient.area / 2, "z": _SPOILER_CYCLES / self.thickness}
@@ -87,9 +83,7 @@ class Gre(SliceProtocol):
 
         regular = encoded_lines(height, self.partial_fourier, self.acceleration)
         first = height // 2 - self.calibration_lines // 2
-        central = (
-            range(max(first, 0), min(first + self.calibration_lines, height)) if self.acceleration > 1 else ()
-        )
+        central = range(max(first, 0), min(first + self.calibration_lines, height)) if self.acceleration > 1 else ()
         writer.noise_scan(lobe.adc.num_samples, lobe.adc.dwell)
         for _ in range(self.dummies):
             repetition(height // 2, False)

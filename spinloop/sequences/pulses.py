@@ -34,9 +34,7 @@ class Excitation:
         )
 
     @classmethod
-    def sinc(
-        cls, flip_deg: float, thickness: float, time: float, scanner: Scanner, axis: str = "z"
-    ) -> "Excitation":
+    def sinc(cls, flip_deg: float, thickness: float, time: float, scanner: Scanner, axis: str = "z") -> "Excitation":
         """A Hann-windowed sinc with a time-bandwidth product of 4, whose half-maximum width is `thickness`."""
         system, raster = system_of(scanner), scanner.gradient_raster
         time = round_up(time, 2 * raster)
@@ -75,9 +73,7 @@ class Excitation:
         system = system_of(scanner)
         time = round_up(max(1e-4, flip_deg / 360 / (scanner.max_b1 * GAMMA)), 2 * scanner.gradient_raster)
         delay = round_up(scanner.rf_dead_time, scanner.gradient_raster)
-        rf = pp.make_block_pulse(
-            math.radians(flip_deg), duration=time, delay=delay, system=system, use="excitation"
-        )
+        rf = pp.make_block_pulse(math.radians(flip_deg), duration=time, delay=delay, system=system, use="excitation")
         return cls.of(rf, None, system)
 
     @property
@@ -99,13 +95,13 @@ class Excitation:
 
 
 def fat_saturation(scanner: Scanner, spoiler_area: float) -> list[Block]:
-    """A Gaussian pulse of 110° on the fat line, of 8 ms at 3 T, and a spoiler along z."""
+    """A Gaussian pulse of 110° on the fat line, of 10 ms at 3 T, and a spoiler along z."""
     system, shift = system_of(scanner), abs(FAT_PPM) * 1e-6 * GAMMA * scanner.field
-    time = round_up(8e-3 * 3 / scanner.field, 2 * scanner.gradient_raster)
+    time = round_up(10e-3 * 3 / scanner.field, 2 * scanner.gradient_raster)
     rf = pp.make_gauss_pulse(
         math.radians(110),
         duration=time,
-        bandwidth=0.7 * shift,
+        bandwidth=0.5 * shift,
         apodization=0.5,
         freq_offset=-shift,
         delay=round_up(scanner.rf_dead_time, scanner.gradient_raster),
@@ -118,10 +114,7 @@ def fat_saturation(scanner: Scanner, spoiler_area: float) -> list[Block]:
 
 def with_phase(blocks: list[Block], phase: float) -> list[Block]:
     """`blocks` with their pulses at `phase`. A preparation must follow the RF spoiling, or its echoes ghost."""
-    return [
-        [Event(**{**vars(e), "phase_offset": phase}) if e.type == "rf" else e for e in block]
-        for block in blocks
-    ]
+    return [[Event(**{**vars(e), "phase_offset": phase}) if e.type == "rf" else e for e in block] for block in blocks]
 
 
 def spoiling_phase(shot: int, increment_deg: float) -> float:

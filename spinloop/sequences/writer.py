@@ -59,9 +59,7 @@ def slack(name: str, wanted: float | None, shortest: float, reason: str, system:
     raster = system.block_duration_raster
     if wanted < shortest - raster / 2 - 1e-9:
         minimum = round_up(shortest, 1e-5) * 1e3
-        raise InputError(
-            f"{name} {wanted * 1e3:g} ms is too short for {reason}; the minimum is {minimum:g} ms."
-        )
+        raise InputError(f"{name} {wanted * 1e3:g} ms is too short for {reason}; the minimum is {minimum:g} ms.")
     return max(round((wanted - shortest) / raster), 0) * raster
 
 

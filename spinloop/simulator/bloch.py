@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
+from operator import methodcaller
 
 import numpy as np
 from numba import njit
@@ -25,18 +26,13 @@ _DIFFUSION_STREAM = 4
 def spins_needed(matter: Matter, schedule: Schedule, tolerance: float) -> np.ndarray:
     """Spins along x, y and z of a voxel, and across its line shape, that resolve all dephasing."""
     memory = np.log(1 / tolerance) / max(matter.spins[R2].min(), 1e-9)
-    steps = (
-        np.abs(schedule.shift)
-        + np.array([np.ptp(p.path, axis=0) for p in schedule.pulses])[schedule.pulse_kind]
-    )
+    steps = np.abs(schedule.shift) + np.array([np.ptp(p.path, axis=0) for p in schedule.pulses])[schedule.pulse_kind]
     last = schedule.readout_pulse[-1]
     steps[last] -= np.abs(schedule.shift[last])
     total = np.vstack([np.zeros(3), np.cumsum(steps[: last + 1], axis=0)])
     oldest = np.searchsorted(schedule.centre, schedule.centre[: last + 1] - memory)
     k = (total[1:] - total[np.maximum(oldest - 1, 0)]).max(axis=0)
-    angle = (
-        np.pi * matter.voxel_size * (k + np.max([np.abs(r.k).max(axis=0) for r in schedule.readouts], axis=0))
-    )
+    angle = np.pi * matter.voxel_size * (k + np.max([np.abs(r.k).max(axis=0) for r in schedule.readouts], axis=0))
     # Gauss's rule with n points is exact for exp(iωx) once 2n is a little above ω.
     along = np.where(angle**2 / 6 < tolerance / 10, 1, np.ceil(angle / 2 + 1.5 * np.cbrt(angle) + 1))
     lines = matter.r2_prime.any() or any(change.quantity == "r2_prime" for change in matter.changes)
@@ -46,7 +42,7 @@ def spins_needed(matter: Matter, schedule: Schedule, tolerance: float) -> np.nda
 def default_spins(matter: Matter, schedule: Schedule, tolerance: float) -> np.ndarray:
     """`spins_needed`, cut down with a warning where that would take too long."""
     needed = spins_needed(matter, schedule, tolerance)
-    work = schedule.readout_offsets[-1] + 10 * len(schedule.centre)
+    work = schedule.readout_offsets[-1] + 10 * len(schedule.centre) + sum(len(p.dt) for p in schedule.pulses) * 4
     room = max(min(_MOST_SPINS, _MOST_WORK / work) / len(matter), 1)
     counts = needed.astype(float)
     while np.prod(np.ceil(counts)) > room:
@@ -64,7 +60,7 @@ def default_spins(matter: Matter, schedule: Schedule, tolerance: float) -> np.nd
 
 def _lorentzian(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Offsets, in half widths, and their weights. They are even near the centre and spread out in the tails."""
-    span = 2 * np.log(count) if count > 1 else 0.0
+    span = min(1.4 * np.log(count), 11.0)  # What lies beyond is 2e-5 of the line.
     u = (np.arange(count) + 0.5 - count / 2) * 2 * span / count
     return np.sinh(u), 1 / np.cosh(u) / np.sum(1 / np.cosh(u))
 
@@ -89,9 +85,7 @@ class BlochEngine:
         self.widening = [i for i, change in enumerate(matter.changes) if change.quantity == "r2_prime"]
         states = self.exponent.interval_states[:, self.widening]
         maps = matter.losses[: len(self.widening)]
-        lowest = np.minimum(states.min(axis=0)[:, None] * maps, states.max(axis=0)[:, None] * maps).sum(
-            axis=0
-        )
+        lowest = np.minimum(states.min(axis=0)[:, None] * maps, states.max(axis=0)[:, None] * maps).sum(axis=0)
         if np.any(matter.r2_prime + lowest < -1e-9):
             raise InputError("The activation makes R2′ negative, which spins cannot show. Shorten t2_prime.")
         self.rules = [(x / 2, w / 2) for x, w in map(np.polynomial.legendre.leggauss, self.counts[:3])]
@@ -110,11 +104,9 @@ class BlochEngine:
             self._rewind()
         self._next = readouts.stop
         offsets = self.schedule.readout_offsets
-        total = np.zeros(
-            (offsets[readouts.stop] - offsets[readouts.start], len(self.coils.noise_covariance)), complex
-        )
+        total = np.zeros((offsets[readouts.stop] - offsets[readouts.start], len(self.coils.noise_covariance)), complex)
         for batch in spans(len(self._blocks), 8):
-            for part in thread_map(lambda block: block.signal(readouts, total.shape), self._blocks[batch]):
+            for part in thread_map(methodcaller("signal", readouts, total.shape), self._blocks[batch]):
                 total += part
         return total.T.astype(np.complex64, order="C")
 
@@ -135,9 +127,7 @@ class _Block:
     def _spins(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The table of spins, the entry that each is a part of, and its weight."""
         engine, matter = self.engine, self.engine.matter
-        entry, *index = np.unravel_index(
-            np.arange(self.part.start, self.part.stop), (len(matter), *engine.counts)
-        )
+        entry, *index = np.unravel_index(np.arange(self.part.start, self.part.stop), (len(matter), *engine.counts))
         spins, weight = matter.spins[:, entry], matter.weight[entry]
         for axis, ((_, weights), i) in enumerate(zip(engine.rules, index, strict=True)):
             weight = weight * weights[i]
@@ -186,9 +176,7 @@ class _Block:
         if self.received is None or self.received[0] != pose:
             _, entry, weight = self._spins
             centres = engine.matter.spins[: Z + 1, entry[0] : entry[-1] + 1].T
-            maps = engine.coils.sensitivities(
-                centres @ schedule.rotations[pose].T + schedule.translations[pose]
-            )
+            maps = engine.coils.sensitivities(centres @ schedule.rotations[pose].T + schedule.translations[pose])
             self.received = pose, (maps[entry - entry[0]] * weight[:, None]).astype(np.complex64)
         return self.received[1]
 
@@ -196,16 +184,12 @@ class _Block:
         engine, schedule, exponent = self.engine, self.engine.schedule, self.engine.exponent
         spins, entry, _ = self._spins
         features, phases = exponent.features(entry, spins), exponent.phases
-        features[4] = exponent.features(entry)[
-            4
-        ]  # Like the coils, the odd/even error is constant in a voxel.
+        features[4] = exponent.features(entry)[4]  # Like the coils, the odd/even error is constant in a voxel.
         features[phases + 1] = 0
         # The changes of R2′ turn the spins here, so their rows move among those that turn.
         moved = exponent.state_rows[engine.widening]
         features[moved] = spins[FIELDS + engine.matter.fields :]
-        order = np.concatenate(
-            [np.arange(phases), moved, np.setdiff1d(np.arange(phases, exponent.size), moved)]
-        )
+        order = np.concatenate([np.arange(phases), moved, np.setdiff1d(np.arange(phases, exponent.size), moved)])
         features = features[order]
         out = np.empty(shape, np.complex64)
         for number in range(readouts.start, readouts.stop):

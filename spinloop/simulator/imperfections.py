@@ -36,9 +36,7 @@ class Imperfections(Settings):
     received with a random phase of standard deviation `shot_phase`.
     """
 
-    gradient_delay: tuple[float, float, float] = Field(
-        default=(0.0, 0.0, 0.0), description="s, for x, y and z"
-    )
+    gradient_delay: tuple[float, float, float] = Field(default=(0.0, 0.0, 0.0), description="s, for x, y and z")
     eddy_currents: tuple[EddyCurrent, ...] = ()
     odd_even_phase: float = Field(default=0.0, description="rad")
     odd_even_slope: tuple[float, float, float] = Field(default=(0.0, 0.0, 0.0), description="rad/m")

@@ -50,9 +50,7 @@ class Matter:
             start = own.stop
 
             def pick(values: Map, index: tuple[np.ndarray, ...] = index) -> np.ndarray:
-                return (
-                    np.broadcast_to(values, subject.shape)[index] if np.ndim(values) else np.asarray(values)
-                )
+                return np.broadcast_to(values, subject.shape)[index] if np.ndim(values) else np.asarray(values)
 
             if isinstance(subject, Phantom):
                 position = [axis[i] for axis, i in zip(subject.axes, index, strict=True)]
@@ -69,9 +67,7 @@ class Matter:
             ):
                 table[row, own] = values
             # The phase of B1 is common to all pulses, so it only turns the signal.
-            weight[own] = (
-                pick(part.pd) * np.exp(-1j * np.angle(b1)) * (np.prod(size) * 1e9 if size.any() else 1)
-            )
+            weight[own] = pick(part.pd) * np.exp(-1j * np.angle(b1)) * (np.prod(size) * 1e9 if size.any() else 1)
         rows = FIELDS + fields
         return cls(
             table[:rows],
@@ -111,12 +107,8 @@ class Exponent:
         self.matter, self.schedule, self.phases = matter, schedule, matter.phases
         means = [schedule.course_means(change.course) for change in matter.changes]
         self.interval_states = np.array([m[0] for m in means]).reshape(len(means), len(schedule.centre)).T
-        self.readout_states = (
-            np.array([m[1] for m in means]).reshape(len(means), len(schedule.readout_kind)).T
-        )
-        self.state_rows = np.array(
-            [5 + i if i < matter.fields else 8 + i for i in range(len(matter.changes))], int
-        )
+        self.readout_states = np.array([m[1] for m in means]).reshape(len(means), len(schedule.readout_kind)).T
+        self.state_rows = np.array([5 + i if i < matter.fields else 8 + i for i in range(len(matter.changes))], int)
         self.size = 8 + len(matter.changes)
 
     def features(self, entries: np.ndarray, spins: np.ndarray | None = None) -> np.ndarray:
@@ -125,9 +117,7 @@ class Exponent:
         spins = np.take(matter.spins, entries, axis=1) if spins is None else spins
         odd_even = self.schedule.imperfections.odd_even(spins[: Z + 1]) / (-2 * np.pi)
         turning = [spins[: OFF_RESONANCE + 1], odd_even, spins[FIELDS : FIELDS + matter.fields]]
-        return np.vstack(
-            [*turning, spins[R2], matter.r2_prime[entries], spins[DIFFUSION], matter.losses[:, entries]]
-        )
+        return np.vstack([*turning, spins[R2], matter.r2_prime[entries], spins[DIFFUSION], matter.losses[:, entries]])
 
     def courses(self, readouts: list[Readout], k: np.ndarray, tau: float, states: np.ndarray) -> np.ndarray:
         """(pathway, sample, feature) in readouts of equal timing.

@@ -147,9 +147,7 @@ def _hash_rows(values: np.ndarray) -> np.ndarray:
 
 def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first place of each distinct row of integer `columns`, and each row's index into those."""
-    _, first, index = np.unique(
-        fingerprints(np.column_stack(columns)), return_index=True, return_inverse=True
-    )
+    _, first, index = np.unique(fingerprints(np.column_stack(columns)), return_index=True, return_inverse=True)
     return first, index
 
 

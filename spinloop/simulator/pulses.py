@@ -68,13 +68,9 @@ class Pulse:
             fine, count = self._merged(1), 1
 
             def energy(table: np.ndarray) -> np.ndarray:
-                return np.array(
-                    [np.sum(table[:, part] ** 2 / table[:, :1]) for part in (slice(1, 3), slice(3, 6))]
-                )
+                return np.array([np.sum(table[:, part] ** 2 / table[:, :1]) for part in (slice(1, 3), slice(3, 6))])
 
-            while (
-                error and count < 32 and np.all(energy(self._merged(2 * count)) >= energy(fine) * (1 - error))
-            ):
+            while error and count < 32 and np.all(energy(self._merged(2 * count)) >= energy(fine) * (1 - error)):
                 count *= 2
             self._merges[error] = count
         return self._merges[error]
@@ -90,27 +86,19 @@ class Pulse:
         flip = 2 * np.pi * peak * scale * longest
         cuts = int(np.ceil(max(cycles / _MAX_CYCLES, flip / _STRETCH_FLIP, longest / _STRETCH_TIME)))
         count = 1
-        while (
-            2 * count <= self._most_merged(error)
-            and 2 * count * max(cycles / 0.25, flip / _STRETCH_FLIP) <= 1
-        ):
+        while 2 * count <= self._most_merged(error) and 2 * count * max(cycles / 0.25, flip / _STRETCH_FLIP) <= 1:
             count *= 2
         key = count, cuts, scale
         if key not in self._tables:
             table = np.repeat(self._merged(count) / cuts, cuts, axis=0)
-            load = (
-                table[:, 0] / _STRETCH_TIME
-                + 2 * np.pi * scale * np.hypot(table[:, 1], table[:, 2]) / _STRETCH_FLIP
-            )
+            load = table[:, 0] / _STRETCH_TIME + 2 * np.pi * scale * np.hypot(table[:, 1], table[:, 2]) / _STRETCH_FLIP
             borders = np.flatnonzero(np.diff(np.floor(np.cumsum(load)))) + 1
             self._tables[key] = table, np.concatenate([[0], borders, [len(table)]])
         return self._tables[key]
 
     def solve(self, spins: np.ndarray, steps: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
         """The twelve rows for each column of `spins`. By default every step of the raster is taken."""
-        return _solve(
-            np.ascontiguousarray(spins), *(steps or self.steps(spins, 0.0)), self.before, self.after
-        )
+        return _solve(np.ascontiguousarray(spins), *(steps or self.steps(spins, 0.0)), self.before, self.after)
 
 
 @njit(inline="always", **FAST)
@@ -164,12 +152,8 @@ def _solve(
                     v[2 * n + i] = (z + a * tz + b * ty - c * tx) * e1 + source * (1 - e1)
         for i in range(used):
             x, y, z, offset = s[i], s[n + i], s[2 * n + i], s[3 * n + i]
-            back = complex(
-                *turn(-(before[0] * x + before[1] * y + before[2] * z + before[3] + before[4] * offset))
-            )
-            undo = complex(
-                *turn(-(after[0] * x + after[1] * y + after[2] * z + after[3] + after[4] * offset))
-            )
+            back = complex(*turn(-(before[0] * x + before[1] * y + before[2] * z + before[3] + before[4] * offset)))
+            undo = complex(*turn(-(after[0] * x + after[1] * y + after[2] * z + after[3] + after[4] * offset)))
             from_x, from_y = complex(m[i], m[n + i]), complex(m[3 * n + i], m[4 * n + i])
             parts = (
                 undo * (from_x - 1j * from_y) / 2 * back,

@@ -64,9 +64,7 @@ def simulate(
     timeline, field = as_timeline(sequence, soft_delays), main_field(subject, field)
     array = coil_array(coils, subject)
     matter = Matter.of(subject, field)
-    schedule = Schedule(
-        timeline, field, imperfections, subject.motion, bool(matter.spins[DIFFUSION].any()), seed
-    )
+    schedule = Schedule(timeline, field, imperfections, subject.motion, bool(matter.spins[DIFFUSION].any()), seed)
 
     solver: BlochEngine | PathwayEngine | None = None
     if len(matter) and schedule.readouts:
@@ -84,10 +82,7 @@ def simulate(
             solver = PathwayEngine(matter, schedule, array, max(tolerance, 1e-5))
 
     times = np.arange(int(timeline.duration / TRACE_DWELL) + 2 if subject.traces else 0) * TRACE_DWELL
-    traces = {
-        name: Trace(course(times - schedule.task_start), TRACE_DWELL)
-        for name, course in subject.traces.items()
-    }
+    traces = {name: Trace(course(times - schedule.task_start), TRACE_DWELL) for name, course in subject.traces.items()}
     source = _Receiver(schedule, solver, array.noise_covariance, noise, seed)
     raw = RawData(
         timeline,
@@ -115,9 +110,7 @@ def _counts(spins_per_voxel: int | Sequence[int], matter: Matter) -> list[int]:
     counts = np.ravel(spins_per_voxel).tolist()
     counts = counts * 3 if len(counts) == 1 else counts
     if len(counts) not in (3, 4) or any(count < 1 or count != int(count) for count in counts):
-        raise InputError(
-            "spins_per_voxel is one whole number from 1 up, or (x, y, z), or (x, y, z, frequency)."
-        )
+        raise InputError("spins_per_voxel is one whole number from 1 up, or (x, y, z), or (x, y, z, frequency).")
     if len(counts) == 3 and matter.r2_prime.any():
         raise InputError("The phantom has a T2′, so spins_per_voxel needs four counts: (x, y, z, frequency).")
     return [*counts, 1][:4]
@@ -141,12 +134,8 @@ def coil_array(coils: Coils | ArrayLike | None, subject: Phantom | Spins) -> Coi
         return cast(Coils, coils)
     maps = np.asarray(coils)
     if maps.shape[1:] != subject.shape or maps.dtype.kind not in "biufc":
-        raise InputError(
-            f"Coil maps need the shape (coil, {', '.join(map(str, subject.shape))}), not {maps.shape}."
-        )
-    return (
-        CoilMaps(maps, subject.affine) if isinstance(subject, Phantom) else _SpinCoils(maps, subject.position)
-    )
+        raise InputError(f"Coil maps need the shape (coil, {', '.join(map(str, subject.shape))}), not {maps.shape}.")
+    return CoilMaps(maps, subject.affine) if isinstance(subject, Phantom) else _SpinCoils(maps, subject.position)
 
 
 class _Receiver:
@@ -190,8 +179,6 @@ class _Receiver:
             a, b = max(low, edges[number]), min(high, edges[number + 1])
             out[:, a - low : b - low] = self._chunk(number)[:, a - edges[number] : b - edges[number]]
         if self.noise and high > low:
-            dwell = np.repeat(
-                timeline.adc_dwells[start:stop], np.diff(timeline.sample_offsets[start : stop + 1])
-            )
+            dwell = np.repeat(timeline.adc_dwells[start:stop], np.diff(timeline.sample_offsets[start : stop + 1]))
             add_noise(out, int(low), dwell, self.noise, self.covariance, self.seed)
         return out

@@ -45,11 +45,7 @@ class Readout:
 
 def diffusion_weight(k: np.ndarray, duration: np.ndarray | float, spread: np.ndarray) -> np.ndarray:
     """The b-value 4π² ∫ |k + Δk(t)|² dt in s/m², where `spread` holds ∫ Δk dt and ∫ |Δk|² dt."""
-    return (
-        4
-        * np.pi**2
-        * (np.sum(k * (k * np.asarray(duration)[..., None] + 2 * spread[..., :3]), -1) + spread[..., 3])
-    )
+    return 4 * np.pi**2 * (np.sum(k * (k * np.asarray(duration)[..., None] + 2 * spread[..., :3]), -1) + spread[..., 3])
 
 
 class Schedule:
@@ -83,9 +79,7 @@ class Schedule:
             np.zeros((1, 3)),
         )
         if motion is not None and len(shot):
-            self.pose, self.rotations, self.translations = motion.poses(
-                self.centre[opens][shot] - self.task_start
-            )
+            self.pose, self.rotations, self.translations = motion.poses(self.centre[opens][shot] - self.task_start)
         self._measure_intervals()
         self._find_pulse_kinds()
         self._find_readouts()
@@ -93,9 +87,7 @@ class Schedule:
 
     def _place_pulses(self) -> None:
         timeline = self.timeline
-        edges = np.array(
-            [e.shape.edges[[e.shape.active.start, e.shape.active.stop]] for e in timeline.rf_events]
-        )
+        edges = np.array([e.shape.edges[[e.shape.active.start, e.shape.active.stop]] for e in timeline.rf_events])
         self._origin = timeline.starts[timeline.rf_blocks] + timeline.per_pulse("delay")
         self.start, self.end = self._origin + edges.reshape(-1, 2)[timeline.rf[timeline.rf_blocks]].T
         self.centre = np.clip(timeline.pulse_centres, self.start, self.end)
@@ -144,9 +136,7 @@ class Schedule:
         if any(len(weights) > 1 for weights in timeline.shims):
             message = "RF shims for several channels are ignored, since a phantom has one B1 map."
             warnings.warn(message, InputWarning, stacklevel=2)
-        shims = np.array(
-            [weights[0] if len(weights) == 1 else 1 for weights in timeline.shims] + [1], complex
-        )
+        shims = np.array([weights[0] if len(weights) == 1 else 1 for weights in timeline.shims] + [1], complex)
         weight = timeline.per_pulse("amplitude") * shims[timeline.shim[timeline.rf_blocks]]
         self.phase = phase + np.angle(weight) - self._turned - self.imperfections.drift_phase(self.centre)
         first, self.pulse_kind = distinct(
@@ -228,14 +218,8 @@ class Schedule:
         lines, ones = np.arange(len(grid) + 1) * grid.shape[1], np.ones(count)
         self.readouts = []
         for i in first:
-            spread = (
-                np.repeat(self._spread(int(pulse[i]), times[i : i + 1]), count, axis=0)
-                if self.diffusion
-                else None
-            )
-            self.readouts.append(
-                Readout(t[i] * ones, k[i] + grid.reshape(-1, 3), since[i] * ones, ones, lines, spread)
-            )
+            spread = np.repeat(self._spread(int(pulse[i]), times[i : i + 1]), count, axis=0) if self.diffusion else None
+            self.readouts.append(Readout(t[i] * ones, k[i] + grid.reshape(-1, 3), since[i] * ones, ones, lines, spread))
 
     @property
     def readout_middle(self) -> np.ndarray:

@@ -37,9 +37,7 @@ class _Combined:
         self._coils = coils
 
     def sensitivities(self, positions: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(self._coils.sensitivities(positions), axis=1, keepdims=True).astype(
-            np.complex64
-        )
+        return np.linalg.norm(self._coils.sensitivities(positions), axis=1, keepdims=True).astype(np.complex64)
 
 
 def truth(
@@ -53,18 +51,14 @@ def truth(
 ) -> Series:
     """The volumes of `layout` as `DEFINITION` says, on its grid or on `geometry`."""
     grid, field = geometry or layout.geometry, main_field(subject, field)
-    still = replace(
-        subject, changes=tuple(change for change in subject.changes if change.quantity == "r2_prime")
-    )
+    still = replace(subject, changes=tuple(change for change in subject.changes if change.quantity == "r2_prime"))
     matter = Matter.of(still, field)
     schedule = Schedule(layout.timeline, field, diffusion=bool(matter.spins[DIFFUSION].any()))
     adcs, times = layout.echoes
     order = np.argsort(times, axis=None)[: np.count_nonzero(adcs >= 0)]
     encoded = grid.axes[: grid.dimensions]
     undo = layout.trajectory.at(adcs.flat[order], times.flat[order]) @ encoded.T @ encoded
-    schedule.freeze(
-        times.flat[order], undo, grid.k_grid().transpose(2, 1, 0, 3).reshape(-1, grid.matrix[0], 3)
-    )
+    schedule.freeze(times.flat[order], undo, grid.k_grid().transpose(2, 1, 0, 3).reshape(-1, grid.matrix[0], 3))
     engine = PathwayEngine(matter, schedule, _Combined(coil_array(coils, subject)), max(tolerance, 1e-5))
     number = np.full(adcs.shape, -1)
     number.flat[order] = np.arange(len(order))
@@ -75,9 +69,7 @@ def truth(
             own = number[part]
             low, high = own[own >= 0].min(), own.max() + 1
             k = engine.signal(slice(low, high)).reshape(high - low, *grid.matrix[::-1])
-            images = (
-                fft.fftshift(np.abs(fft.ifftn(k, axes=(1, 2, 3), workers=threads())), axes=(1, 2, 3)) / volume
-            )
+            images = fft.fftshift(np.abs(fft.ifftn(k, axes=(1, 2, 3), workers=threads())), axes=(1, 2, 3)) / volume
             yield (
                 (images[np.maximum(own - low, 0)] * (own >= 0)[..., None, None, None])
                 .reshape(len(own), *grid.shape[::-1])

@@ -38,9 +38,7 @@ def noise(voxels, correlation=0.0, seed=1):
 def test_the_fit_agrees_with_nilearn(ours, theirs, close):
     """nilearn's AR(1) coefficient is each voxel's own and not corrected for bias, so those t differ a little."""
     data = 100 + noise(300, 0.3) + DESIGN.matrix[:, 0]
-    contrast = compute_contrast(
-        *run_glm(data.T, DESIGN.matrix, theirs), np.eye(DESIGN.matrix.shape[1])[0], "t"
-    )
+    contrast = compute_contrast(*run_glm(data.T, DESIGN.matrix, theirs), np.eye(DESIGN.matrix.shape[1])[0], "t")
     fit = fit_glm(data, DESIGN, ours)
     for result, expected in (
         (fit.t("a"), contrast.stat()),
@@ -64,9 +62,7 @@ def test_frames_in_pieces_give_generalised_least_squares():
     white = np.linalg.inv(np.linalg.cholesky(0.4 ** np.abs(np.subtract.outer(range(120), range(120)))))
     x = white @ DESIGN.matrix
     beta, left = np.linalg.lstsq(x, white @ data.T)[:2]
-    np.testing.assert_allclose(
-        fit.t("b"), beta[1] / np.sqrt(left / fit.dof * np.linalg.inv(x.T @ x)[1, 1]), rtol=1e-6
-    )
+    np.testing.assert_allclose(fit.t("b"), beta[1] / np.sqrt(left / fit.dof * np.linalg.inv(x.T @ x)[1, 1]), rtol=1e-6)
 
 
 @pytest.mark.parametrize("basis", ["canonical", "fir"])
@@ -78,13 +74,9 @@ def test_the_false_positive_rate_is_the_chosen_level(basis, model, correlation, 
     data = 40 + noise(20_000, correlation)
     if kind is complex:
         data = (data + 3j * noise(20_000, seed=2)) * np.exp(2.04j)
-    z = fit_glm(data, design_matrix(TIMES, {"b": STIMULI["b"]}, basis=basis, fir_window=(0, 16)), model).z(
-        "b"
-    )
+    z = fit_glm(data, design_matrix(TIMES, {"b": STIMULI["b"]}, basis=basis, fir_window=(0, 16)), model).z("b")
     for alpha in (0.05, 0.005):
-        assert np.mean(z > z_threshold(z, alpha, "none")) == pytest.approx(
-            alpha, abs=3.5 * np.sqrt(alpha / len(z))
-        )
+        assert np.mean(z > z_threshold(z, alpha, "none")) == pytest.approx(alpha, abs=3.5 * np.sqrt(alpha / len(z)))
 
 
 def test_fir_recovers_a_response_to_onsets_between_frames():
@@ -152,6 +144,4 @@ def test_the_analytic_g_factor_agrees_with_replicas():
         return lambda rng: least_squares(operator, rng.normal(size=(*maps.shape, 2)) @ [1, 1j], 0, 14)
 
     # 400 complex replicas of each give a standard error of 3.5%.
-    np.testing.assert_allclose(
-        replica_g_factor(image(2), image(1), 2, 400, rng), g_factor(maps, 2), rtol=0.13
-    )
+    np.testing.assert_allclose(replica_g_factor(image(2), image(1), 2, 400, rng), g_factor(maps, 2), rtol=0.13)

@@ -21,9 +21,7 @@ def raw():
     subject = Spins([[0.03, -0.02, 0.001]], t2=0.05).with_effects(
         Physiology(), Activation("task", Sphere((0, 0, 0), 1), Events([0.25], 2), delta_r2_star=1)
     )
-    return simulate(
-        design("epi", matrix=16, slices=2, frames=2, tr=0.2, dummies=0), subject, head8(), noise=0.01
-    )
+    return simulate(design("epi", matrix=16, slices=2, frames=2, tr=0.2, dummies=0), subject, head8(), noise=0.01)
 
 
 def test_raw_data_comes_back_whole(raw, tmp_path):
@@ -44,9 +42,7 @@ def test_the_ismrmrd_library_reads_header_counters_flags_and_trajectory(raw, tmp
         first, navigator, last = (file.read_acquisition(i) for i in (0, count - 17, count - 1))
     assert header.encoding[0].reconSpace.fieldOfView_mm.y == 220
     assert header.encoding[0].encodingLimits.kspace_encoding_step_1.center == 8
-    assert (header.sequenceParameters.TR[0], header.sequenceParameters.TE[0]) == pytest.approx(
-        (200, 30), abs=0.01
-    )
+    assert (header.sequenceParameters.TR[0], header.sequenceParameters.TE[0]) == pytest.approx((200, 30), abs=0.01)
     assert first.is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
     assert navigator.is_flag_set(ismrmrd.ACQ_IS_PHASECORR_DATA)
     assert last.is_flag_set(ismrmrd.ACQ_IS_REVERSE)

@@ -133,18 +133,14 @@ def test_waveforms_agree_with_koma(path):
             times, values = block["rf"]["t"][1:-1] - start - event.delay, block["rf"]["A"][1:-1] * KOMA_GAMMA
             middles = (event.shape.edges[1:] + event.shape.edges[:-1]) / 2
             ours = event.amplitude * event.shape.values * np.exp(1j * event.phase)
-            np.testing.assert_allclose(
-                ours, np.interp(middles, times, values), atol=1e-5 * np.abs(values).max()
-            )
+            np.testing.assert_allclose(ours, np.interp(middles, times, values), atol=1e-5 * np.abs(values).max())
 
 
 @needs_data
 @pytest.mark.parametrize("path", public_files("reference/seqeyes-kspace/*/*.seq"))
 def test_k_agrees_with_seqeyes(path):
     # 0.01/m is 1/400 of a k-space step.
-    np.testing.assert_allclose(
-        Trajectory(read_seq(path)).k(), np.loadtxt(path.parent / "ktraj_adc.txt"), atol=0.01
-    )
+    np.testing.assert_allclose(Trajectory(read_seq(path)).k(), np.loadtxt(path.parent / "ktraj_adc.txt"), atol=0.01)
 
 
 @needs_data
@@ -157,9 +153,7 @@ def test_one_design_has_the_same_k_in_every_version(version):
 def test_k_of_an_echo_train_agrees_with_pypulseq():
     sequence = seqs.tse()
     # The file rounds amplitudes to six digits.
-    np.testing.assert_allclose(
-        Trajectory(as_timeline(sequence)).k(), sequence.calculate_kspace()[0].T, atol=0.01
-    )
+    np.testing.assert_allclose(Trajectory(as_timeline(sequence)).k(), sequence.calculate_kspace()[0].T, atol=0.01)
 
 
 def test_every_feature_of_format_1_5():
@@ -221,9 +215,7 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
 
 
 @pytest.mark.filterwarnings("ignore::spinloop.errors.InputWarning")
-@given(
-    st.integers(0, len(TEXT)), st.integers(0, 30), st.sampled_from(["", "-1", "0", "1e99", "x", "\n", " 3 "])
-)
+@given(st.integers(0, len(TEXT)), st.integers(0, 30), st.sampled_from(["", "-1", "0", "1e99", "x", "\n", " 3 "]))
 def test_a_damaged_file_is_refused_or_gives_finite_numbers(place, length, insert):
     for text in (TEXT[:place], TEXT[:place] + insert + TEXT[place + length :]):
         with contextlib.suppress(InputError):

@@ -51,9 +51,7 @@ def test_fat_precesses_at_its_chemical_shift():
     phantom = head(0.008, z_range=(0, 0.001))
     fat = type(phantom)(phantom.voxel_size, [t for t in phantom.tissues if t.name == "fat"])
     samples = simulate(sequence(hard(10), adc(2)), fat).samples[0]
-    assert np.angle(samples[1] / samples[0]) / (-2 * np.pi * 1e-4) == pytest.approx(
-        -3.4e-6 * GAMMA * 3, rel=1e-4
-    )
+    assert np.angle(samples[1] / samples[0]) / (-2 * np.pi * 1e-4) == pytest.approx(-3.4e-6 * GAMMA * 3, rel=1e-4)
 
 
 def test_the_field_of_a_sphere_is_a_dipole():
@@ -76,9 +74,7 @@ def test_geometric_phantoms():
         *(np.rint(axis * 1e3).astype(int).tolist() for axis in grid.axes[:2]),
     )
     assert [pd[x.index(i), y.index(j)] for i, j in ((8, 8), (16, 8), (24, 40))] == pytest.approx([1, 0, 0])
-    assert grid.off_resonance[x.index(30), y.index(40), 0] == pytest.approx(
-        -9.2 / 3 * (4 / 6) ** 3 * 127.7, rel=0.05
-    )
+    assert grid.off_resonance[x.index(30), y.index(40), 0] == pytest.approx(-9.2 / 3 * (4 / 6) ** 3 * 127.7, rel=0.05)
     pd = shepp_logan(0.002).tissues[0].pd
     assert pd[tuple(np.array(pd.shape) // 2)] == pytest.approx(0.2, abs=1e-6)
 
@@ -89,15 +85,11 @@ def test_a_loop_agrees_with_a_biot_savart_sum():
     angles = np.linspace(0, 2 * np.pi, 400, endpoint=False)[:, None]
     apart = points[:, None] - centre - 0.04 * (np.cos(angles) * u + np.sin(angles) * v)
     field = np.sum(
-        np.cross(np.cos(angles) * v - np.sin(angles) * u, apart)
-        / np.linalg.norm(apart, axis=2)[..., None] ** 3,
+        np.cross(np.cos(angles) * v - np.sin(angles) * u, apart) / np.linalg.norm(apart, axis=2)[..., None] ** 3,
         axis=1,
     )
     expected = field[:, 0] - 1j * field[:, 1]
-    assert (
-        error(LoopArray(centre, np.cross(u, v), 0.04).sensitivities(points), expected / abs(expected[0]))
-        < 1e-5
-    )
+    assert error(LoopArray(centre, np.cross(u, v), 0.04).sensitivities(points), expected / abs(expected[0])) < 1e-5
 
 
 @pytest.mark.parametrize(("array", "count"), [(head8(), 8), (head32(), 32)])
@@ -117,9 +109,7 @@ def test_users_maps_keep_their_place_and_phase(tmp_path):
         nib.save(nib.Nifti1Image(data, affine), tmp_path / f"{name}.nii")
     (tmp_path / "own.toml").write_text('[[tissue]]\npd = "pd.nii"\nt1 = 1.2\nt2 = 0.1\n')
     phantom = read_phantom(tmp_path / "own.toml")
-    np.testing.assert_allclose(
-        phantom.positions()[phantom.tissues[0].pd > 0], [[0.008, 0.011, -0.008]], atol=1e-9
-    )
+    np.testing.assert_allclose(phantom.positions()[phantom.tissues[0].pd > 0], [[0.008, 0.011, -0.008]], atol=1e-9)
     samples = simulate(sequence(hard(90), adc(1)), phantom, read_coils(tmp_path / "coil.nii")).samples
     np.testing.assert_allclose(samples, 0.5 * 24 * 1j, rtol=2e-3)
     (tmp_path / "own.toml").write_text('[[tissue]]\npd = "pd.nii"\nt1 = "t1.nii"\nt2 = 0.1\n')
@@ -128,12 +118,8 @@ def test_users_maps_keep_their_place_and_phase(tmp_path):
 
 
 def test_regions_lie_in_grey_matter_where_their_names_say():
-    subject = head(0.004).with_effects(
-        *(Activation(name, name, Events([0])) for name in ("visual", "motor-left"))
-    )
-    visual, motor = (
-        subject.positions()[subject.active[name] > 0].mean(axis=0) for name in ("visual", "motor-left")
-    )
+    subject = head(0.004).with_effects(*(Activation(name, name, Events([0])) for name in ("visual", "motor-left")))
+    visual, motor = (subject.positions()[subject.active[name] > 0].mean(axis=0) for name in ("visual", "motor-left"))
     assert visual[1] < -0.06
     assert motor[0] < -0.03
     assert motor[2] > 0.03

@@ -70,9 +70,7 @@ def oval(dz=0.002, layers=7):
     )
     body = ndimage.gaussian_filter((np.hypot(x / 0.06, y / 0.07) < 1) * 0.5, (2, 2, 0))
     spot = np.exp(-((x - SPOT[0]) ** 2 + (y - SPOT[1]) ** 2) / 0.008**2)
-    return Phantom.from_maps(
-        (0.002, 0.002, dz), np.where(body > 1e-3, body + 2 * spot, 0) * (1 + 20 * z), 0.05, 0.3
-    )
+    return Phantom.from_maps((0.002, 0.002, dz), np.where(body > 1e-3, body + 2 * spot, 0) * (1 + 20 * z), 0.05, 0.3)
 
 
 def scan(sequence, coils=None, phantom=None, method="auto", **options):
@@ -168,9 +166,7 @@ def test_navigators_remove_the_ghost():
 def test_whitening_from_the_noise_scan():
     raw = simulate(design("gre", **SMALL), oval(), head8(), noise=1)
     white = whitener(noise_covariance(raw, Layout(raw.timeline)), 8)
-    np.testing.assert_allclose(
-        white @ head8().noise_covariance @ white.conj().T, np.eye(8), atol=0.06
-    )  # 4 σ.
+    np.testing.assert_allclose(white @ head8().noise_covariance @ white.conj().T, np.eye(8), atol=0.06)  # 4 σ.
 
 
 def test_what_cannot_be_reconstructed_is_refused():

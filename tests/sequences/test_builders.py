@@ -28,9 +28,9 @@ TRIO = load_scanner("siemens-trio")
     ],
 )
 def test_the_file_has_the_timing_and_k_space_asked_for(tmp_path, name, options):
-    design(
-        name, fov=(0.2, 0.24), matrix=(20, 15), te=0.0187, tr=0.1503, slices=2, frames=2, dummies=1, **options
-    ).save(tmp_path / "a.seq")
+    design(name, fov=(0.2, 0.24), matrix=(20, 15), te=0.0187, tr=0.1503, slices=2, frames=2, dummies=1, **options).save(
+        tmp_path / "a.seq"
+    )
     seq = pp.Sequence(system_of(TRIO))
     seq.read(str(tmp_path / "a.seq"))
     assert seq.check_timing()[0]
@@ -94,7 +94,9 @@ def test_the_nearest_value_in_a_refusal_works(key, value, unit):
 
 def test_slices_have_their_place_thickness_and_flip():
     z = np.linspace(0, 0.012, 121)
-    timeline = design("epi", matrix=8, slices=2, thickness=0.005, gap=0.007, frames=1, dummies=0, flip_deg=20)
+    timeline = design(
+        "epi", matrix=8, slices=2, thickness=0.005, gap=0.007, frames=1, dummies=0, flip_deg=20, fat_saturation=False
+    )
     samples = simulate(timeline, Spins(np.outer(z, [0, 0, 1]), t1=np.inf, t2=np.inf), np.eye(121)).samples
     profile = np.abs(samples[:, -1])
     assert profile[60] == pytest.approx(np.sin(np.radians(20)), rel=0.01)

@@ -23,9 +23,7 @@ def brief(flip_deg, phase=0.0, **options):
 
 def signal(seq, engine, spins=None, size=(0.001, 0.001, 0.001), **maps):
     phantom = Phantom.from_maps(size, **{"pd": 1.0, "t1": 0.8, "t2": 0.06, **maps})
-    return simulate(
-        seq, phantom, engine=engine, spins_per_voxel=spins if engine == "bloch" else None
-    ).samples[0]
+    return simulate(seq, phantom, engine=engine, spins_per_voxel=spins if engine == "bloch" else None).samples[0]
 
 
 engines = pytest.mark.parametrize("engine", ["bloch", "pathway"])
@@ -34,13 +32,8 @@ engines = pytest.mark.parametrize("engine", ["bloch", "pathway"])
 @engines
 def test_fid(engine):
     t = 5e-6 + (np.arange(20) + 0.5) * 1e-3
-    result = signal(
-        sequence(brief(50, 2.04), adc(20, 1e-3, phase_offset=0.3)), engine, off_resonance=37, b1=0.8, pd=2
-    )
-    assert (
-        error(result, 2 * np.sin(np.radians(40)) * np.exp(-2.04j + 0.3j - t / 0.06 - 2j * np.pi * 37 * t))
-        < CLOSE
-    )
+    result = signal(sequence(brief(50, 2.04), adc(20, 1e-3, phase_offset=0.3)), engine, off_resonance=37, b1=0.8, pd=2)
+    assert error(result, 2 * np.sin(np.radians(40)) * np.exp(-2.04j + 0.3j - t / 0.06 - 2j * np.pi * 37 * t)) < CLOSE
 
 
 @engines
@@ -94,9 +87,7 @@ def test_a_voxel_is_a_box_that_counts_its_volume(engine):
         t2=np.inf,
     )
     kx = gx.amplitude * (gx.rise_time / 2 + (np.arange(16) + 0.5) * 1e-4)
-    expected = (
-        30 * np.sinc(kx * 0.005) * np.sinc(130 * 0.003) * np.exp(-2j * np.pi * (-0.005 * kx + 0.003 * 130))
-    )
+    expected = 30 * np.sinc(kx * 0.005) * np.sinc(130 * 0.003) * np.exp(-2j * np.pi * (-0.005 * kx + 0.003 * 130))
     assert error(result, expected) < CLOSE
 
 
@@ -112,9 +103,7 @@ def test_a_shaped_pulse_agrees_with_an_ode_solver():
     after = solve_ivp(bloch, (0, 1e-3), [0j, 1], rtol=1e-8, atol=1e-10, max_step=5e-6).y[0, -1]
     rest = gz.fall_time + 5e-5
     expected = after * np.exp(-rest / t2 - 2j * np.pi * (offset * rest + gz.amplitude * gz.fall_time / 2 * z))
-    result = simulate(
-        sequence((rf, gz), adc(1)), Spins([0, 0, z], t1=t1, t2=t2, off_resonance=offset)
-    ).samples
+    result = simulate(sequence((rf, gz), adc(1)), Spins([0, 0, z], t1=t1, t2=t2, off_resonance=offset)).samples
     assert result[0, 0] == pytest.approx(expected, rel=1e-4)  # The file has six digits and steps of 1 µs.
 
 

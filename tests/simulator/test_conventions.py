@@ -64,9 +64,9 @@ def test_an_adc_offset_shifts_the_image_on_both_polarities(play, sign):
     gradient = seqs.line(16, sign=sign)[0]
     # The receiver follows the spins at x = 3 pixels, which then appear at the centre.
     readout = seqs.line(16, sign=sign, freq_offset=gradient.amplitude * 3 * pixel)
-    samples = play(
-        sequence(hard(90), seqs.trap("x", -gradient.area / 2), readout), Phantom.from_maps(pixel, pd, 1, 1)
-    )[0]
+    samples = play(sequence(hard(90), seqs.trap("x", -gradient.area / 2), readout), Phantom.from_maps(pixel, pd, 1, 1))[
+        0
+    ]
     profile = np.abs(np.fft.fftshift(np.fft.ifft(samples[::sign])))
     assert np.argmax(profile) == 8 + 2 - 3
     assert np.sort(profile)[-2] < 0.1 * profile.max()

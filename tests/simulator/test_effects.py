@@ -37,18 +37,14 @@ POSITION = np.array([0.021, -0.013, 0.008])
 
 def point(**maps):
     """A voxel of 1 µm off the centre, with a signal of 1."""
-    return replace(
-        Phantom.from_maps(1e-6, **{"pd": 1e9, "t1": 0.05, "t2": 0.04, **maps}), centre=tuple(POSITION)
-    )
+    return replace(Phantom.from_maps(1e-6, **{"pd": 1e9, "t1": 0.05, "t2": 0.04, **maps}), centre=tuple(POSITION))
 
 
 @pytest.fixture(params=["bloch", "pathway"])
 def play(request):
     def samples(seq, phantom, spins=(1, 1, 1, 1), **options):
         spins = spins if request.param == "bloch" else None
-        return simulate(
-            seq, phantom, engine=request.param, tolerance=1e-4, spins_per_voxel=spins, **options
-        ).samples[0]
+        return simulate(seq, phantom, engine=request.param, tolerance=1e-4, spins_per_voxel=spins, **options).samples[0]
 
     return samples
 
@@ -76,9 +72,7 @@ def test_bold_contrast_goes_with_the_real_echo_time(play, middle, dephased):
         blocks = [hard(90), wait(0.0164), hard(180, use="refocusing"), wait(0.0164), adc(1)]
     subject = Phantom.from_maps((0.001, 1e-6, 1e-6), 1.0, 1.0, 0.1, t2_prime=0.1)
     active = subject.with_effects(Activation("a", EVERYWHERE, Events([-100], 200), -2.0))
-    ratio = play(sequence(*blocks), active, (6, 1, 1, 20_000)) / play(
-        sequence(*blocks), subject, (6, 1, 1, 20_000)
-    )
+    ratio = play(sequence(*blocks), active, (6, 1, 1, 20_000)) / play(sequence(*blocks), subject, (6, 1, 1, 20_000))
     assert np.log(np.abs(ratio[0])) == pytest.approx(2.0 * dephased, abs=3e-4)
 
 
@@ -96,12 +90,9 @@ def test_the_saved_traces_explain_magnitude_and_phase(play):
     seq, subject = gradient_echoes(30, 0.61, te=0.02), point().with_effects(Physiology(respiratory_shift=2))
     traces = simulate(seq, subject).traces
     heart, breath = (
-        np.interp(np.arange(30) * 0.61 + 0.01005, traces[n].times, traces[n].values)
-        for n in ("cardiac", "respiratory")
+        np.interp(np.arange(30) * 0.61 + 0.01005, traces[n].times, traces[n].values) for n in ("cardiac", "respiratory")
     )
-    expected = np.exp(
-        0.004 * heart + 0.003 * breath - 2j * np.pi * 2 * 2 ** (-POSITION[2] / 0.1) * breath * 0.02
-    )
+    expected = np.exp(0.004 * heart + 0.003 * breath - 2j * np.pi * 2 * 2 ** (-POSITION[2] / 0.1) * breath * 0.02)
     np.testing.assert_allclose(play(seq, subject) / play(seq, point()), expected, atol=2e-4)
 
 
@@ -170,9 +161,7 @@ def relative_phase(play, seq, **errors):
 
 def test_gradient_delays_act_on_their_own_axis(play):
     gx, readout = seqs.line()
-    phase = relative_phase(
-        play, sequence(hard(90), trap("y", 50), (gx, readout)), gradient_delay=(3e-6, 9e-6, 0)
-    )
+    phase = relative_phase(play, sequence(hard(90), trap("y", 50), (gx, readout)), gradient_delay=(3e-6, 9e-6, 0))
     np.testing.assert_allclose(phase, 2 * np.pi * gx.amplitude * 3e-6 * POSITION[0], atol=1e-4)
 
 
@@ -188,9 +177,7 @@ def test_an_eddy_current_decays_after_a_gradient(play):
 
 def test_the_odd_even_phase_varies_in_space(play):
     seq = sequence(hard(90), *seqs.epi_train(4))
-    phase = relative_phase(
-        play, seq, odd_even_phase=0.1, odd_even_slope=(3, -2, 1), odd_even_curvature=(50, 0, 0)
-    )
+    phase = relative_phase(play, seq, odd_even_phase=0.1, odd_even_slope=(3, -2, 1), odd_even_curvature=(50, 0, 0))
     expected = 0.1 + POSITION @ [3, -2, 1] + 50 * POSITION[0] ** 2
     np.testing.assert_allclose(phase, np.repeat([1, -1, 1, -1], 12) * expected, atol=1e-4)
 
@@ -201,21 +188,15 @@ def test_drift_turns_later_echoes_further(play):
 
 
 def test_each_shot_has_one_random_phase(play):
-    phase = relative_phase(play, sequence(*[hard(30), adc(3), wait(0.5)] * 400), shot_phase=0.2).reshape(
-        -1, 3
-    )
+    phase = relative_phase(play, sequence(*[hard(30), adc(3), wait(0.5)] * 400), shot_phase=0.2).reshape(-1, 3)
     assert np.ptp(phase, axis=1).max() < 1e-4
     assert phase[:, 0].std() == pytest.approx(0.2, rel=0.11)  # Three standard errors.
 
 
 def test_noise_has_the_coils_covariance_and_scales_with_dwell_time():
-    samples = simulate(
-        sequence(adc(40_000, 2e-6), adc(40_000, 8e-6)), Spins([0, 0, 0]), head8(), noise=1
-    ).samples
+    samples = simulate(sequence(adc(40_000, 2e-6), adc(40_000, 8e-6)), Spins([0, 0, 0]), head8(), noise=1).samples
     for part, dwell in zip(np.split(samples, 2, axis=1), (2e-6, 8e-6), strict=True):
-        np.testing.assert_allclose(
-            np.cov(part) * dwell / TYPICAL_NOISE**2, head8().noise_covariance, atol=0.02
-        )  # 4 σ.
+        np.testing.assert_allclose(np.cov(part) * dwell / TYPICAL_NOISE**2, head8().noise_covariance, atol=0.02)  # 4 σ.
 
 
 def test_a_seed_gives_the_same_data_however_it_is_read(monkeypatch):
@@ -242,15 +223,12 @@ def living_run():
 def test_reusing_readouts_agrees_with_encoding_every_frame():
     seq, subject = living_run()
     reused, anew = (
-        PathwayEngine(Matter.of(subject, 3), Schedule(seq, 3), head8(), 1e-3, reuse)
-        for reuse in (True, False)
+        PathwayEngine(Matter.of(subject, 3), Schedule(seq, 3), head8(), 1e-3, reuse) for reuse in (True, False)
     )
     fast, slow = (engine.signal(slice(0, 250)).reshape(8, 250, -1) for engine in (reused, anew))
     assert any(family.recurs.any() for family in reused._current.families)
     assert error(fast, slow) < 3e-4
-    assert (
-        error(np.diff(fast[:, 50:], axis=1), np.diff(slow[:, 50:], axis=1)) < 0.01
-    )  # The changes themselves.
+    assert error(np.diff(fast[:, 50:], axis=1), np.diff(slow[:, 50:], axis=1)) < 0.01  # The changes themselves.
 
 
 def test_epochs_do_not_show_in_the_signal(monkeypatch):

@@ -62,9 +62,7 @@ def test_slabs_in_other_directions(directions):
     rf, gz, rephaser = seqs.sinc(90)
     refocus, select, _ = seqs.sinc(160, use="refocusing")
     if directions == "oblique":
-        blocks = [
-            pp.rotate(*events, angle=0.5, axis="x", system=seqs.SYSTEM) for events in ([rf, gz], [rephaser])
-        ]
+        blocks = [pp.rotate(*events, angle=0.5, axis="x", system=seqs.SYSTEM) for events in ([rf, gz], [rephaser])]
     else:
         select.channel = "y"
         blocks = [[rf, gz], [rephaser], [trap("y", 300)], [refocus, select], [trap("y", 300)]]
@@ -80,8 +78,7 @@ def test_each_route_agrees_with_a_direct_sum(route):
     position = (np.indices((13, 10, 5)).reshape(3, -1).T - [2, 7, 1]) * size
     features = np.vstack([position.T, rng.uniform(-450, 80, 650), rng.uniform(5, 80, 650)])
     coils, images = (
-        rng.normal(size=(*shape, 2)).astype(np.float32).view(np.complex64)[..., 0]
-        for shape in ((650, 3), (2, 650))
+        rng.normal(size=(*shape, 2)).astype(np.float32).view(np.complex64)[..., 0] for shape in ((650, 3), (2, 650))
     )
     t = np.arange(60) * 5e-5
     k = np.column_stack([170 * np.cos(np.pi * t / 1e-3), 9e3 * t, 20 * np.sin(3e3 * t)])
@@ -107,7 +104,7 @@ def test_too_many_pathways_give_a_warning(monkeypatch):
 def test_unconverged_bloch_gives_a_warning():
     with pytest.warns(AccuracyWarning, match="to converge"):
         simulate(
-            seqs.spoiled_gre(2), random_phantom((4, 4, 4), t2_prime=0.05), engine="bloch", tolerance=1e-6
+            seqs.spoiled_gre(2), random_phantom((4, 4, 4), t2_prime=0.05), engine="bloch", tolerance=1e-6, stream=True
         )
 
 

@@ -93,9 +93,7 @@ def read_extensions(sections: Sections, heads: np.ndarray) -> Extensions:
             continue
         table = tables[number] = {}
         for line, words in section.rows():
-            table[section.new_id(line, section.numbers(line, words[:1])[0], table)] = _value(
-                section, line, words
-            )
+            table[section.new_id(line, section.numbers(line, words[:1])[0], table)] = _value(section, line, words)
 
     listing = sections["EXTENSIONS"]
     links = {row[0]: (i, *row[1:]) for i, row in enumerate(listing.integers(4).tolist())}

@@ -91,9 +91,7 @@ def read_libraries(sections: Sections, minor: int, rasters: dict[str, float]) ->
 
     def parse(section: Section, line: int, words: list[str], columns: str) -> _Row:
         section.check_width(line, words, len(columns.split()))
-        return _Row(
-            section, line, dict(zip(columns.split(), section.numbers(line, words), strict=True)), shapes
-        )
+        return _Row(section, line, dict(zip(columns.split(), section.numbers(line, words), strict=True)), shapes)
 
     section = sections["RF"]
     envelopes: dict[tuple[float, ...], RfShape] = {}
@@ -163,13 +161,14 @@ def _shaped_gradient(row: _Row, raster: float) -> Gradient:
     values = row["amplitude"] * row.shape("shape")
     count = len(values)
     if row["time"] > 0:
-        return Gradient(row.seconds("delay") + row.times(count, raster), values)
-    if row["time"] == 0:
+        times = row.times(count, raster)
+        # Writers spell out the default raster of a very short shape.
+        if not np.allclose(times / raster, np.arange(count) + 0.5):
+            return Gradient(row.seconds("delay") + times, values)
+    if row["time"] >= 0:
         steps = np.concatenate([[0], np.arange(count) + 0.5, [count]])
     elif row["time"] == -1 and count % 2:
         steps = np.arange(count + 2) / 2
     else:
         raise row.section.error(row.line, "a time id below 0 must be -1, with an odd number of samples.")
-    return Gradient(
-        row.seconds("delay") + steps * raster, np.concatenate([[row["first"]], values, [row["last"]]])
-    )
+    return Gradient(row.seconds("delay") + steps * raster, np.concatenate([[row["first"]], values, [row["last"]]]))

@@ -56,9 +56,7 @@ def as_timeline(sequence: SequenceLike, soft_delays: Mapping[str, float] | None 
     raise InputError(f"A sequence is a .seq path or a pypulseq Sequence, not a {type(sequence).__name__}.")
 
 
-def parse_seq(
-    text: str, file: str = "the sequence", soft_delays: Mapping[str, float] | None = None
-) -> Timeline:
+def parse_seq(text: str, file: str = "the sequence", soft_delays: Mapping[str, float] | None = None) -> Timeline:
     """Parse the text of a .seq file; `file` names it in messages."""
     sections = split(text, file)
     version = _version(sections)
@@ -160,9 +158,7 @@ def _definitions(section: Section, minor: int) -> tuple[dict[str, str], dict[str
     return definitions, rasters
 
 
-def _indices(
-    blocks: Section, ids: np.ndarray, library: Mapping[int, Any], what: str, where: str
-) -> np.ndarray:
+def _indices(blocks: Section, ids: np.ndarray, library: Mapping[int, Any], what: str, where: str) -> np.ndarray:
     """The place of each id in `library`, and -1 for id 0."""
     known = np.array([*library, 0])
     order = np.argsort(known)
@@ -174,9 +170,7 @@ def _indices(
     return np.where(ids == 0, -1, index).astype(np.int32)
 
 
-def _close_gradients(
-    index: np.ndarray, events: list[Gradient], open_ended: np.ndarray, durations: np.ndarray
-) -> None:
+def _close_gradients(index: np.ndarray, events: list[Gradient], open_ended: np.ndarray, durations: np.ndarray) -> None:
     """Give shaped gradients of files before 1.5 the end values that join them to their neighbours.
 
     An end that meets no gradient across a block boundary is zero. Two open ends meet halfway.

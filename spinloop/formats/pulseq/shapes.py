@@ -27,9 +27,7 @@ def read_shapes(section: Section, always_packed: bool) -> dict[int, np.ndarray]:
         number, count = section.new_id(line - 1, int(header[1]), shapes), int(header[2])
         total += count
         if count == 0 or total > MAX_SAMPLES:
-            raise section.error(
-                line, f"shape {number} claims {count:,} samples; a file may hold 1 to {MAX_SAMPLES:,}."
-            )
+            raise section.error(line, f"shape {number} claims {count:,} samples; a file may hold 1 to {MAX_SAMPLES:,}.")
         stored = Section(section.file, f"shape {number}", line, body[header.end() : end]).table(1)[:, 0]
         plain = stored if len(stored) == count else None
         shape = _unpack(stored, count) if always_packed or plain is None else None

@@ -118,9 +118,7 @@ class Classes:
         )
         new = (inverse @ rest).view(np.complex64)
         self.coefficients = np.vstack([self.coefficients, new])
-        scales = np.sqrt(
-            np.mean(np.abs(self.grid.basis(self._complex(*self._sample, 1), known)) ** 2, axis=1)
-        )
+        scales = np.sqrt(np.mean(np.abs(self.grid.basis(self._complex(*self._sample, 1), known)) ** 2, axis=1))
         # The floor keeps rare values, which the sample may miss, from being ignored.
         scales = np.hypot(scales, 0.02)
         self.scales = np.append(self.scales, scales)
@@ -128,9 +126,7 @@ class Classes:
         noise = 2e-6 * np.linalg.norm(self.coefficients[0])
         self._changes = np.append(self._changes, scales * sizes * (sizes > noise))
         while True:
-            indices = self.grid.open(
-                self.grid.indices[i] for i in np.flatnonzero(self._changes > self._threshold)
-            )
+            indices = self.grid.open(self.grid.indices[i] for i in np.flatnonzero(self._changes > self._threshold))
             if indices:
                 self._ask(indices)
                 return
@@ -166,9 +162,7 @@ class Classes:
         out = np.empty((len(coefficients), len(self.entries)), np.complex64)
         for start in range(0, len(self.entries), 4096):
             part = slice(start, start + 4096)
-            out[:, part] = coefficients @ self.grid.basis(
-                self._complex(*self._points(self.entries[part]), sign)
-            )
+            out[:, part] = coefficients @ self.grid.basis(self._complex(*self._points(self.entries[part]), sign))
         return out
 
     def forget(self) -> None:

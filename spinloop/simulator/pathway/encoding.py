@@ -9,6 +9,7 @@ off-resonance, blips) in its values at a few samples, chosen so that the expansi
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from operator import methodcaller
 
 import finufft
 import numpy as np
@@ -37,9 +38,7 @@ class Points:
     voxel: np.ndarray
 
     @classmethod
-    def of(
-        cls, features: np.ndarray, phases: int, size: np.ndarray, coils: np.ndarray, voxel: np.ndarray
-    ) -> "Points":
+    def of(cls, features: np.ndarray, phases: int, size: np.ndarray, coils: np.ndarray, voxel: np.ndarray) -> "Points":
         features = np.ascontiguousarray(features)
         low = features.min(axis=1)
         index = np.rint((features[:3] - low[:3, None]) / size[:, None]).astype(np.int32)
@@ -82,9 +81,7 @@ class Points:
     def columns(self, axis: int) -> list[np.ndarray]:
         """The points at each place along `axis`."""
         if axis not in self._columns:
-            self._columns[axis] = groups(
-                self.index[axis].astype(np.int16 if self.shape[axis] < 2**15 else np.int32)
-            )
+            self._columns[axis] = groups(self.index[axis].astype(np.int16 if self.shape[axis] < 2**15 else np.int32))
         return self._columns[axis]
 
     def expansion(self, courses: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
@@ -98,10 +95,7 @@ class Points:
         if stride > 1:
             inverse = np.linalg.pinv((waves * scale)[:, chosen].astype(complex), 1e-9) * scale.T
             weights = np.hstack(
-                [
-                    inverse @ phasors(self.typical, courses[part], self.phases).T
-                    for part in spans(len(courses), 4096)
-                ]
+                [inverse @ phasors(self.typical, courses[part], self.phases).T for part in spans(len(courses), 4096)]
             )
         return courses[::stride][chosen], weights.astype(np.complex64)
 
@@ -170,9 +164,7 @@ def _costs(points: Points, job: Job) -> dict[Route, float]:
     axis, longest = _readout_axis(points, job), np.argmax(np.diff(job.lines))
     line = job.courses[:: max(paths // 32, 1), job.lines[longest] : job.lines[longest + 1]]
     line = line - line[:, :1]
-    kinds = len(_shapes(points, line)[0]) * (
-        paths / len(line) if len(_shapes(points, line)[0]) > len(line) / 2 else 1
-    )
+    kinds = len(_shapes(points, line)[0]) * (paths / len(line) if len(_shapes(points, line)[0]) > len(line) / 2 else 1)
     kinds = kinds * (min(lines, 4) if np.ptp(np.diff(job.lines)) < 2 else lines)
     line[..., axis] = 0
     rank, width = points.rank(line), points.shape[axis]
@@ -217,8 +209,7 @@ def by_lines(points: Points, job: Job, error: float) -> np.ndarray:
     out = np.empty((len(job.path), coils, job.courses.shape[1]), np.complex64)
     images = np.ascontiguousarray(job.images)
     columns = [
-        (own, np.take(points.features, own, axis=1), np.take(images, own, axis=1))
-        for own in points.columns(axis)
+        (own, np.take(points.features, own, axis=1), np.take(images, own, axis=1)) for own in points.columns(axis)
     ]
     places = np.array([[features[axis, 0] for _, features, _ in columns]])
     lengths = np.diff(job.lines)
@@ -239,13 +230,10 @@ def by_lines(points: Points, job: Job, error: float) -> np.ndarray:
             for part in spans(len(tasks), _WORK_BYTES // (8 * len(columns) * len(knots) * coils)):
                 row, line = np.divmod(tasks[part], len(numbers))
                 sums = _column_sums(points, columns, knots, middle, line_of[tasks[part]], job.mix, row)
-                pieces = thread_map(
-                    lambda own: sums[own].reshape(-1, len(transform)) @ transform,
-                    spans(len(row), -(-len(row) // free_threads())),
-                )  # noqa: B023
-                out[row[:, None], :, samples[line]] = (
-                    np.vstack(pieces).reshape(len(row), coils, -1).swapaxes(1, 2)
-                )
+                sums = sums.reshape(len(row) * coils, -1)
+                halves = np.array_split(sums, min(free_threads(), len(sums)))
+                pieces = thread_map(methodcaller("dot", transform), halves)
+                out[row[:, None], :, samples[line]] = np.vstack(pieces).reshape(len(row), coils, -1).swapaxes(1, 2)
     return out
 
 
@@ -269,12 +257,8 @@ def _column_sums(
             own, features, images = columns[number]
             total = np.zeros((len(row), len(knots) * coils), np.complex64)
             for some in spans(len(own), max(2**17 // len(row), 256)):
-                left = _products(
-                    phasors(features[:, some], middle, points.phases), line, mix @ images[:, some], row
-                )
-                right = _outer(
-                    phasors(features[:, some], knots, points.phases), points.coils, points.voxel[own[some]]
-                )
+                left = _products(phasors(features[:, some], middle, points.phases), line, mix @ images[:, some], row)
+                right = _outer(phasors(features[:, some], knots, points.phases), points.coils, points.voxel[own[some]])
                 total += left @ right
             sums[:, :, number] = total.reshape(len(row), len(knots), coils).swapaxes(1, 2)
 
@@ -329,9 +313,7 @@ def _transformed(points: Points, job: Job, axes: np.ndarray, rest: np.ndarray, e
     cell, cells = np.ravel_multi_index(tuple(points.index[axes]), shape), int(np.prod(shape))
     knots, weights = points.expansion(rest - rest[samples // 2], error)
     # In single precision the points themselves are rounded, by more the larger the grid.
-    real, precision = (
-        (np.float32, "complex64") if error > 1e-6 * max(*shape, 64) else (np.float64, "complex128")
-    )
+    real, precision = (np.float32, "complex64") if error > 1e-6 * max(*shape, 64) else (np.float64, "complex128")
     cycles = job.courses[..., axes].reshape(-1, len(axes)) * points.size[axes]
     angles = [np.ascontiguousarray(2 * np.pi * (c - np.rint(c)), real) for c in cycles.T]
     upsampling = 1.25 if len(cycles) < cells and (error > 1e-3 or real is np.float64) else 2.0
@@ -374,9 +356,7 @@ def _transformed(points: Points, job: Job, axes: np.ndarray, rest: np.ndarray, e
 
 
 @njit(**FAST)
-def _gridded(
-    values: np.ndarray, coils: np.ndarray, voxel: np.ndarray, cell: np.ndarray, cells: int
-) -> np.ndarray:
+def _gridded(values: np.ndarray, coils: np.ndarray, voxel: np.ndarray, cell: np.ndarray, cells: int) -> np.ndarray:
     """(coil, cell): the sum of values times coils in each cell."""
     grid = np.zeros((cells, coils.shape[1]), np.complex64)
     for point in range(len(values)):

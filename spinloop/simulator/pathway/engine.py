@@ -38,9 +38,7 @@ class _Solved:
 class PathwayEngine:
     """Gives the signal of any stretch of readouts. With `reuse` off, every readout is encoded anew."""
 
-    def __init__(
-        self, matter: Matter, schedule: Schedule, coils: Coils, tolerance: float, reuse: bool = True
-    ) -> None:
+    def __init__(self, matter: Matter, schedule: Schedule, coils: Coils, tolerance: float, reuse: bool = True) -> None:
         self.matter, self.schedule, self.coils, self.tolerance, self.reuse = (
             matter,
             schedule,
@@ -70,11 +68,9 @@ class PathwayEngine:
         for _ in range(2):
             self._cached_points.cache_clear()
             found = plan.families(scale)
-            families = [
-                FamilySignal(family, plan.setting, self._points, plan.allowed, self.reuse) for family in found
-            ]
+            families = [FamilySignal(family, plan.setting, self._points, error, self.reuse) for family, error in found]
             signal = self._sum(families, trial)
-            expected = np.sqrt(plan.energies[near].sum() * self._coil_power(found))
+            expected = np.sqrt(plan.energies[near].sum() * self._coil_power([family for family, _ in found]))
             if np.linalg.norm(signal) >= _WEAKER * scale * expected:
                 break
             scale = float(np.linalg.norm(signal) / expected)
@@ -89,9 +85,7 @@ class PathwayEngine:
         family = max(families, key=lambda family: family.strengths[0])
         points, weight = self._points(family), np.abs(self.matter.weight[family.entries])
         some = slice(None, None, max(len(points) // 2000, 1))
-        return float(
-            np.average(np.sum(np.abs(points.coils[points.voxel[some]]) ** 2, axis=1), weights=weight[some])
-        )
+        return float(np.average(np.sum(np.abs(points.coils[points.voxel[some]]) ** 2, axis=1), weights=weight[some]))
 
     def _report(self, errors: dict[str, float]) -> None:
         total = float(np.linalg.norm(list(errors.values())))
@@ -107,9 +101,7 @@ class PathwayEngine:
                 "more pathways matter than the engine can follow, as when spoilers turn or are not repeated. "
                 "Diffusion in the phantom damps them, as it does in tissue",
             )
-            message = (
-                f"The signal's error may be {total:.1e}, above the tolerance of {self.tolerance:g}: {cause}."
-            )
+            message = f"The signal's error may be {total:.1e}, above the tolerance of {self.tolerance:g}: {cause}."
             warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     def _unknown_sensitivities(self, pose: int) -> tuple[np.ndarray, np.ndarray]:
@@ -119,9 +111,7 @@ class PathwayEngine:
 
     def _points(self, family: Family) -> Points:
         pose = int(self.schedule.pose[self.schedule.readout_pulse[family.readout[0]]])
-        return self._cached_points(
-            tuple(classes for tissues, _ in family.pieces for classes in tissues), pose
-        )
+        return self._cached_points(tuple(classes for classes, _ in family.pieces), pose)
 
     def _make_points(self, parts: tuple, pose: int) -> Points:
         entries = np.concatenate([classes.entries for classes in parts])
@@ -140,9 +130,7 @@ class PathwayEngine:
 
         thread_map(fill, spans(len(voxels), 16384))
         known[voxels] = True
-        return Points.of(
-            self.exponent.features(entries), self.exponent.phases, self.matter.voxel_size, maps, voxel
-        )
+        return Points.of(self.exponent.features(entries), self.exponent.phases, self.matter.voxel_size, maps, voxel)
 
     def signal(self, readouts: slice) -> np.ndarray:
         """(coil, sample) of consecutive readouts, before the receiver's phase."""
@@ -156,9 +144,7 @@ class PathwayEngine:
             if start < low:
                 parts.append(self._sum(solved.families, slice(start, low)))
             if low < high:
-                parts.append(
-                    solved.signal[:, slice(*(offsets[[low, high]] - offsets[solved.trial.start]))].copy()
-                )
+                parts.append(solved.signal[:, slice(*(offsets[[low, high]] - offsets[solved.trial.start]))].copy())
             if high < stop:
                 parts.append(self._sum(solved.families, slice(high, stop)))
         return parts[0] if len(parts) == 1 else np.hstack(parts)

@@ -58,9 +58,7 @@ def prepare(exponent: Exponent, first: int, readouts: slice) -> Epoch:
     kinds, kind = np.unique(schedule.pulse_kind[pulses], return_inverse=True)
     interval, moments = schedule.interval[pulses], schedule.shift[pulses].copy()
     moments[-1] = moments[max(len(moments) - 2, 0)]  # Nothing follows the last pulse.
-    shift = np.rint(np.column_stack([np.round(interval, 9), *map(_snapped, moments.T)]) / UNITS).astype(
-        np.int64
-    )
+    shift = np.rint(np.column_stack([np.round(interval, 9), *map(_snapped, moments.T)]) / UNITS).astype(np.int64)
     # What snapping took from a moment turns each class by its position instead.
     rest = moments - shift[:, 1:] * UNITS[1:]
     rest[:, np.abs(rest).max(axis=0) * exponent.matter.reach < 1e-7] = 0

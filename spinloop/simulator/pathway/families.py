@@ -24,7 +24,11 @@ class Piece:
     terms: Terms
     coefficients: np.ndarray
     basis: np.ndarray
-    classes: list[Classes]
+    classes: Classes
+
+    @property
+    def energy(self) -> float:
+        return float(np.linalg.norm(self.coefficients * self.terms.weight[:, None])) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,20 +45,15 @@ class Family:
     part: int
     coefficients: np.ndarray
     strengths: np.ndarray
-    pieces: list[tuple[list[Classes], np.ndarray]]
+    pieces: list[tuple[Classes, np.ndarray]]
 
     @property
     def entries(self) -> np.ndarray:
-        return np.concatenate([classes.entries for tissues, _ in self.pieces for classes in tissues])
+        return np.concatenate([classes.entries for classes, _ in self.pieces])
 
     def images(self, sign: int) -> np.ndarray:
         """(image, entry): the transverse magnetisation, where τ has this `sign`."""
-        parts = []
-        for tissues, basis in self.pieces:
-            ends = np.cumsum([len(classes.scales) for classes in tissues])
-            for classes, own in zip(tissues, np.split(basis, ends[:-1], axis=1), strict=True):
-                parts.append(classes.spread(own, sign))
-        return np.hstack(parts)
+        return np.hstack([classes.spread(basis, sign) for classes, basis in self.pieces])
 
 
 def readout_labels(setting: Setting) -> np.ndarray:
@@ -64,29 +63,30 @@ def readout_labels(setting: Setting) -> np.ndarray:
     timings = np.concatenate([fingerprints(row, 1e-9) for row in timing])
     kind, pulse = schedule.readout_kind, schedule.readout_pulse
     slices = fingerprints(schedule.frequency[pulse], 1e-3) * bool(setting.selection.cuts)
-    return fingerprints(
-        np.column_stack([timings[kind], setting.sweep_of[kind], schedule.pose[pulse], slices])
-    )
+    return fingerprints(np.column_stack([timings[kind], setting.sweep_of[kind], schedule.pose[pulse], slices]))
 
 
-def pieces(terms: Terms, tissues: list[Classes], labels: np.ndarray, allowed: float) -> dict[int, Piece]:
+def shares(energies: np.ndarray) -> np.ndarray:
+    """Fractions of an error whose squares add up to 1: half of it evenly, and half by energy."""
+    return np.sqrt(0.5 / max(len(energies), 1) + 0.5 * energies / (energies.sum() + 1e-300))
+
+
+def pieces(terms: Terms, classes: Classes, labels: np.ndarray, allowed: float) -> dict[int, Piece]:
     """A slab's amplitudes by family, compressed with the error `allowed` in all."""
-    if not tissues:
-        return {}
-    scales = np.concatenate([classes.scales for classes in tissues]).astype(np.float32)
+    scales = classes.scales.astype(np.float32)
+    weighted = classes.coefficients.T * scales
+    classes.forget()
     names = fingerprints(np.column_stack([labels[terms.readout], terms.key[:, 0], terms.part]))
     members = groups(names)
+    energies = np.array([np.linalg.norm(weighted[rows]) for rows in members], float) ** 2
     found = {}
-    for rows in members:
-        weighted = np.vstack([classes.coefficients[:, rows] for classes in tissues]) * scales[:, None]
-        chosen, mix = skeleton(weighted, allowed / np.sqrt(len(members)))
+    for rows, share in zip(members, shares(energies), strict=True):
+        chosen, mix = skeleton(weighted[rows].T, allowed * share)
         if len(chosen):
-            basis, triangle = np.linalg.qr(weighted[:, chosen].astype(complex))
-            coefficients = (triangle @ mix).T / terms.weight[rows, None]
+            basis, triangle = np.linalg.qr(weighted[rows[chosen]].T.astype(complex))
+            coefficients = ((triangle @ mix).T / terms.weight[rows, None]).astype(np.complex64)
             basis = (basis.T / scales).astype(np.complex64)
-            found[int(names[rows[0]])] = Piece(terms[rows], coefficients.astype(np.complex64), basis, tissues)
-    for classes in tissues:
-        classes.forget()
+            found[int(names[rows[0]])] = Piece(terms[rows], coefficients, basis, classes)
     return found
 
 
@@ -116,8 +116,7 @@ def join(parts: list[Piece], allowed: float) -> Family | None:
         return None
     rows = rows[:rank].astype(np.complex64)
     images = [
-        (part.classes, rows[:, columns[i] : columns[i + 1]] @ part.basis / masses[i])
-        for i, part in enumerate(parts)
+        (part.classes, rows[:, columns[i] : columns[i + 1]] @ part.basis / masses[i]) for i, part in enumerate(parts)
     ]
     tau, number = key[0, 0] * UNITS[0], int(parts[0].terms.part[0])
     return Family(

@@ -98,9 +98,7 @@ def visibilities(keys: np.ndarray, windows: np.ndarray, outline: np.ndarray) -> 
 
 
 @njit(**_BARE)
-def _prepare(
-    program: Program, p: int, lanes: np.ndarray, solved: np.ndarray, m: np.ndarray, work: np.ndarray
-) -> None:
+def _prepare(program: Program, p: int, lanes: np.ndarray, solved: np.ndarray, m: np.ndarray, work: np.ndarray) -> None:
     """The twelve rows `m` of pulse p for a block of lanes, with its phase and the gap before it in them."""
     s = solved[program.kind[p]]
     gap = program.gap[p - 1] if p else 0.0
@@ -164,9 +162,7 @@ def _diffuse(program: Program, p: int, key: np.ndarray, lanes: np.ndarray, v: np
         k = key[1 + axis] * UNITS[1]
         still += k * k * program.shift[p, 0] * UNITS[0]
         cross += 2 * k * program.spread[p, axis]
-    for slot, weight in enumerate(
-        (still + cross + program.spread[p, 3], still - cross + program.spread[p, 3], still)
-    ):
+    for slot, weight in enumerate((still + cross + program.spread[p, 3], still - cross + program.spread[p, 3], still)):
         own = v[2 * slot * W :]
         for i in range(W):
             kept = decay(4 * np.pi**2 * weight * lanes[DIFFUSION * W + i])
@@ -317,17 +313,13 @@ def _grow(
             for node in range(count):
                 _mix(m, state[node, block], mixed[node, block], node == 0)
                 for slot in range(3):
-                    power[3 * (base + node) + slot] += _power(
-                        mixed[node, block, 2 * slot * W :], shares[block]
-                    )
+                    power[3 * (base + node) + slot] += _power(mixed[node, block, 2 * slot * W :], shares[block])
         for node in range(count if program.first_window[p + 1] > program.first_window[p] else 0):
             for slot in range(2):
                 if power[3 * (base + node) + slot] > floor:
                     total = 0.0
                     for window in range(program.first_window[p], program.first_window[p + 1]):
-                        total += _visibility(
-                            keys[base + node], 1.0 - 2 * slot, program.windows[window], outline
-                        )
+                        total += _visibility(keys[base + node], 1.0 - 2 * slot, program.windows[window], outline)
                     seen[base + node, slot] = total
                     for block in range(blocks):
                         _sketch(
@@ -434,9 +426,7 @@ def _evolve(
 _SIGNS = np.random.default_rng(0).choice([-1, 1], 4096 + 2 * W).astype(np.float32) / np.sqrt(np.float32(2))
 
 
-def reach(
-    program: Program, graph: Graph, lanes: np.ndarray, solved: np.ndarray, shares: np.ndarray
-) -> np.ndarray:
+def reach(program: Program, graph: Graph, lanes: np.ndarray, solved: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The energy that all later readouts get from an amplitude of 1 that leaves each slot (node, 3).
 
     It runs the adjoint of `evolve` backwards, with a random phase for each slot that is read.

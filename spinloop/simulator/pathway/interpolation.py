@@ -95,9 +95,7 @@ class SparseGrid:
     def basis(self, x: list[np.ndarray] | np.ndarray, start: int = 0) -> np.ndarray:
         """The polynomials (index, point) from number `start` on, at `x` (dimension, point)."""
         degrees = np.array(self.indices[start:]).T
-        out = np.ones(
-            (degrees.shape[1], len(x[0])), np.complex64 if any(map(np.iscomplexobj, x)) else np.float32
-        )
+        out = np.ones((degrees.shape[1], len(x[0])), np.complex64 if any(map(np.iscomplexobj, x)) else np.float32)
         for axis, row, values in zip(self.axes, degrees, x, strict=True):
             if row.any():
                 out *= axis.polynomials(values, row.max())[row]

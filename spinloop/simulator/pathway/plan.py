@@ -8,7 +8,7 @@ from spinloop.parallel import thread_map
 from spinloop.simulator.matter import Exponent
 from spinloop.simulator.pathway import epoch
 from spinloop.simulator.pathway.classes import Coordinates
-from spinloop.simulator.pathway.families import Family, Piece, join, pieces, readout_labels
+from spinloop.simulator.pathway.families import Family, Piece, join, pieces, readout_labels, shares
 from spinloop.simulator.pathway.selection import Selection, sweeps
 from spinloop.simulator.pathway.slab import Setting, Slab, smallest
 
@@ -44,13 +44,11 @@ class Plan:
         self.energies = np.sum(energies, axis=0)
         self._norms, self._bounds = np.sqrt(np.sum(energies, axis=1)), np.array(bounds)
         self.errors: dict[str, float] = {}
-        self.allowed = 0.0
 
-    def families(self, scale: float = 1.0) -> list[Family]:
-        """The families, if the signal is `scale` times what `energies` expects.
+    def families(self, scale: float = 1.0) -> list[tuple[Family, float]]:
+        """The families, each with the error left for encoding it, if the signal is `scale` times as expected.
 
-        It sets `errors`, the estimated relative error by cause, and `allowed`, the error left for encoding
-        each family.
+        It sets `errors`, the estimated relative error by cause.
         """
         tolerance, norms = self.setting.tolerance, scale * self._norms
         # A signal that is all but spoiled away is held to a fraction of what was spoiled.
@@ -59,24 +57,22 @@ class Plan:
         labels = readout_labels(self.setting)
 
         def solve(number: int) -> dict[int, Piece]:
-            allowed = (
-                tolerance * np.hypot(norms[number], norm / len(loud) ** 0.75) / np.sqrt(1 + len(loud) ** -0.5)
-            )
+            allowed = tolerance * np.hypot(norms[number], norm / len(loud) ** 0.75) / np.sqrt(1 + len(loud) ** -0.5)
             slab = self._slabs[number]
-            terms, tissues = slab.solve(allowed)
-            return pieces(terms, tissues, labels, _SLAB_RANK * max(allowed, slab.errors["pathways"]))
+            solved = slab.solve(allowed)
+            return pieces(*solved, labels, _SLAB_RANK * max(allowed, slab.errors["pathways"])) if solved else {}
 
         by_family = defaultdict(list)
         for found in thread_map(solve, loud.tolist(), "Following pathways"):
             for name, piece in found.items():
                 by_family[name].append(piece)
-        errors = self.errors = defaultdict(
-            float, expansions=tolerance * float(np.hypot(_FAMILY_RANK, _EXPANSIONS))
-        )
+        errors = self.errors = defaultdict(float, expansions=tolerance * float(np.hypot(_FAMILY_RANK, _EXPANSIONS)))
         for number in loud:
             for cause, error in self._slabs[number].errors.items():
                 errors[cause] = float(np.hypot(errors[cause], error / norm))
-        each = max(tolerance, errors["pathways"]) * norm / np.sqrt(max(len(by_family), 1))
-        self.allowed = _EXPANSIONS * each
-        joined = thread_map(lambda parts: join(parts, _FAMILY_RANK * each), by_family.values())
-        return [family for family in joined if family is not None]
+        energies = np.array([sum(piece.energy for piece in parts) for parts in by_family.values()])
+        each = (max(tolerance, errors["pathways"]) * norm * shares(energies)).tolist()
+        joined = thread_map(
+            lambda pair: join(pair[0], _FAMILY_RANK * pair[1]), zip(by_family.values(), each, strict=True)
+        )
+        return [(family, _EXPANSIONS * error) for family, error in zip(joined, each, strict=True) if family]

@@ -64,16 +64,12 @@ class FamilySignal:
             ]
         )
         swing = (
-            np.abs(unit[0][:, exponent.state_rows]).max(axis=0)
-            * np.abs(maps).max(axis=1)
-            * np.ptp(self.states, axis=0)
+            np.abs(unit[0][:, exponent.state_rows]).max(axis=0) * np.abs(maps).max(axis=1) * np.ptp(self.states, axis=0)
         )
 
         def size(index: tuple[int, ...]) -> float:
             return float(
-                np.prod(
-                    [2 * (s / 4) ** n / factorial(n) if n else 1 for s, n in zip(swing, index, strict=True)]
-                )
+                np.prod([2 * (s / 4) ** n / factorial(n) if n else 1 for s, n in zip(swing, index, strict=True)])
             )
 
         grids = []
@@ -110,9 +106,7 @@ class FamilySignal:
                 job = Job(images, courses, path[rows] - part.start, mix[rows], lines)
                 voxel = np.prod(np.sinc(courses[..., plain] * points.size[plain]), axis=-1)
                 voxel = voxel * setting.sweeps[setting.sweep_of[self.kind[0]]].courses[family.part, samples]
-                out[rows, :, samples] = (
-                    encode(points, job, self.error) * voxel.astype(np.complex64)[job.path, None]
-                )
+                out[rows, :, samples] = encode(points, job, self.error) * voxel.astype(np.complex64)[job.path, None]
         return out
 
     @cached_property
@@ -128,7 +122,7 @@ class FamilySignal:
         variant = self.variant[self._terms_in(readouts)]
         new = [v for v in np.unique(variant[self.recurs[variant]]).tolist() if v not in self._encoded]
         rows = int(np.sum(~self.recurs[variant])) + (len(new) * sum(map(len, self._grids)) if new else 0)
-        return rows * sum(len(classes.entries) for tissues, _ in self.family.pieces for classes in tissues)
+        return rows * sum(len(classes.entries) for classes, _ in self.family.pieces)
 
     def encode(self, readouts: slice) -> tuple[np.ndarray, np.ndarray]:
         """Encode what `readouts` need. Returns those with terms that do not recur, and their signal."""
@@ -171,8 +165,7 @@ class FamilySignal:
             return []
         states = self.states[terms].T if self.states.shape[1] else np.zeros((1, len(terms)))
         columns = [
-            self.family.coefficients[terms, j, None] * grid.cardinal(states).T
-            for j, grid in enumerate(self._grids)
+            self.family.coefficients[terms, j, None] * grid.cardinal(states).T for j, grid in enumerate(self._grids)
         ]
         weights = np.hstack(columns).astype(np.complex64)
         return [

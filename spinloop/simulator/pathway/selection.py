@@ -32,8 +32,7 @@ class Selection:
     @classmethod
     def of(cls, pulses: list[Pulse], matter: Matter) -> "Selection":
         paths = np.vstack(
-            [pulse.path[:: max(len(pulse.path) // 16, 1)] for pulse in pulses]
-            + [-p.before[None, :3] for p in pulses]
+            [pulse.path[:: max(len(pulse.path) // 16, 1)] for pulse in pulses] + [-p.before[None, :3] for p in pulses]
         )
         band = np.abs(paths).max(axis=0)
         band[2 * np.pi * band * matter.reach < 1e-6] = 0
@@ -50,15 +49,14 @@ class Selection:
         return cls(band, frame, cuts, np.where(resolved, np.ceil(1.3 * angle + 2), 1).astype(int))
 
     def slabs(self, matter: Matter) -> list[np.ndarray]:
-        """The entries in each slab, one voxel thick."""
+        """The entries in each slab: one tissue, one voxel thick."""
         if not self.cuts:
-            return [np.arange(len(matter))]
+            return groups(matter.tissue)
         directions = self.frame[: self.cuts]
         depth = directions @ (matter.spins[: Z + 1] - matter.spins[: Z + 1, :1])
-        layers = np.rint(depth / np.linalg.norm(directions * matter.voxel_size, axis=1)[:, None]).astype(
-            np.int64
-        )
-        return groups(layers.T @ (1 << 20) ** np.arange(self.cuts))
+        layers = np.rint(depth / np.linalg.norm(directions * matter.voxel_size, axis=1)[:, None]).astype(np.int64)
+        counts = (*(np.ptp(layers, axis=1) + 1), matter.tissue.max() + 1)
+        return groups(np.ravel_multi_index((*(layers - layers.min(axis=1)[:, None]), matter.tissue), counts))
 
 
 @cache
@@ -87,9 +85,7 @@ def voxel_weights(k: np.ndarray, nodes: np.ndarray, size: np.ndarray) -> np.ndar
     weights = np.ones((len(k), 1), complex)
     for axis in np.flatnonzero(nodes > 1):
         order = np.arange(nodes[axis])
-        along = ((-1j) ** order * spherical_jn(order, np.pi * size[axis] * k[:, axis, None])) @ gauss(
-            nodes[axis]
-        )[2]
+        along = ((-1j) ** order * spherical_jn(order, np.pi * size[axis] * k[:, axis, None])) @ gauss(nodes[axis])[2]
         weights = (weights[:, :, None] * along[:, None]).reshape(len(k), -1)
     return weights
 
@@ -106,9 +102,7 @@ class Sweep:
     courses: np.ndarray
 
 
-def sweeps(
-    readouts: list[Readout], axes: np.ndarray, size: np.ndarray, error: float
-) -> tuple[list[Sweep], np.ndarray]:
+def sweeps(readouts: list[Readout], axes: np.ndarray, size: np.ndarray, error: float) -> tuple[list[Sweep], np.ndarray]:
     """The distinct sweeps along the boolean `axes`, and the index of each readout's."""
     paths = [(readout.k - readout.k[0]) * axes for readout in readouts]
     first, index = distinct(np.concatenate([fingerprints((path * size)[None], 1e-6) for path in paths]))

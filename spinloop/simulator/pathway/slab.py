@@ -14,10 +14,10 @@ from spinloop.simulator.pathway.classes import MARGIN, WIDEST, Classes, Coordina
 from spinloop.simulator.pathway.epoch import Epoch
 from spinloop.simulator.pathway.graph import BUCKETS, UNITS, Graph, W
 from spinloop.simulator.pathway.selection import Selection, Sweep, voxel_points, voxel_weights
-from spinloop.simulator.pulses import DIFFUSION, OFF_RESONANCE, R2, Z
+from spinloop.simulator.pulses import DIFFUSION, OFF_RESONANCE, R1, R2, Z
 from spinloop.simulator.schedule import diffusion_weight
 
-_PROBES = 8
+_PROBES = 8  # Half as many serve where T1 and T2 are the same everywhere.
 _FEWEST_SLOTS = 12
 _MOST_NODES = 3_000_000  # In one graph.
 _MOST_SLOTS = 12_288  # At one pulse.
@@ -95,7 +95,7 @@ class Slab:
         self.errors: dict[str, float] = {}
 
     def _pick_probes(self, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Entries that are far apart in all that matters, and the share of the slab nearest to each."""
+        """The middles of groups of entries that differ in all that matters, and each group's share of the slab."""
         total = np.cumsum(weight, dtype=float)
         sample = np.searchsorted(total, (np.arange(192) + 0.5) / 192 * total[-1])
         slowest = np.argmin(self.matter.spins[R2, self.entries])
@@ -103,13 +103,19 @@ class Slab:
         x = self.setting.coordinates.of(self.matter.spins[:, sample])
         x = x / np.maximum(np.ptp(x, axis=1), 1e-6 * np.abs(x).max(axis=1) + 1e-30)[:, None]
         x[: Z + 1] *= 0.5
+        most = max(_PROBES if np.ptp(x[[R1, R2]], axis=1).any() else _PROBES // 2, W // np.prod(self.nodes))
         chosen, distances = [len(sample) - 1], []
         while True:
             distances.append(np.sum((x - x[:, chosen[-1:]]) ** 2, axis=0))
             nearest = np.min(distances, axis=0)
-            if len(chosen) == max(_PROBES, W // np.prod(self.nodes)) or nearest.max() < 1e-9:
-                return sample[chosen], np.bincount(np.argmin(distances, axis=0)) / len(sample)
+            if len(chosen) == most or nearest.max() < 1e-9:
+                break
             chosen.append(int(np.argmax(nearest)))
+        cells = groups(np.argmin(distances, axis=0))
+        middles = [cell[np.argmin(np.sum((x[:, cell].T - x[:, cell].mean(axis=1)) ** 2, axis=1))] for cell in cells]
+        if np.ptp(x[R2]):
+            middles[0] = chosen[0]  # The longest T2 has the most pathways.
+        return sample[middles], np.array([len(cell) for cell in cells]) / len(sample)
 
     def _lanes(self, spins: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Blocks of lanes for `spins` at each point of their voxel, and each pulse's solution for them."""
@@ -152,9 +158,7 @@ class Slab:
     def _grow(self, most: int, floor: float) -> tuple[Graph, np.ndarray, np.ndarray, float]:
         return kernels.grow(self.setting.epoch.program, *self._probe_lanes, self.outline, most, floor)
 
-    def _evolve(
-        self, graph: Graph, lanes: np.ndarray, solved: np.ndarray, sketched: bool = False
-    ) -> np.ndarray:
+    def _evolve(self, graph: Graph, lanes: np.ndarray, solved: np.ndarray, sketched: bool = False) -> np.ndarray:
         """The amplitudes (slot, lane), or the sketch."""
         amplitudes = np.empty((0 if sketched else np.count_nonzero(graph.seen), len(lanes) * W), np.complex64)
         sketch = np.zeros((len(lanes) if sketched else 0, BUCKETS * 2 * W), np.float32)
@@ -184,9 +188,7 @@ class Slab:
         weights = np.empty((len(first), np.prod(nodes)), np.complex64)
         for rows in groups(setting.sweep_of[kind[first]]):
             sweep = setting.sweeps[setting.sweep_of[kind[first[rows[0]]]]]
-            each = voxel_weights(
-                (k[first[rows], None] + sweep.steps).reshape(-1, 3), nodes, self.matter.voxel_size
-            )
+            each = voxel_weights((k[first[rows], None] + sweep.steps).reshape(-1, 3), nodes, self.matter.voxel_size)
             weights[rows] = np.einsum(
                 "tm,tmp->tp",
                 sweep.mix[terms.part[first[rows]]],
@@ -199,9 +201,9 @@ class Slab:
         schedule = self.setting.exponent.schedule
         kinds, index = np.unique(schedule.readout_kind[terms.readout], return_inverse=True)
         readouts = (schedule.readouts[kind] for kind in kinds)
-        middle = np.array(
-            [[r.t[len(r.t) // 2], *r.spread[len(r.t) // 2]] for r in readouts if r.spread is not None]
-        )[index]
+        middle = np.array([[r.t[len(r.t) // 2], *r.spread[len(r.t) // 2]] for r in readouts if r.spread is not None])[
+            index
+        ]
         return diffusion_weight(terms.key[:, 1:] * UNITS[1:], middle[:, 0], middle[:, 1:])
 
     def _amplitudes(
@@ -224,8 +226,7 @@ class Slab:
         bytes_each = points * (8 * np.count_nonzero(graph.seen) + 48 * len(self.setting.epoch.kinds))
         size = (
             max(
-                min(2**25 // bytes_each, max(-(-len(out) // 2), 256 // points))
-                // (step := max(W // points, 1)),
+                min(2**25 // bytes_each, max(-(-len(out) // 2), 256 // points)) // (step := max(W // points, 1)),
                 1,
             )
             * step
@@ -237,18 +238,14 @@ class Slab:
 
     def _probed(self, graph: Graph, terms: Terms, nodes: np.ndarray) -> np.ndarray:
         spins, integrals = self.matter.spins[:, self.probes], self._integrals(terms, nodes)
-        amplitudes = self._amplitudes(
-            graph, terms, spins, nodes, integrals, nodes is self.setting.selection.nodes
-        )
+        amplitudes = self._amplitudes(graph, terms, spins, nodes, integrals, nodes is self.setting.selection.nodes)
         return amplitudes * np.sqrt(self.probe_shares)[:, None]
 
     def scout(self) -> tuple[np.ndarray, float]:
         """From a small graph: about the energy in each readout, and a generous bound on the signal's norm."""
         graph, power, sketch, _ = self._grow(_FEWEST_SLOTS, 1e-24)
         energy = graph.seen * power[:, :2]
-        graph = kernels.pruned(
-            graph, graph.target >= 0, ~smallest(energy, 1e-3 * energy.sum()) & (energy > 0)
-        )
+        graph = kernels.pruned(graph, graph.target >= 0, ~smallest(energy, 1e-3 * energy.sum()) & (energy > 0))
         terms = self._terms(graph)
         readouts = self.setting.epoch.readouts
         if not len(terms):
@@ -262,9 +259,7 @@ class Slab:
         )
         loss += np.outer(self.matter.r2_prime[self.probes] - self.outline[3, 1], tau)
         energy = np.sum(np.abs(self._probed(graph, terms, self.nodes) * np.exp(-loss)) ** 2, axis=0)
-        return np.bincount(
-            terms.readout - readouts.start, energy, readouts.stop - readouts.start
-        ), self._norm(sketch)
+        return np.bincount(terms.readout - readouts.start, energy, readouts.stop - readouts.start), self._norm(sketch)
 
     def _plan(self, allowed: float) -> Graph:
         """A graph large enough that a larger one changes little, cut down to what reaches the readouts."""
@@ -273,19 +268,22 @@ class Slab:
         centred = program.windows.copy()
         centred[:, 4:] -= np.tile(centred[:, 4:7] + centred[:, 7:], 2) / 2
         # The amplitude that would give the allowed error if it sat at the centre of k-space in every readout.
-        faint = (
-            allowed / self.mass / np.sqrt(kernels.visibilities(origin, centred, self.outline).sum() + 1e-300)
-        )
+        faint = allowed / self.mass / np.sqrt(kernels.visibilities(origin, centred, self.outline).sum() + 1e-300)
         limit = max(min(_MOST_NODES // len(program.kind), _MOST_SLOTS), 4 * _FEWEST_SLOTS)
-        most, earlier = _FEWEST_SLOTS, None
+        most = _FEWEST_SLOTS
+        earlier: tuple[np.ndarray, float] | None = None
         while True:
             graph, power, sketch, dropped = self._grow(most, (0.01 * faint) ** 2)
-            change = np.inf if earlier is None else self._norm(sketch - earlier)
-            # Each step gains at least a factor of two, so the error left is at most half the last change.
-            self.errors["pathways"] = change / 2 if dropped else 0.0
+            # The error falls about as the largest amplitude dropped, so the last change tells what is left.
+            left = (
+                np.inf
+                if earlier is None
+                else self._norm(sketch - earlier[0]) * min(1.5 * (dropped / earlier[1]) ** 0.5, 1)
+            )
+            self.errors["pathways"] = left if dropped else 0.0
             if self.errors["pathways"] <= _GRAPH * allowed or most >= limit:
                 break
-            most, earlier = min(4 * most, limit), sketch
+            most, earlier = (4 * most if 8 * most <= limit else limit), (sketch, dropped)
         lanes, solved, shares = self._probe_lanes
         matters = power * kernels.reach(program, graph, lanes, solved, shares)
         energy = graph.seen * power[:, :2]
@@ -298,15 +296,15 @@ class Slab:
                 break
         return small
 
-    def solve(self, allowed: float) -> tuple[Terms, list[Classes]]:
-        """The terms that matter and each tissue's classes, with an error of about `allowed` in all."""
+    def solve(self, allowed: float) -> tuple[Terms, Classes] | None:
+        """The terms that matter and their classes, with an error of about `allowed` in all."""
         self.nodes = self.setting.selection.nodes
         graph = self._plan(allowed)
         # Where the graph cannot reach the tolerance, nothing is gained by holding the rest to it.
         allowed = max(allowed, self.errors["pathways"])
         terms = self._terms(graph)
         if not len(terms):
-            return terms, []
+            return None
         amplitudes = self._probed(graph, terms, self.nodes)
         while np.prod(self.nodes) > 1:
             finer = np.where(self.nodes > 1, np.ceil(1.3 * self.nodes + 1), 1).astype(int)
@@ -325,34 +323,20 @@ class Slab:
         self.errors["terms"] = float(np.sqrt(energy[~kept].sum()))
         terms = terms[kept]
         if not len(terms):
-            return terms, []
+            return None
         read = np.zeros(graph.seen.shape, bool)
         used, slot = np.unique(terms.slot, return_inverse=True)
         read.flat[np.flatnonzero(graph.seen)[used]] = True
         terms.slot[:] = slot
         return terms, self._classes(kernels.pruned(graph, graph.target >= 0, read), terms, _CLASSES * allowed)
 
-    def _classes(self, graph: Graph, terms: Terms, allowed: float) -> list[Classes]:
-        tissues = [self.entries[rows] for rows in groups(self.matter.tissue[self.entries])]
-        shares = [np.abs(self.matter.weight[entries]).sum() / self.mass for entries in tissues]
-        found = [
-            Classes(self.matter, entries, self.setting.coordinates, allowed / np.sqrt(share * len(tissues)))
-            for entries, share in zip(tissues, shares, strict=True)
-        ]
+    def _classes(self, graph: Graph, terms: Terms, allowed: float) -> Classes:
+        classes = Classes(self.matter, self.entries, self.setting.coordinates, allowed)
         integrals = self._integrals(terms, self.nodes)
-        while asking := [(classes, spins) for classes in found if (spins := classes.wanted) is not None]:
-            amplitudes = self._amplitudes(
-                graph, terms, np.hstack([spins for _, spins in asking]), self.nodes, integrals
-            )
-            ends = np.cumsum([spins.shape[1] for _, spins in asking])
-            for (classes, _), own in zip(asking, np.split(amplitudes, ends[:-1]), strict=True):
-                classes.take(own)
-        for classes, share in zip(found, shares, strict=True):
-            classes.scales *= np.sqrt(share)
-        self.errors["classes"] = float(
-            np.sqrt(sum(c.error**2 * s for c, s in zip(found, shares, strict=True)))
-        )
-        return found
+        while (spins := classes.wanted) is not None:
+            classes.take(self._amplitudes(graph, terms, spins, self.nodes, integrals))
+        self.errors["classes"] = classes.error
+        return classes
 
 
 def _expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
