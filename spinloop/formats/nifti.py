@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import nibabel as nib
 import numpy as np
+from nibabel.filebasedimages import ImageFileError
 
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, existing, replacing
@@ -135,7 +136,7 @@ def read_nifti(path: PathLike) -> Image:
         file = nib.load(existing(path))
         data = np.asanyarray(file.dataobj)
         space, time = file.header.get_xyzt_units()
-    except (nib.filebasedimages.ImageFileError, OSError, EOFError, AttributeError, zlib.error) as error:
+    except (ImageFileError, OSError, EOFError, AttributeError, zlib.error) as error:
         raise InputError(f"{path} is not a whole NIfTI file ({error}). Save or copy it again.") from None
     data = data.reshape(data.shape + (1,) * (3 - data.ndim))
     affine = np.diag([_METRES[space]] * 3 + [1]) @ file.affine

@@ -224,7 +224,7 @@ def voxel_sizes(value: ArrayLike) -> tuple[float, float, float]:
     """One size or three as (dx, dy, dz)."""
     size = np.ravel(value).astype(float)
     if len(size) not in (1, 3) or not np.all((size > 0) & (size < 1)):
-        raise InputError(f"voxel_size is {value}; give one or three sizes in m, such as 0.002 for 2 mm.")
+        raise InputError(f"voxel_size is {value!r}; give one or three sizes in m, such as 0.002 for 2 mm.")
     dx, dy, dz = np.broadcast_to(size, 3).tolist()
     return dx, dy, dz
 

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import numpy as np
 from pydantic import Field
 
 from spinloop.formats.timeline import Timeline
@@ -45,7 +46,9 @@ class Epi(SliceProtocol):
         )
         lines = encoded_lines(height, self.partial_fourier, step)
         spoiler = _SPOILER_CYCLES / self.thickness
-        saturation = fat_saturation(scanner, spoiler) if self.fat_saturation else []
+        # With equal spoilers, fat that one slice's pulse stores would echo in the shots of all the others.
+        angles = 2 * np.pi * (np.arange(self.slices) + 0.125) / self.slices
+        saturations = [fat_saturation(scanner, spoiler, angle) if self.fat_saturation else [] for angle in angles]
 
         # An odd number of navigators comes before the train, so they start with the other polarity.
         navigators = [height // 2] * _NAVIGATORS if self.navigators else []
@@ -59,7 +62,7 @@ class Epi(SliceProtocol):
         te_wait = slack(
             "TE", self.te, te, f"{len(range(lines.start, height // 2, step))} lines before the centre", system
         )
-        busy = duration(*saturation) + pulse.duration + lead + te_wait + len(lines) * train.spacing + rewind
+        busy = duration(*saturations[0]) + pulse.duration + lead + te_wait + len(lines) * train.spacing + rewind
         tr_wait = slack("TR", self.tr, self.slices * busy, f"{self.slices} slice(s) at this TE", system)
         rest = pause(tr_wait / self.slices - system.block_duration_raster * 0.499, system)
         positions = slice_positions(self.slices, self.thickness, self.gap)
@@ -67,7 +70,7 @@ class Epi(SliceProtocol):
         def shot(number: int, offset: int, read: bool) -> list[Block]:
             own, phase = [line + offset for line in lines], 0.0 if read else None
             ky = {"y": train.k_of(own[0])}
-            blocks = [*saturation, pulse.block(positions[number])]
+            blocks = [*saturations[number], pulse.block(positions[number])]
             if navigators:
                 blocks += [
                     lobes(first, prephase, system) + labels(SLC=number, NAV=1),

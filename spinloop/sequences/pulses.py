@@ -94,8 +94,11 @@ class Excitation:
         return [rf, *([self.gradient] if self.gradient else []), pp.make_delay(self.duration)]
 
 
-def fat_saturation(scanner: Scanner, spoiler_area: float) -> list[Block]:
-    """A Gaussian pulse of 110° on the fat line, of 10 ms at 3 T, and a spoiler along z."""
+def fat_saturation(scanner: Scanner, spoiler_area: float, angle: float = np.pi / 4) -> list[Block]:
+    """A Gaussian pulse of 110° on the fat line, of 10 ms at 3 T, and a spoiler.
+
+    The spoiler has `spoiler_area` along z, and as much in the x-y plane at `angle`.
+    """
     system, shift = system_of(scanner), abs(FAT_PPM) * 1e-6 * GAMMA * scanner.field
     time = round_up(10e-3 * 3 / scanner.field, 2 * scanner.gradient_raster)
     rf = pp.make_gauss_pulse(
@@ -109,7 +112,8 @@ def fat_saturation(scanner: Scanner, spoiler_area: float) -> list[Block]:
         use="saturation",
     )
     wait = pp.make_delay(round_up(duration([rf]), system.block_duration_raster))
-    return [[rf, wait], lobes({"z": spoiler_area}, shortest(system, spoiler_area), system)]
+    areas = {"x": spoiler_area * math.cos(angle), "y": spoiler_area * math.sin(angle), "z": spoiler_area}
+    return [[rf, wait], lobes(areas, shortest(system, spoiler_area), system)]
 
 
 def with_phase(blocks: list[Block], phase: float) -> list[Block]:

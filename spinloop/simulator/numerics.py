@@ -97,7 +97,8 @@ def _eliminate(rest: np.ndarray, allowed: float) -> tuple[np.ndarray, np.ndarray
     """Gram-Schmidt on the rows of `rest`, largest first, until what is left is small."""
     count, length = rest.shape
     energy = np.array([np.sum(row.real**2 + row.imag**2) for row in rest])
-    chosen, parts = [], []
+    chosen: list[Any] = []
+    parts: list[np.ndarray] = []
     while len(chosen) < min(count, length) and energy.sum() > allowed:
         pivot = np.argmax(energy)
         unit = rest[pivot] / math.sqrt(energy[pivot])

@@ -186,7 +186,7 @@ def _sketch(sketch: np.ndarray, p: int, key: np.ndarray, slot: int, seen: float,
 
 
 @njit(**_BARE)
-def _power(values: np.ndarray, share: np.ndarray) -> float:
+def _power(values: np.ndarray, share: np.ndarray) -> np.float32:
     total = np.float32(0)
     for i in range(W):
         total += share[i] * (values[i] * values[i] + values[W + i] * values[W + i])
@@ -258,7 +258,11 @@ def grow(
     first, keys = np.zeros(len(program.kind) + 1, np.int64), np.zeros((room, 4), np.int64)
     graph = Graph(first, keys, np.empty((room, 3), np.int32), np.zeros((room, 2), np.float32))
     power, sketch = np.zeros(3 * room, np.float32), np.zeros((len(lanes), BUCKETS * 2 * W), np.float32)
-    hashing = np.empty(1 << (2 * most + 4).bit_length(), np.int32), np.empty(4, np.int64)
+    hashing = (
+        np.empty(1 << (2 * most + 4).bit_length(), np.int32),
+        np.empty(4, np.int64),
+        np.empty(3 * most + 6, np.float32),
+    )
     scratch = _scratch(most + 2, len(lanes))
     dropped = _grow(
         program,
@@ -300,7 +304,7 @@ def _grow(
 ) -> float:
     first, keys, target, seen = graph
     state, mixed, m, _, work = scratch
-    table, key = hashing
+    table, key, rank = hashing
     pulses, blocks = len(program.kind), len(lanes)
     for block in range(blocks):
         _relax_fully(state[0, block])
@@ -330,7 +334,12 @@ def _grow(
                             total,
                             mixed[node, block, 2 * slot * W :],
                         )
-        cut = _cut(power[3 * base : 3 * top], most, floor)
+        # To be seen, a pathway must either stay dephased, under R2′, or rephase for as long, under R2.
+        for node in range(count):
+            kept = decay(2 * min(outline[3, 0], outline[3, 1]) * keys[base + node, 0] * UNITS[0])
+            for slot in range(3):
+                rank[3 * node + slot] = power[3 * (base + node) + slot] * kept
+        cut = _cut(rank[: 3 * count], most, floor)
         if cut > 1.01 * floor and p < pulses - 1:
             dropped = max(dropped, cut)
         for place in range(len(table)):
@@ -343,7 +352,7 @@ def _grow(
                 _diffuse(program, p, keys[base + node], lanes[block], mixed[node, block])
             for slot in range(3):
                 target[base + node, slot] = -1
-                if p == pulses - 1 or (power[3 * (base + node) + slot] <= cut and (node > 0 or slot < 2)):
+                if p == pulses - 1 or (rank[3 * node + slot] <= cut and (node > 0 or slot < 2)):
                     continue
                 sign = 0  # Of the first part of the key that is not zero; a node's is positive.
                 for axis in range(4):

@@ -60,7 +60,11 @@ class Plan:
             allowed = tolerance * np.hypot(norms[number], norm / len(loud) ** 0.75) / np.sqrt(1 + len(loud) ** -0.5)
             slab = self._slabs[number]
             solved = slab.solve(allowed)
-            return pieces(*solved, labels, _SLAB_RANK * max(allowed, slab.errors["pathways"])) if solved else {}
+            return (
+                pieces(solved[0], solved[1], labels, _SLAB_RANK * max(allowed, slab.errors["pathways"]))
+                if solved
+                else {}
+            )
 
         by_family = defaultdict(list)
         for found in thread_map(solve, loud.tolist(), "Following pathways"):
