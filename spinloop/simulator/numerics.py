@@ -10,6 +10,9 @@ from numba.extending import intrinsic
 FAST: dict[str, Any] = {"cache": True, "nogil": True, "fastmath": True, "error_model": "numpy"}
 """Options of the kernels. They assume that no value is NaN or infinite."""
 
+BARE = {**FAST, "_nrt": False}
+"""For kernels that allocate nothing: numba\'s reference counts would triple their time."""
+
 
 @intrinsic
 def _float_from_bits(_: Any, bits: Any) -> Any:

@@ -9,11 +9,14 @@ from numba import njit
 from spinloop.parallel import spans, thread_map
 from spinloop.simulator.matter import Exponent
 from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups
-from spinloop.simulator.pathway import graph as kernels
 from spinloop.simulator.pathway.classes import MARGIN, WIDEST, Classes, Coordinates
 from spinloop.simulator.pathway.epoch import Epoch
-from spinloop.simulator.pathway.graph import BUCKETS, UNITS, Graph, W
+from spinloop.simulator.pathway.evolution import evolve, integrate, reach
+from spinloop.simulator.pathway.graph import UNITS, Graph, pruned
+from spinloop.simulator.pathway.growth import grow
+from spinloop.simulator.pathway.lanes import BUCKETS, W
 from spinloop.simulator.pathway.selection import Selection, Sweep, voxel_points, voxel_weights
+from spinloop.simulator.pathway.visibility import visibilities
 from spinloop.simulator.pulses import DIFFUSION, OFF_RESONANCE, R1, R2, Z
 from spinloop.simulator.schedule import diffusion_weight
 
@@ -70,7 +73,7 @@ def smallest(energies: np.ndarray, allowed: float) -> np.ndarray:
 
 
 class Slab:
-    """Energies and errors are those of the signal, by the model of the spectrum in `graph._visibility`."""
+    """Energies and errors are those of the signal, by the model of the spectrum in `visibility`."""
 
     def __init__(self, setting: Setting, entries: np.ndarray) -> None:
         self.setting, self.entries, self.matter = setting, entries, setting.exponent.matter
@@ -156,14 +159,14 @@ class Slab:
         return self.mass * float(np.sqrt(np.sum(power * self._probe_lanes[2])))
 
     def _grow(self, most: int, floor: float) -> tuple[Graph, np.ndarray, np.ndarray, float]:
-        return kernels.grow(self.setting.epoch.program, *self._probe_lanes, self.outline, most, floor)
+        return grow(self.setting.epoch.program, *self._probe_lanes, self.outline, most, floor)
 
     def _evolve(self, graph: Graph, lanes: np.ndarray, solved: np.ndarray, sketched: bool = False) -> np.ndarray:
         """The amplitudes (slot, lane), or the sketch."""
         amplitudes = np.empty((0 if sketched else np.count_nonzero(graph.seen), len(lanes) * W), np.complex64)
         sketch = np.zeros((len(lanes) if sketched else 0, BUCKETS * 2 * W), np.float32)
         program = self.setting.epoch.program
-        kernels.evolve(program, graph, lanes, solved, amplitudes, sketch)
+        evolve(program, graph, lanes, solved, amplitudes, sketch)
         return sketch if sketched else amplitudes
 
     def _terms(self, graph: Graph) -> Terms:
@@ -173,7 +176,7 @@ class Slab:
         slot, number = _expand(np.diff(program.first_window)[pulse])
         window = program.first_window[pulse[slot]] + number
         key = (graph.keys[node] * (1 - 2 * side)[:, None])[slot]
-        weight = self.mass * np.sqrt(kernels.visibilities(key, program.windows[window], self._outline_across))
+        weight = self.mass * np.sqrt(visibilities(key, program.windows[window], self._outline_across))
         readout = window + setting.epoch.readouts.start
         parts = np.array([len(sweep.mix) for sweep in setting.sweeps])
         row, part = _expand(parts[setting.sweep_of[setting.exponent.schedule.readout_kind[readout]]])
@@ -221,7 +224,7 @@ class Slab:
 
         def fill(part: slice) -> None:
             lanes = self._probe_lanes[:2] if probing else self._lanes(spins[:, part], nodes)
-            kernels.integrate(self._evolve(graph, *lanes), terms.slot, integrals, out[part])
+            integrate(self._evolve(graph, *lanes), terms.slot, integrals, out[part])
 
         bytes_each = points * (8 * np.count_nonzero(graph.seen) + 48 * len(self.setting.epoch.kinds))
         size = (
@@ -245,7 +248,7 @@ class Slab:
         """From a small graph: about the energy in each readout, and a generous bound on the signal's norm."""
         graph, power, sketch, _ = self._grow(_FEWEST_SLOTS, 1e-24)
         energy = graph.seen * power[:, :2]
-        graph = kernels.pruned(graph, graph.target >= 0, ~smallest(energy, 1e-3 * energy.sum()) & (energy > 0))
+        graph = pruned(graph, graph.target >= 0, ~smallest(energy, 1e-3 * energy.sum()) & (energy > 0))
         terms = self._terms(graph)
         readouts = self.setting.epoch.readouts
         if not len(terms):
@@ -268,7 +271,7 @@ class Slab:
         centred = program.windows.copy()
         centred[:, 4:] -= np.tile(centred[:, 4:7] + centred[:, 7:], 2) / 2
         # The amplitude that would give the allowed error if it sat at the centre of k-space in every readout.
-        faint = allowed / self.mass / np.sqrt(kernels.visibilities(origin, centred, self.outline).sum() + 1e-300)
+        faint = allowed / self.mass / np.sqrt(visibilities(origin, centred, self.outline).sum() + 1e-300)
         limit = max(min(_MOST_NODES // len(program.kind), _MOST_SLOTS), 4 * _FEWEST_SLOTS)
         most = _FEWEST_SLOTS
         earlier: tuple[np.ndarray, float] | None = None
@@ -285,12 +288,12 @@ class Slab:
                 break
             most, earlier = (4 * most if 8 * most <= limit else limit), (sketch, dropped)
         lanes, solved, shares = self._probe_lanes
-        matters = power * kernels.reach(program, graph, lanes, solved, shares)
+        matters = power * reach(program, graph, lanes, solved, shares)
         energy = graph.seen * power[:, :2]
         budget = max(_PRUNING * allowed, self.errors["pathways"] / 2) / self.mass
         read = ~smallest(energy, budget**2 / 2) & (energy > 0)
         for caution in 10.0 ** np.arange(-0.5, -6, -0.75):
-            small = kernels.pruned(graph, ~smallest(matters, budget**2 * caution), read)
+            small = pruned(graph, ~smallest(matters, budget**2 * caution), read)
             self.errors["pruning"] = self._norm(self._evolve(small, lanes, solved, sketched=True) - sketch)
             if self.errors["pruning"] <= 1.1 * budget * self.mass:
                 break
@@ -328,7 +331,7 @@ class Slab:
         used, slot = np.unique(terms.slot, return_inverse=True)
         read.flat[np.flatnonzero(graph.seen)[used]] = True
         terms.slot[:] = slot
-        return terms, self._classes(kernels.pruned(graph, graph.target >= 0, read), terms, _CLASSES * allowed)
+        return terms, self._classes(pruned(graph, graph.target >= 0, read), terms, _CLASSES * allowed)
 
     def _classes(self, graph: Graph, terms: Terms, allowed: float) -> Classes:
         classes = Classes(self.matter, self.entries, self.setting.coordinates, allowed)

@@ -1,0 +1,45 @@
+"""A model of how much of a pathway a readout sees, which guides what is pruned."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from spinloop.simulator.numerics import BARE, FAST, decay
+from spinloop.simulator.pathway.graph import UNITS
+
+
+@njit(inline="always", **FAST)
+def _mean_peak(sharpness: float, low: float, high: float) -> float:
+    """About the mean of 1 / (1 + (sharpness · k)²) for k from `low` to `high`."""
+    if low * high > 0:
+        return 1 / (1 + sharpness**2 * low * high)
+    return 1 / (1 + sharpness * (high - low) / math.pi)
+
+
+@njit(**BARE)
+def visibility(key: np.ndarray, sign: float, window: np.ndarray, outline: np.ndarray) -> float:
+    """The energy in a readout of a pathway of amplitude 1, for an object of this `outline`.
+
+    Along each axis the spectrum is modelled as the peak of the whole object plus a floor under the voxel's
+    sinc, both widened by the pulses' bandwidth. The rows of `outline` are the object's length, the voxel's,
+    that bandwidth, and the slowest R2 and R2′.
+    """
+    tau = sign * key[0] * UNITS[0]
+    nearest = max(tau + window[1], -tau - window[2], 0.0)
+    energy = window[0] * decay(2 * (outline[3, 0] * window[3] + outline[3, 1] * nearest))
+    for axis in range(3):
+        length, size, band = outline[0, axis], outline[1, axis], outline[2, axis]
+        if size > 0:
+            k = sign * key[1 + axis] * UNITS[1]
+            low, high = k + window[4 + axis], k + window[7 + axis]
+            low, high = low - min(max(low, -band), band), high - min(max(high, -band), band)
+            floor = size / length * _mean_peak(4.4 * size, low, high)
+            energy *= min(_mean_peak(4.4 * length, low, high) + floor, 1.0)
+    return energy
+
+
+@njit(**FAST)
+def visibilities(keys: np.ndarray, windows: np.ndarray, outline: np.ndarray) -> np.ndarray:
+    """`visibility` of each key in the window of the same row."""
+    return np.array([visibility(keys[i], 1.0, windows[i], outline) for i in range(len(keys))])
