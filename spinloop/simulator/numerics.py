@@ -11,15 +11,17 @@ FAST: dict[str, Any] = {"cache": True, "nogil": True, "fastmath": True, "error_m
 """Options of the kernels. They assume that no value is NaN or infinite."""
 
 BARE = {**FAST, "_nrt": False}
-"""For kernels that allocate nothing: numba\'s reference counts would triple their time."""
+"""For kernels that allocate nothing: numba's reference counts would triple their time."""
 
 
 @intrinsic
 def _float_from_bits(_: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(types.float64))
+    result = types.float64 if bits.bitwidth == 64 else types.float32
 
-    return types.float64(types.int64), generate
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(result))
+
+    return result(bits), generate
 
 
 @njit(inline="always", **FAST)
@@ -53,24 +55,46 @@ def turn(cycles: float) -> tuple[float, float]:
     return 1 - 2 * sine * sine, -2 * sine * cosine
 
 
+@njit(inline="always", **FAST)
+def _single_phasor(half: np.float32, nepers: np.float32) -> tuple[np.float32, np.float32]:
+    """exp(-2i·half - nepers) to 1e-6, for |half| up to π/2: `turn` and `decay` in single precision."""
+    f = np.float32
+    x2 = half * half
+    cosine = f(1 / 40320) + x2 * (f(-1 / 3628800) + x2 * f(1 / 479001600))
+    cosine = f(1) + x2 * (f(-1 / 2) + x2 * (f(1 / 24) + x2 * (f(-1 / 720) + x2 * cosine)))
+    sine = f(-1 / 5040) + x2 * (f(1 / 362880) + x2 * f(-1 / 39916800))
+    sine = half * (f(1) + x2 * (f(-1 / 6) + x2 * (f(1 / 120) + x2 * sine)))
+    x = min(max(-nepers, f(-80)), f(80))
+    n = np.floor(x * f(1.4426950408889634) + f(0.5))
+    r = x - n * f(0.6931471805599453)
+    size = f(1) + r * (f(1) + r * (f(1 / 2) + r * (f(1 / 6) + r * (f(1 / 24) + r * (f(1 / 120) + r * f(1 / 720))))))
+    size *= _float_from_bits(np.int32((np.int32(n) + 127) << 23))
+    return size * (f(1) - f(2) * sine * sine), f(-2) * size * sine * cosine
+
+
 @njit(**FAST)
 def _fill_phasors(features: np.ndarray, courses: np.ndarray, phases: int, out: np.ndarray) -> None:
     count = features.shape[1]
-    cycles, nepers = np.empty(count), np.empty(count)
+    damping = features[phases:].astype(np.float32)
+    cycles, half, nepers = np.empty(count), np.empty(count, np.float32), np.empty(count, np.float32)
     for sample in range(len(courses)):
-        cycles[:] = 0
-        nepers[:] = 0
-        for f in range(len(features)):
-            course, row = courses[sample, f], features[f]
-            if course != 0:
-                total = cycles if f < phases else nepers
-                for i in range(count):
-                    total[i] += course * row[i]
-        target = out[sample]
         for i in range(count):
-            real, imag = turn(cycles[i])
-            size = decay(nepers[i])
-            target[2 * i], target[2 * i + 1] = size * real, size * imag
+            cycles[i], nepers[i] = 0, 0
+        for f in range(phases):
+            course = courses[sample, f]
+            if course != 0:
+                for i in range(count):
+                    cycles[i] += course * features[f, i]
+        for f in range(len(damping)):
+            rate = np.float32(courses[sample, phases + f])
+            if rate != 0:
+                for i in range(count):
+                    nepers[i] += rate * damping[f, i]
+        for i in range(count):
+            half[i] = math.pi * (cycles[i] - np.floor(cycles[i] + 0.5))
+        for i in range(count):
+            real, imag = _single_phasor(half[i], nepers[i])
+            out[sample, 2 * i], out[sample, 2 * i + 1] = real, imag
 
 
 def phasors(features: np.ndarray, courses: np.ndarray, phases: int) -> np.ndarray:

@@ -91,7 +91,7 @@ class Points:
         stride = max(len(courses) // 1024, 1)
         waves = phasors(self.typical, courses[::stride], self.phases).T
         scale = 1 / np.maximum(np.abs(waves).max(axis=1, keepdims=True), 1e-30)
-        chosen, weights = skeleton(waves * scale, max(error, 3e-7) * np.sqrt(waves.size))
+        chosen, weights = skeleton(waves * scale, max(error, 5e-7) * np.sqrt(waves.size))
         if stride > 1:
             inverse = np.linalg.pinv((waves * scale)[:, chosen].astype(complex), 1e-9) * scale.T
             weights = np.hstack(

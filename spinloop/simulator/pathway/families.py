@@ -11,7 +11,9 @@ import numpy as np
 from spinloop.simulator.numerics import distinct, fingerprints, groups, skeleton
 from spinloop.simulator.pathway.classes import Classes
 from spinloop.simulator.pathway.graph import UNITS
-from spinloop.simulator.pathway.slab import Setting, Terms
+from spinloop.simulator.pathway.slab import Setting, Terms, smallest
+
+_NARROW = 0.4  # Of a family's entries.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +28,17 @@ class Piece:
     basis: np.ndarray
     classes: Classes
 
+    def __getitem__(self, rows: np.ndarray) -> "Piece":
+        return Piece(self.terms[rows], self.coefficients[rows], self.basis, self.classes)
+
     @property
-    def energy(self) -> float:
-        return float(np.linalg.norm(self.coefficients * self.terms.weight[:, None])) ** 2
+    def energies(self) -> np.ndarray:
+        """The signal's energy in each term."""
+        return np.sum(np.abs(self.coefficients * self.terms.weight[:, None]).astype(float) ** 2, axis=1)
+
+    @property
+    def tissue(self) -> int:
+        return int(self.classes.matter.tissue[self.classes.entries[0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +98,27 @@ def pieces(terms: Terms, classes: Classes, labels: np.ndarray, allowed: float) -
             basis = (basis.T / scales).astype(np.complex64)
             found[int(names[rows[0]])] = Piece(terms[rows], coefficients, basis, classes)
     return found
+
+
+def separate(parts: list[Piece], allowed: float) -> list[list[Piece]]:
+    """The pieces of a family, regrouped so that a pathway is not encoded over entries that lack it.
+
+    Pathways are left out of the slabs where they are faintest, with the error `allowed` in all. Those that then
+    live in a small part of the entries, as fat's echoes do, get families of their own by tissue.
+    """
+    owner = np.repeat(np.arange(len(parts)), [len(part.terms) for part in parts])
+    pathway = distinct(fingerprints(np.vstack([part.terms.key for part in parts])))[1]
+    first, block = distinct(owner, pathway)
+    sizes = np.array([len(part.classes.entries) for part in parts])
+    kept = ~smallest(np.bincount(block, np.concatenate([part.energies for part in parts])), allowed**2)
+    reach = np.bincount(pathway[first], sizes[owner[first]] * kept)
+    narrow = reach[pathway] < _NARROW * reach.max()
+    found: dict[int, list[Piece]] = {}
+    for part, rows in zip(parts, groups(owner), strict=True):
+        for name, own in ((-1, ~narrow[rows]), (part.tissue, narrow[rows])):
+            if (chosen := own & kept[block[rows]]).any():
+                found.setdefault(name, []).append(part[chosen])
+    return list(found.values())
 
 
 def join(parts: list[Piece], allowed: float) -> Family | None:

@@ -1,5 +1,6 @@
 """An epoch's pathways, found slab by slab and joined into families."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -8,12 +9,12 @@ from spinloop.parallel import thread_map
 from spinloop.simulator.matter import Exponent
 from spinloop.simulator.pathway import epoch
 from spinloop.simulator.pathway.classes import Coordinates
-from spinloop.simulator.pathway.families import Family, Piece, join, pieces, readout_labels, shares
+from spinloop.simulator.pathway.families import Family, Piece, join, pieces, readout_labels, separate, shares
 from spinloop.simulator.pathway.selection import Selection, sweeps
 from spinloop.simulator.pathway.slab import Setting, Slab, smallest
 
 # Shares of the tolerance, besides those that each slab spends.
-_SILENT_SLABS, _SLAB_RANK, _FAMILY_RANK, _EXPANSIONS = 0.15, 0.1, 0.2, 0.15
+_SILENT_SLABS, _SLAB_RANK, _FAINT, _FAMILY_RANK, _EXPANSIONS = 0.15, 0.1, 0.2, 0.2, 0.15
 
 
 class Plan:
@@ -59,7 +60,7 @@ class Plan:
         def solve(number: int) -> dict[int, Piece]:
             allowed = tolerance * np.hypot(norms[number], norm / len(loud) ** 0.75) / np.sqrt(1 + len(loud) ** -0.5)
             slab = self._slabs[number]
-            solved = slab.solve(allowed)
+            solved = slab.solve(allowed, tolerance * np.hypot(norms[number], norm / len(loud) ** 0.5))
             return (
                 pieces(solved[0], solved[1], labels, _SLAB_RANK * max(allowed, slab.errors["pathways"]))
                 if solved
@@ -70,13 +71,17 @@ class Plan:
         for found in thread_map(solve, loud.tolist(), "Following pathways"):
             for name, piece in found.items():
                 by_family[name].append(piece)
-        errors = self.errors = defaultdict(float, expansions=tolerance * float(np.hypot(_FAMILY_RANK, _EXPANSIONS)))
+        errors = self.errors = defaultdict(float, expansions=tolerance * math.hypot(_FAINT, _FAMILY_RANK, _EXPANSIONS))
         for number in loud:
             for cause, error in self._slabs[number].errors.items():
                 errors[cause] = float(np.hypot(errors[cause], error / norm))
-        energies = np.array([sum(piece.energy for piece in parts) for parts in by_family.values()])
-        each = (max(tolerance, errors["pathways"]) * norm * shares(energies)).tolist()
-        joined = thread_map(
-            lambda pair: join(pair[0], _FAMILY_RANK * pair[1]), zip(by_family.values(), each, strict=True)
-        )
-        return [(family, _EXPANSIONS * error) for family, error in zip(joined, each, strict=True) if family]
+
+        def with_shares(families: list[list[Piece]]) -> list[tuple[list[Piece], float]]:
+            energies = np.array([sum(piece.energies.sum() for piece in parts) for parts in families])
+            each = max(tolerance, errors["pathways"]) * norm * shares(energies)
+            return list(zip(families, each.tolist(), strict=True))
+
+        apart = thread_map(lambda pair: separate(pair[0], _FAINT * pair[1]), with_shares(list(by_family.values())))
+        pairs = with_shares([parts for families in apart for parts in families])
+        joined = thread_map(lambda pair: join(pair[0], _FAMILY_RANK * pair[1]), pairs)
+        return [(family, _EXPANSIONS * error) for family, (_, error) in zip(joined, pairs, strict=True) if family]

@@ -21,7 +21,7 @@ from spinloop.simulator.pulses import DIFFUSION, OFF_RESONANCE, R1, R2, Z
 from spinloop.simulator.schedule import diffusion_weight
 
 _PROBES = 8  # Half as many serve where T1 and T2 are the same everywhere.
-_FEWEST_SLOTS = 12
+_FEWEST_SLOTS, _CHEAP_SLOTS = 12, 48
 _MOST_NODES = 3_000_000  # In one graph.
 _MOST_SLOTS = 12_288  # At one pulse.
 _MOST_TERMS = 60_000  # Beyond those of three pathways in each readout.
@@ -264,7 +264,7 @@ class Slab:
         energy = np.sum(np.abs(self._probed(graph, terms, self.nodes) * np.exp(-loss)) ** 2, axis=0)
         return np.bincount(terms.readout - readouts.start, energy, readouts.stop - readouts.start), self._norm(sketch)
 
-    def _plan(self, allowed: float) -> Graph:
+    def _plan(self, allowed: float, at_most: float) -> Graph:
         """A graph large enough that a larger one changes little, cut down to what reaches the readouts."""
         program = self.setting.epoch.program
         origin = np.zeros((len(program.windows), 4), np.int64)
@@ -284,7 +284,7 @@ class Slab:
                 else self._norm(sketch - earlier[0]) * min(1.5 * (dropped / earlier[1]) ** 0.5, 1)
             )
             self.errors["pathways"] = left if dropped else 0.0
-            if self.errors["pathways"] <= _GRAPH * allowed or most >= limit:
+            if self.errors["pathways"] <= _GRAPH * (at_most if most > _CHEAP_SLOTS else allowed) or most >= limit:
                 break
             most, earlier = (4 * most if 8 * most <= limit else limit), (sketch, dropped)
         lanes, solved, shares = self._probe_lanes
@@ -299,10 +299,13 @@ class Slab:
                 break
         return small
 
-    def solve(self, allowed: float) -> tuple[Terms, Classes] | None:
-        """The terms that matter and their classes, with an error of about `allowed` in all."""
+    def solve(self, allowed: float, at_most: float) -> tuple[Terms, Classes] | None:
+        """The terms that matter and their classes, with an error of about `allowed` in all.
+
+        A graph that has grown costly is held only to `at_most`.
+        """
         self.nodes = self.setting.selection.nodes
-        graph = self._plan(allowed)
+        graph = self._plan(allowed, at_most)
         # Where the graph cannot reach the tolerance, nothing is gained by holding the rest to it.
         allowed = max(allowed, self.errors["pathways"])
         terms = self._terms(graph)
