@@ -31,7 +31,7 @@ ReconSet = Annotated[Pairs, Option("--recon-set", metavar="KEY=VALUE", help="A s
 SoftDelay = Annotated[Pairs, Option(metavar="NAME=SECONDS", help="A soft delay of the .seq file.")]
 ScannerName = Annotated[str | None, Option("--scanner", metavar="NAME|FILE", help="By default siemens-trio.")]
 PhantomName = Annotated[str | None, Option("--phantom", metavar="NAME|FILE", help="By default brain.")]
-CoilsName = Annotated[str | None, Option("--coils", metavar="NAME|FILE", help="By default head8.")]
+CoilsName = Annotated[str | None, Option("--coils", metavar="NAME|FILE", help="By default head8, or head32 for InI.")]
 VoxelSize = Annotated[float | None, Option(help="Of a built-in phantom, in m. By default half the image's.")]
 Noise = Annotated[float | None, Option(help="Thermal noise, where 1 is typical at 3 T.")]
 Seed = Annotated[int | None, Option(help="For noise, physiology and jitter.")]

@@ -1,6 +1,6 @@
 """Design matrices: responses to stimuli, drift, and physiological regressors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -61,13 +61,14 @@ def design_matrix(
     fir_step: float | None = None,
     drift_cutoff: float = 1 / 128,
     traces: Mapping[str, Trace] | None = None,
-    trace_offset: float = 0.0,
+    trace_offset: float | Sequence[float] = 0.0,
 ) -> Design:
     """The design for frames at `times`, in s on the clock of the stimuli.
 
     A canonical regressor is Glover's response, which settles at 1 in a long block. FIR regressors cover
     `fir_window` around each onset in steps of `fir_step`, by default one frame. `traces` add RETROICOR's
-    regressors; they start `trace_offset` s before the clock of the stimuli.
+    regressors; they start `trace_offset` s before the clock of the stimuli. Frames that combine several runs
+    take one offset for each.
     """
     times = np.asarray(times, float)
     if times.ndim != 1 or len(times) < 3:
@@ -86,7 +87,7 @@ def design_matrix(
         raise InputError("A condition cannot be named 'drift' or 'physiology'. Rename it.")
     parts["drift"] = drift_regressors(times, drift_cutoff)
     if traces:
-        parts["physiology"] = retroicor(traces, times + trace_offset)
+        parts["physiology"] = np.hstack([retroicor(traces, times + offset) for offset in np.ravel(trace_offset)])
     ends = np.cumsum([part.shape[1] for part in parts.values()]).tolist()
     columns = {name: slice(end - part.shape[1], end) for (name, part), end in zip(parts.items(), ends, strict=True)}
     return Design(np.column_stack([*parts.values(), np.ones(len(times))]), columns, lags)

@@ -4,7 +4,7 @@ from spinloop.formats.bids import read_events
 from spinloop.formats.mrd import read_mrd, write_mrd
 from spinloop.formats.nifti import Image, read_nifti
 from spinloop.formats.pulseq import read_seq
-from spinloop.formats.raw import RawData
+from spinloop.formats.raw import RawData, Trace
 from spinloop.formats.timeline import Timeline
 
-__all__ = ["Image", "RawData", "Timeline", "read_events", "read_mrd", "read_nifti", "read_seq", "write_mrd"]
+__all__ = ["Image", "RawData", "Timeline", "Trace", "read_events", "read_mrd", "read_nifti", "read_seq", "write_mrd"]

@@ -40,10 +40,12 @@ def _occurrence(labels: np.ndarray) -> np.ndarray:
 class Layout:
     """Arrays over all ADCs: the kinds `noise`, `navigator`, `reference` and `imaging`, and the counters.
 
-    `volume` is -1 for an ADC that is in no image. `imaging` may be given, to lay out only those ADCs.
+    `volume` is -1 for an ADC that is in no image. `imaging` may be given, to lay out only those ADCs, and
+    `normal` to choose the third axis where no pulse selects one.
     """
 
-    def __init__(self, timeline: Timeline, imaging: np.ndarray | None = None) -> None:
+    def __init__(self, timeline: Timeline, imaging: np.ndarray | None = None, normal: np.ndarray | None = None) -> None:
+        self._normal = normal
         self.timeline, self.trajectory = timeline, Trajectory(timeline)
         self.noise = (timeline.label("NOISE") != 0) | (self.trajectory.pulse < 0)
         echo = ~self.noise & (self.trajectory.excitation >= 0)
@@ -116,7 +118,8 @@ class Layout:
     def _axes(self) -> tuple[np.ndarray, int, bool]:
         if not len(self._distinct):
             return np.eye(3), 0, False
-        return grid.find_axes(self.path(self._distinct), self._selection[0][self._distinct[0]])
+        normal = self._selection[0][self._distinct[0]] if self._normal is None else self._normal
+        return grid.find_axes(self.path(self._distinct), normal)
 
     @cached_property
     def position(self) -> np.ndarray:

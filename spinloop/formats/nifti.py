@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import nibabel as nib
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
+from scipy import ndimage
 
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, existing, replacing
@@ -41,6 +42,14 @@ class Image:
     def positions(self) -> np.ndarray:
         """The centre of each voxel: (x, y, z, axis) in m."""
         return np.moveaxis(np.indices(self.data.shape[:3]), 0, -1) @ self.affine[:3, :3].T + self.affine[:3, 3]
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        """The values of the voxels in which `positions` (…, 3) lie, with 0 outside the volume and for NaN."""
+        if self.data.ndim != 3:
+            raise InputError(f"A map has three axes, not the shape {self.data.shape}.")
+        index = (positions - self.affine[:3, 3]) @ np.linalg.inv(self.affine[:3, :3]).T
+        values = np.nan_to_num(self.data).astype(np.float32)
+        return ndimage.map_coordinates(values, np.moveaxis(index, -1, 0), order=0, mode="grid-constant")
 
     def canonical(self) -> "Image":
         """The same image with its axes in the order and direction closest to x, y, z."""

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import ndimage
 
 from spinloop.errors import InputError, unknown
 from spinloop.formats.nifti import Image
@@ -45,13 +44,10 @@ def region_map(region: Region, subject: Living) -> np.ndarray:
             raise InputError(f"The mask has the shape {region.shape}, and the subject {positions.shape[:-1]}.")
         return region.astype(np.float32)
     if isinstance(region, Image):
-        if region.data.ndim != 3:
-            raise InputError(f"A mask has three axes, not the shape {region.data.shape}.")
-        index = (positions - region.affine[:3, 3]) @ np.linalg.inv(region.affine[:3, :3]).T
-        mask = np.nan_to_num(region.data).astype(np.float32)
-        if mask.min() < 0 or mask.max() > 1 + 1e-3:
-            raise InputError(f"A mask holds values from 0 to 1; this has {mask.min():g} to {mask.max():g}.")
-        return ndimage.map_coordinates(mask, np.moveaxis(index, -1, 0), order=0, mode="grid-constant")
+        low, high = np.nanmin(region.data), np.nanmax(region.data)
+        if low < 0 or high > 1 + 1e-3:
+            raise InputError(f"A mask holds values from 0 to 1; this has {low:g} to {high:g}.")
+        return region.at(positions)
     if isinstance(region, str) and region not in REGIONS:
         raise unknown("region", region, REGIONS)
     spheres = REGIONS[region] if isinstance(region, str) else (region,)

@@ -7,7 +7,7 @@ from spinloop.formats.raw import RawData
 from spinloop.formats.timeline import Timeline
 from spinloop.phantoms.coils import Coils
 from spinloop.phantoms.objects import Phantom
-from spinloop.pipeline.catalogue import make_coils, make_subject
+from spinloop.pipeline.catalogue import make_coils, make_subject, usual_coils
 from spinloop.pipeline.experiment import Experiment
 from spinloop.sequences.registry import make_protocol
 from spinloop.sequences.scanners import load_scanner
@@ -37,10 +37,8 @@ def make_sequence(experiment: Experiment) -> tuple[Experiment, Timeline]:
 def acquire(experiment: Experiment, timeline: Timeline, noise_with_task: float = 0.0) -> Acquisition:
     """Set up the scan. Where the experiment names no noise, a subject with a task gets `noise_with_task`."""
     field = load_scanner(experiment.scanner).field
-    coils, subject = (
-        make_coils(experiment.coils),
-        make_subject(experiment.subject, timeline, field, experiment.seed),
-    )
+    name = experiment.coils or usual_coils(timeline)
+    coils, subject = make_coils(name), make_subject(experiment.subject, timeline, field, experiment.seed)
     options = experiment.simulation
     noise = options.noise if options.noise is not None else noise_with_task if subject.stimuli else 0.0
     raw = simulate(
@@ -55,4 +53,4 @@ def acquire(experiment: Experiment, timeline: Timeline, noise_with_task: float =
         seed=experiment.seed,
         stream=True,
     )
-    return Acquisition(experiment.changed(simulation={"noise": noise}), subject, coils, raw)
+    return Acquisition(experiment.changed(coils=name, simulation={"noise": noise}), subject, coils, raw)

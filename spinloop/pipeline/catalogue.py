@@ -8,7 +8,7 @@ import numpy as np
 
 from spinloop.errors import InputError, InputWarning, unknown
 from spinloop.formats.bids import read_events
-from spinloop.formats.geometry import spectrum
+from spinloop.formats.geometry import defined, spectrum
 from spinloop.formats.layout import Layout
 from spinloop.formats.nifti import read_nifti
 from spinloop.formats.paradigm import Events
@@ -59,6 +59,11 @@ def make_coils(name: str) -> coils.Coils:
     return read_coils(name)
 
 
+def usual_coils(timeline: Timeline) -> str:
+    """The array for a sequence when none is named. Inverse imaging resolves depth only by its coils."""
+    return "head32" if timeline.name in ("ini", "es-ini", "multi-ini") else "head8"
+
+
 def excited_range(timeline: Timeline) -> tuple[float, float] | None:
     """The z in m between which the excitations and refocusing pulses act; None if one is not selective in z."""
     used = pulse_roles(timeline) != "o"
@@ -89,6 +94,9 @@ def fine_voxels(layout: Layout, z_range: tuple[float, float] | None) -> np.ndarr
     if g.dimensions < 3 and not layout.selective:
         along = np.argmax(np.abs(g.axes[2]))
         size[along] = min(size[along] * max(np.prod(extent / size) / _USUAL_VOXELS, 1), 0.01)
+    fov, matrix = (defined(layout.timeline, key, np.eye(3)) for key in ("FOV", "Matrix"))
+    if layout.reference.any() and not layout.selective:
+        size = np.fmin(size, fov / matrix / 2)  # A reference may encode an axis that the frames do not.
     return size if g.dimensions else np.full(3, _COARSEST)
 
 
@@ -98,6 +106,16 @@ def _events(task: Task, until: float, rng: np.random.Generator) -> Events:
     if task.jitter:
         return Events.jittered(task.jitter.duration, task.jitter.shortest, task.jitter.mean, until, rng)
     return read_events(str(task.events), task.trial_type)
+
+
+def _repeated(events: Events, length: float, period: float, until: float) -> Events:
+    """The `events` of one run of `length` s, played again in each later run."""
+    own, starts = events.onsets < length, np.arange(0, until - length / 2, period)
+    if not own.all():
+        message = f"Each run replays the events of its {length:g} s, so later ones are left out."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    durations, amplitudes = (np.tile(values[own], len(starts)) for values in (events.durations, events.amplitudes))
+    return Events(np.add.outer(starts, events.onsets[own]), durations, amplitudes)
 
 
 def _region(task: Task) -> Region:
@@ -131,8 +149,13 @@ def make_subject(subject: Subject, timeline: Timeline, field: float, seed: int) 
     effects: list[Effect] = [ContrastAgent(subject.contrast_agent)] if subject.contrast_agent else []
     until = timeline.duration - task_start(timeline)
     tasks = FMRI_TASKS if fmri and subject.activation is None else subject.activation or ()
+    length, period = timeline.numbers("RunLength"), timeline.numbers("RunPeriod")
     for number, task in enumerate(tasks):
-        events = _events(task, until, np.random.default_rng([seed, _EVENT_STREAM, number]))
+        rng = np.random.default_rng([seed, _EVENT_STREAM, number])
+        if length is None or period is None or not 0 < length[0] <= period[0]:
+            events = _events(task, until, rng)
+        else:
+            events = _repeated(_events(task, length[0], rng), length[0], period[0], until)
         if subject.activation and not np.any(events.onsets < until):
             message = f"No event of '{task.name}' starts within the scan's {until:.3g} s. Onsets are in s."
             warnings.warn(message, InputWarning, stacklevel=2)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from spinloop.analysis.design import Design, design_matrix
 from spinloop.analysis.glm import Fit, Glm, z_threshold
@@ -13,6 +14,7 @@ from spinloop.errors import InputError, InputWarning
 from spinloop.formats.nifti import Image
 from spinloop.formats.raw import RawData
 from spinloop.formats.trajectory import task_start
+from spinloop.phantoms.objects import Living
 from spinloop.pipeline.experiment import Analysis
 from spinloop.recon.method import Reconstruction
 from spinloop.report.activation import Condition
@@ -21,13 +23,25 @@ HEAD = 0.15
 """Voxels above this fraction of the truth's 98th percentile are in the object."""
 
 ACTIVE, QUIET = 0.5, 0.05
-"""A voxel is truly active above the first fraction of the largest true change, and quiet below the second."""
+"""Fractions of the largest true change. Planted voxels above the first are active; near them, those below the
+second are quiet, as are all that lie further away."""
 
+_APART = 5.0  # s
 _FAINTEST = 0.02  # Percent. A smaller true change is the simulator's rounding.
+_NEAR = 2  # Voxels.
 
 
 def inside(mean: np.ndarray) -> np.ndarray:
     return mean > HEAD * np.percentile(mean[mean > 0.01 * mean.max()], 98)
+
+
+def planted(subject: Living, name: str, grid: Image) -> np.ndarray:
+    """The voxels of `grid` that hold some of the tissue in which the response to `name` was planted."""
+    places = subject.positions()[subject.active[name] > 0]
+    index = np.rint((places - grid.affine[:3, 3]) @ np.linalg.inv(grid.affine[:3, :3]).T).astype(int)
+    marked = np.zeros(grid.data.shape, bool)
+    marked[tuple(index[((index >= 0) & (index < marked.shape)).all(axis=1)].T)] = True
+    return marked
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +56,7 @@ class _Part:
 class Detection:
     """Give it each chunk of image and truth with `add`. Each slice is modelled at its own times."""
 
-    def __init__(self, plan: Reconstruction, raw: RawData, settings: Analysis) -> None:
+    def __init__(self, plan: Reconstruction, raw: RawData, subject: Living, settings: Analysis) -> None:
         self.settings = settings
         start = task_start(raw.timeline)
         self.times = plan.layout.echoes[1] - start
@@ -57,9 +71,11 @@ class Detection:
             )
         options = settings.model_dump(include={"basis", "fir_window", "fir_step", "drift_cutoff"})
         traces = raw.traces if settings.physiological else None
+        # Shots within a fraction of a breath have much the same regressors, which could not be told apart.
+        offsets = [start, *(start + delay for delay in plan.delays if abs(delay) > _APART)]
         self._designs: list[tuple[Design, Design]] = [
             (
-                design_matrix(t, self.stimuli, **options, traces=traces, trace_offset=start),
+                design_matrix(t, self.stimuli, **options, traces=traces, trace_offset=offsets),
                 design_matrix(t, self.stimuli, **options),
             )
             for t in self.times.T
@@ -67,7 +83,8 @@ class Detection:
         for design, _ in self._designs:
             Glm(design)  # Refuses a design that cannot be fitted, before any work is done.
         g = plan.geometry
-        self._slice = Image(np.broadcast_to(np.arange(g.shape[2]) // g.matrix[2], g.shape), g.affine).canonical().data
+        slices = Image(np.broadcast_to(np.arange(g.shape[2]) // g.matrix[2], g.shape), g.affine).canonical()
+        self._slice, self._planted = slices.data, {name: planted(subject, name, slices) for name in self.stimuli}
         self._parts: list[_Part] = []
 
     def add(self, image: np.ndarray, truth: np.ndarray) -> None:
@@ -125,13 +142,15 @@ class Detection:
     ) -> Condition:
         # Relative to the typical signal where a voxel has less, so that dark voxels do not stand out.
         change = 100 * effects[1] / np.maximum(rests[1], np.median(rests[1][self.mask]))
-        peak = change.flat[np.argmax(np.abs(change))]
+        where = self._planted[name]
+        peak = (change * where).flat[np.argmax(np.abs(change * where))]
         sign = np.sign(peak) if self.settings.basis == "canonical" and abs(peak) > _FAINTEST else 1
         score = sign * maps["z"]
         threshold = z_threshold(score[self.mask], self.settings.alpha, self.settings.correction)
         detected = self.mask & (score > threshold)
         size = change / peak if abs(peak) > _FAINTEST else np.zeros_like(change)
-        active, quiet = self.mask & (size >= ACTIVE), self.mask & (np.abs(size) < QUIET)
+        near = ndimage.maximum_filter(where, 2 * _NEAR + 1)
+        active, quiet = self.mask & where & (size >= ACTIVE), self.mask & ~where & (~near | (np.abs(size) < QUIET))
         scores: dict[str, float | None] = {
             "z_threshold": threshold,
             "detected_voxels": int(detected.sum()),

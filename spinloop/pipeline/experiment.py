@@ -17,7 +17,7 @@ from spinloop.simulator.imperfections import Imperfections
 FORMAT = 1
 Triple = tuple[float, float, float]
 _Size = Annotated[float, Field(ge=1e-5, le=0.05)]
-_PATHS = ("file", "phantom", "coils", "scanner", "mask", "events")
+_PATHS = ("file", "phantom", "coils", "scanner", "mask", "events", "reference", "source_covariance")
 
 
 class Sequence(Settings):
@@ -121,7 +121,7 @@ class Experiment(Settings):
 
     sequence: Sequence
     scanner: str | Scanner = DEFAULT_SCANNER
-    coils: str = "head8"
+    coils: str | None = Field(default=None, description="by default head8, or head32 for inverse imaging")
     seed: int = Field(default=0, ge=0)
     subject: Subject = Subject()
     simulation: Simulation = Simulation()

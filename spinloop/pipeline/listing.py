@@ -38,5 +38,6 @@ def settings_of(name: str) -> str:
     rows = {}
     for key, field in records[name].model_fields.items():
         default = ",".join(map(str, field.default)) if isinstance(field.default, tuple) else str(field.default)
-        rows[key] = f"{'min' if field.default is None else default.lower():<14}{field.description or ''}".rstrip()
+        default = "min" if field.default is None and key in ("te", "tr") else default.lower()
+        rows[key] = f"{default:<17} {field.description or ''}".rstrip()
     return _section(summary(records[name]), rows)

@@ -74,7 +74,7 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
         detection = None
         if plan.layout.frame_time and raw.stimuli:
             try:
-                detection = Detection(plan, raw, experiment.analysis)
+                detection = Detection(plan, raw, subject, experiment.analysis)
             except InputError as error:
                 warnings.warn(f"No activation is analysed. {error}", InputWarning, stacklevel=2)
         ideal = truth(

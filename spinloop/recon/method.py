@@ -19,13 +19,15 @@ from spinloop.settings import Settings
 class Reconstruction:
     """The volumes of `layout` on the grid `geometry`, made by the named `method` as `chunks` is run.
 
-    They are complex where the method keeps the phase.
+    They are complex where the method keeps the phase. If a volume also rests on shots at other times than
+    those of `layout`, `delays` says by how many s they are later.
     """
 
     method: str
     layout: Layout
     geometry: Geometry
     chunks: Callable[[], Iterator[np.ndarray]]
+    delays: tuple[float, ...] = ()
 
     @property
     def series(self) -> Series:

@@ -1,5 +1,7 @@
 """Encoding operators, as sigpy Linops. Voxel i of n is at i - n // 2, and k is in cycles per field of view."""
 
+from collections.abc import Callable
+
 import finufft
 import numpy as np
 import sigpy as sp
@@ -30,19 +32,18 @@ class Nufft(sp.linop.Linop):
     def _apply(self, image: np.ndarray) -> np.ndarray:
         return self.transform(image, False)
 
-    def _adjoint_linop(self) -> "_Adjoint":
-        return _Adjoint(self)
+    def _adjoint_linop(self) -> "Adjoint":
+        return Adjoint(self, lambda samples: self.transform(samples, True))
 
 
-class _Adjoint(sp.linop.Linop):
-    def __init__(self, forward: Nufft) -> None:
-        self._forward = forward
+class Adjoint(sp.linop.Linop):
+    """The adjoint of `forward`, which the function `apply` computes."""
+
+    def __init__(self, forward: sp.linop.Linop, apply: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._forward, self._apply = forward, apply
         super().__init__(forward.ishape, forward.oshape)
 
-    def _apply(self, samples: np.ndarray) -> np.ndarray:
-        return self._forward.transform(samples, True)
-
-    def _adjoint_linop(self) -> Nufft:
+    def _adjoint_linop(self) -> sp.linop.Linop:
         return self._forward
 
 

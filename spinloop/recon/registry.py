@@ -9,9 +9,10 @@ from spinloop.formats.nifti import Image
 from spinloop.formats.raw import RawData
 from spinloop.formats.timeline import Timeline
 from spinloop.recon.fourier import Fourier, Rss, Sense
+from spinloop.recon.inverse.methods import Joint, Lcmv, MinimumNorm
 from spinloop.recon.method import Method
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Fourier, Rss, Sense)}
+METHODS: dict[str, type[Method]] = {method.name: method for method in (Fourier, Rss, Sense, MinimumNorm, Lcmv, Joint)}
 
 
 def make_method(name: str, timeline: Timeline, /, **settings: Any) -> Method:

@@ -62,8 +62,9 @@ class RunReport:
             page.table([(_NAMES[key], value) for key, value in condition.scores.items()])
         if self.conditions:
             page.text(
-                "The true change is the same model fitted to the truth. Voxels with at least half the largest true "
-                "change are active, those with under a twentieth are quiet, and the rest are not judged."
+                "The true change is the same model fitted to the truth. Planted voxels with at least half the largest "
+                "true change are active. The others are quiet, except for those within two voxels of a planted one "
+                "that have over a twentieth of that change; they are not judged."
             )
         page.heading("Sequence")
         page.figure(sequence_diagram(self.layout), "Sequence diagram of one shot")

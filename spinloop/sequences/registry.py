@@ -6,11 +6,14 @@ from spinloop.errors import unknown
 from spinloop.formats.files import PathLike
 from spinloop.formats.timeline import Timeline
 from spinloop.sequences.epi import Epi
+from spinloop.sequences.es_ini import EsIni
 from spinloop.sequences.gre import Gre
+from spinloop.sequences.ini import Ini
+from spinloop.sequences.multi_ini import MultiIni
 from spinloop.sequences.protocol import Protocol
 from spinloop.sequences.scanners import DEFAULT_SCANNER, Scanner, load_scanner
 
-PROTOCOLS: dict[str, type[Protocol]] = {protocol.name: protocol for protocol in (Gre, Epi)}
+PROTOCOLS: dict[str, type[Protocol]] = {protocol.name: protocol for protocol in (Gre, Epi, Ini, EsIni, MultiIni)}
 
 
 def make_protocol(name: str, /, **settings: Any) -> Protocol:

@@ -1,0 +1,130 @@
+"""DRIFTER (Särkkä et al., NeuroImage 60:1517, 2012): a Kalman smoother that takes heartbeat and breathing out.
+
+A voxel's series is a slow signal, whose slope is a random walk, plus one oscillator for each harmonic, plus white
+noise. The gains do not depend on the data, so they are computed once for all voxels.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numba import njit
+
+from spinloop.analysis.retroicor import HARMONICS
+from spinloop.analysis.rhythm import BANDS, track_rate
+from spinloop.errors import InputError, unknown
+from spinloop.formats.raw import Trace
+from spinloop.parallel import spans, thread_map
+
+_UNKNOWN = 1e4  # The variance of the first state, in units of the white noise.
+_LANES = 64
+
+
+def _gains(turns: np.ndarray, dwell: float, bandwidth: float, cutoff: float) -> tuple[np.ndarray, ...]:
+    """For each frame: the Kalman gain, the innovation's variance, and the state's covariance with the rhythms.
+
+    The state is the slow signal and its step per frame, then the two parts of each oscillator.
+    """
+    size = 2 + 2 * turns.shape[1]
+    measured = (np.arange(size) % 2 == 0).astype(float)
+    rhythms = measured * (np.arange(size) >= 2)
+    unrest = np.eye(size) * 2 * (2 * np.pi * bandwidth * dwell) ** 2
+    unrest[:2, :2] = (2 * np.pi * cutoff * dwell) ** 4 * np.array([[1 / 3, 1 / 2], [1 / 2, 1]])
+    covariance, step = _UNKNOWN * np.eye(size), np.eye(size)
+    covariance[1, 1], step[0, 1], first = _UNKNOWN * dwell**2, 1, np.arange(2, size, 2)
+    gains, shared, variances = np.empty((len(turns), size)), np.empty((len(turns), size)), np.empty(len(turns))
+    for t, turn in enumerate(turns):
+        across = covariance @ measured
+        variances[t] = across @ measured + 1
+        gains[t], shared[t] = across / variances[t], covariance @ rhythms
+        step[first, first] = step[first + 1, first + 1] = turn.real
+        step[first + 1, first], step[first, first + 1] = turn.imag, -turn.imag
+        covariance = step @ (covariance - np.outer(gains[t], across)) @ step.T + unrest
+    return gains, variances, shared
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _rotate(state: np.ndarray, turn: np.ndarray, sign: int) -> None:
+    for n in range(len(turn)):
+        c, s, a, b = turn[n].real, sign * turn[n].imag, state[2 * n + 2], state[2 * n + 3]
+        for i in range(len(a)):
+            a[i], b[i] = c * a[i] - s * b[i], s * a[i] + c * b[i]
+
+
+@njit(inline="always", cache=True, fastmath=True)
+def _add(into: np.ndarray, factor: float, values: np.ndarray) -> None:
+    for i in range(len(into)):
+        into[i] += factor * values[i]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _smooth(
+    y: np.ndarray, turns: np.ndarray, gains: np.ndarray, variances: np.ndarray, shared: np.ndarray
+) -> np.ndarray:
+    """The rhythms in `y` (frame, lane), which is overwritten by the innovations.
+
+    The backward pass is Bryson and Frazier's form of the Rauch-Tung-Striebel smoother, which stores no states.
+    """
+    size, out = gains.shape[1], np.zeros_like(y)
+    state = np.zeros((size, y.shape[1]))
+    for t in range(len(y)):
+        for row in range(2, size, 2):
+            _add(out[t], 1.0, state[row])
+        _add(y[t], -1.0, out[t])
+        _add(y[t], -1.0, state[0])
+        for row in range(size):
+            _add(state[row], gains[t, row], y[t])
+        _add(state[0], 1.0, state[1])
+        _rotate(state, turns[t], 1)
+    state[:] = 0
+    for t in range(len(y) - 1, -1, -1):
+        _add(state[1], 1.0, state[0])
+        _rotate(state, turns[t], -1)
+        for row in range(size):
+            _add(y[t], -gains[t, row] * variances[t], state[row])
+        for row in range(size):
+            _add(state[row], (1 - row % 2) / variances[t], y[t])
+            _add(out[t], shared[t, row], state[row])
+    return out
+
+
+def drifter(
+    data: np.ndarray,
+    times: np.ndarray,
+    traces: Mapping[str, Trace] | None = None,
+    *,
+    rates: Mapping[str, np.ndarray] | None = None,
+    bandwidth: float = 0.02,
+    cutoff: float = 0.1,
+) -> np.ndarray:
+    """Real or complex `data` (…, frame) less its cardiac and respiratory oscillations.
+
+    `times` are the frames' even times in s, on the clock of the `traces` named `cardiac` and `respiratory`. Their
+    rates are tracked in those, or with no traces in the data's mean magnitude, unless `rates` gives them in Hz
+    for each frame. Each harmonic is removed within about `bandwidth` Hz to either side, and what is slower
+    than `cutoff` Hz counts as the brain's.
+    """
+    data, times = np.asarray(data), np.asarray(times, float)
+    if times.shape != data.shape[-1:] or len(times) < 3 or not np.ptp(np.diff(times)) < 1e-3 * (times[1] - times[0]):
+        raise InputError(f"DRIFTER needs one time for each of the data's {data.shape[-1]} frames, evenly rising.")
+    if not (bandwidth > 0 and cutoff > 0):
+        raise InputError(f"bandwidth ({bandwidth}) and cutoff ({cutoff}) must be above 0 Hz.")
+    dwell, table = float(times[1] - times[0]), data.reshape(-1, len(times))
+    if rates is None:
+        clock = times if traces else times - times[0]
+        traces = traces or dict.fromkeys(BANDS, Trace(np.abs(table).mean(axis=0), dwell))
+        for name in traces.keys() - BANDS.keys():
+            raise unknown("trace", name, BANDS)
+        tracked = {name: track_rate(trace, BANDS[name]) for name, trace in traces.items()}
+        rates = {name: np.interp(clock + dwell / 2, rate.times, rate.values) for name, rate in tracked.items()}
+    cycles = [np.outer(rate, np.arange(1, HARMONICS.get(name, 2) + 1)) for name, rate in rates.items()]
+    turns = np.exp(2j * np.pi * dwell * np.hstack(cycles))
+    gains = _gains(turns, dwell, bandwidth, cutoff)
+    out = table.astype(np.result_type(table, np.float32))
+
+    def clean(part: slice) -> None:
+        own = np.array(out[part].T, np.result_type(out, float), order="C")
+        own -= own.mean(axis=0)
+        out[part] -= _smooth(own.view(float), turns, *gains).view(own.dtype).T
+
+    thread_map(clean, spans(len(out), _LANES))
+    return out.reshape(data.shape)

@@ -1,0 +1,31 @@
+"""The actual flip angle, from images at several nominal ones."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spinloop.errors import InputError
+
+_RATIOS = (0.2, 2.0)
+
+
+def flip_angle_map(images: np.ndarray, nominal_deg: ArrayLike) -> np.ndarray:
+    """Actual over nominal flip, from 0.2 to 2, by fitting ρ |sin(ratio · nominal)| to `images` (…, angle).
+
+    This is Eq. 8 of Chang et al. (NeuroImage 78:325, 2013). It assumes full relaxation between the pulses and one
+    flip across the slice. Voxels without signal get NaN.
+    """
+    angles, size = np.radians(np.ravel(nominal_deg)), np.abs(images).astype(float)
+    if size.shape[-1:] != angles.shape or len(np.unique(angles)) < 3:
+        raise InputError(f"Give one nominal angle for each of the {size.shape[-1]} images, and 3 or more that differ.")
+
+    def fit(ratio: np.ndarray | float) -> np.ndarray:
+        model = np.abs(np.sin(np.multiply.outer(ratio, angles)))
+        return np.einsum("...a,...a->...", size, model) / np.linalg.norm(model, axis=-1)
+
+    trials, step = np.linspace(*_RATIOS, 46, retstep=True)
+    best = trials[np.argmax([fit(ratio) for ratio in trials], axis=0)]
+    for _ in range(16):
+        step /= 2
+        near = np.clip(best + step * np.array([0, -1, 1]).reshape(3, *[1] * np.ndim(best)), *_RATIOS)
+        best = np.take_along_axis(near, np.argmax([fit(ratio) for ratio in near], axis=0)[None], axis=0)[0]
+    return np.where(size.any(axis=-1), best, np.nan)

@@ -1,0 +1,117 @@
+"""When a haemodynamic response rises and peaks, and whether two responses differ in that."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize, stats
+
+from spinloop.errors import InputError
+from spinloop.formats.paradigm import Glover
+
+INDICES = ("onset", "time_to_half", "time_to_peak")
+
+
+@dataclass(frozen=True)
+class ResponseFit:
+    """baseline + amplitude · h((t - delay) / stretch), where h is Glover's response with this `undershoot`.
+
+    The three times, in s, are those of Chang et al. (NeuroImage 78:325, 2013): `onset` is where the line through
+    the rise from 10% to 90% meets the baseline.
+    """
+
+    amplitude: float
+    delay: float
+    stretch: float
+    undershoot: float
+    baseline: float
+
+    def __call__(self, times: ArrayLike) -> np.ndarray:
+        return self.baseline + self.amplitude * _shape(np.asarray(times), self.delay, self.stretch, self.undershoot)
+
+    def _rise(self) -> tuple[np.ndarray, np.ndarray]:
+        """Times up to the peak, and the response there as a fraction of the peak."""
+        shape = (self.delay, self.stretch, self.undershoot)
+        span = self.delay + self.stretch * np.array([3.0, 7.0])
+        peak = optimize.minimize_scalar(lambda t: -_shape(t, *shape), bounds=span, options={"xatol": 1e-7})
+        times = np.linspace(self.delay, peak.x, 2001)
+        return times, _shape(times, *shape) / -peak.fun
+
+    @property
+    def onset(self) -> float:
+        times, height = self._rise()
+        edge = np.linspace(*np.interp([0.1, 0.9], height, times), 200)
+        slope, intercept = np.polyfit(edge, np.interp(edge, times, height), 1)
+        return float(-intercept / slope)
+
+    @property
+    def time_to_half(self) -> float:
+        times, height = self._rise()
+        return float(np.interp(0.5, height, times))
+
+    @property
+    def time_to_peak(self) -> float:
+        return float(self._rise()[0][-1])
+
+
+def _shape(times: np.ndarray, delay: float, stretch: float, undershoot: float) -> np.ndarray:
+    """Glover's difference of two lobes, of which the first peaks at 1."""
+    t, model = np.maximum((times - delay) / stretch, 1e-9), Glover()
+    lobes = (model.peak_shape, model.peak_scale), (model.undershoot_shape, model.undershoot_scale)
+    first, second = ((t / (a * b)) ** a * np.exp(a - t / b) for a, b in lobes)
+    return first - undershoot * second
+
+
+def fit_response(lags: ArrayLike, response: ArrayLike) -> ResponseFit:
+    """The least-squares fit to a real `response` of either sign, at `lags` in s after the stimulus."""
+    t, y = np.asarray(lags, float), np.asarray(response)
+    if t.ndim != 1 or y.shape != t.shape or len(t) < 8 or np.iscomplexobj(y) or not np.isfinite(y).all():
+        raise InputError("A response needs one real, finite value at each of 8 or more lags.")
+    if not np.ptp(y):
+        raise InputError("The response is flat, so it has no timing.")
+    level, scale = y.mean(dtype=float), y.std(dtype=float)
+    y = (y - level) / scale
+
+    def residuals(shape: np.ndarray) -> np.ndarray:
+        """Amplitude and baseline are linear, and solved for at once."""
+        model = _shape(t, *shape)
+        model -= model.mean()
+        return y - model * (model @ y) / (model @ model + 1e-30)
+
+    starts = [np.array([delay, 1, 0.35]) for delay in (-2, -1, 0, 1, 2, 3)]
+    start = min(starts, key=lambda shape: float(np.sum(residuals(shape) ** 2)))
+    delay, stretch, undershoot = optimize.least_squares(residuals, start, bounds=([-5, 0.4, 0], [8, 2.5, 1])).x.tolist()
+    slope, intercept = np.polyfit(_shape(t, delay, stretch, undershoot), y, 1) * scale
+    return ResponseFit(float(slope), delay, stretch, undershoot, float(level + intercept))
+
+
+@dataclass(frozen=True)
+class PairedTest:
+    """The `mean` difference and its confidence `interval`.
+
+    `p` is two-sided against no difference, and `p_expected` against the expected one.
+    """
+
+    mean: float
+    interval: tuple[float, float]
+    p: float
+    p_expected: float
+    pairs: int
+
+
+def paired_test(first: ArrayLike, second: ArrayLike, expected: float = 0.0, confidence: float = 0.95) -> PairedTest:
+    """Student's test of `second` - `first`, over the subjects of a group or the runs of one subject.
+
+    The pairs must be independent. Neighbouring voxels of an inverse image are not, and give too small a p.
+    """
+    a, b = np.asarray(first, float), np.asarray(second, float)
+    if a.shape != b.shape or a.ndim != 1 or len(a) < 2 or not np.isfinite(b - a).all():
+        raise InputError(
+            f"A paired test needs two lists of 2 or more finite values; these are {a.shape} and {b.shape}."
+        )
+    if not 0 < confidence < 1:
+        raise InputError(f"confidence is {confidence}; give a fraction such as 0.95.")
+    test = stats.ttest_rel(b, a)
+    low, high = test.confidence_interval(confidence)
+    other = stats.ttest_1samp(b - a, expected)
+    return PairedTest(float(np.mean(b - a)), (float(low), float(high)), float(test.pvalue), float(other.pvalue), len(a))

@@ -1,0 +1,88 @@
+"""Inverses of one projection that are a fixed matrix for each pixel: minimum norm, and the LCMV beamformer."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spinloop.errors import InputError
+from spinloop.recon.inverse.forward import Forward, along_depth
+
+SNR = 25.0
+"""The default power ratio, which is an amplitude ratio of 5."""
+
+
+@dataclass(frozen=True, eq=False)
+class LinearInverse:
+    """x[a, b, h] = Σ weights[a, b, h, coil] · y[a, b, coil], with the whitening in the weights."""
+
+    weights: np.ndarray
+    forward: Forward
+
+    def __call__(self, projections: np.ndarray) -> np.ndarray:
+        """Volumes (x, y, z, frame) from `projections` (a, b, coil, frame)."""
+        data = self.forward.checked(projections)
+        out = np.zeros((*self.forward.shape, data.shape[3]), np.complex64)
+        along_depth(self.weights, data, np.moveaxis(out, self.forward.axis, 2))
+        return out
+
+    def point_spread(self) -> np.ndarray:
+        """(x, y, z): the root mean square distance, in voxels, at which a source in each voxel is estimated."""
+        power = np.abs(self.weights @ self.forward.matrix) ** 2
+        depth = np.arange(power.shape[2])
+        squares = np.einsum("abeh,eh->abh", power, np.subtract.outer(depth, depth) ** 2)
+        return np.moveaxis(np.sqrt(squares / np.maximum(power.sum(axis=2), 1e-30)), 2, self.forward.axis)
+
+
+def _adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def _loaded(matrices: np.ndarray, snr: float) -> np.ndarray:
+    """M + λ² I, with λ² = tr(M) / (coils · snr); the identity where M is 0."""
+    if not 0 < snr < np.inf:
+        raise InputError(f"snr is {snr}; it must be above 0.")
+    coils = matrices.shape[-1]
+    level = np.einsum("...ii", matrices).real / (coils * snr)
+    return matrices + np.where(level > 0, level, 1)[..., None, None] * np.eye(coils)
+
+
+def minimum_norm(forward: Forward, snr: float = SNR, source_covariance: np.ndarray | None = None) -> LinearInverse:
+    """W = R Aᴴ (A R Aᴴ + λ² I)⁻¹ for the whitened A of each pixel (Chang et al., NeuroImage 78:325, Eq. 7).
+
+    λ² = tr(A R Aᴴ) / (coils · snr). R is diagonal: `source_covariance` (x, y, z), or 1.
+    """
+    a = (forward.white @ forward.matrix).astype(complex)
+    weighted = a
+    if source_covariance is not None:
+        prior = np.asarray(source_covariance)
+        if prior.shape != forward.shape or np.iscomplexobj(prior) or not np.all(prior >= 0) or not prior.any():
+            raise InputError(f"The source covariance must be variances of the shape {forward.shape}, not all 0.")
+        weighted = a * np.moveaxis(prior, forward.axis, 2)[:, :, None]
+    weights = _adjoint(np.linalg.solve(_loaded(weighted @ _adjoint(a), snr), weighted))
+    return LinearInverse(np.ascontiguousarray(weights @ forward.white, np.complex64), forward)
+
+
+def lcmv(forward: Forward, changes: np.ndarray | Iterable[np.ndarray], snr: float = SNR) -> LinearInverse:
+    """w = D⁻¹ a / (aᴴ D⁻¹ a) for each voxel's whitened column a: the filter of least variance with unit gain.
+
+    D is the covariance over time of each pixel in `changes` (a, b, coil, frame), which may come in chunks, with
+    tr(D) / (coils · snr) added to its diagonal.
+    """
+    coils, count = forward.matrix.shape[2], 0
+    total = np.zeros(forward.still.shape, complex)
+    squares = np.zeros((*total.shape[:3], coils), complex)
+    for chunk in [changes] if isinstance(changes, np.ndarray) else changes:
+        data = (forward.white @ forward.checked(chunk)).astype(complex)
+        squares += data @ _adjoint(data)
+        total += data.sum(axis=3, keepdims=True)
+        count += data.shape[3]
+    if count < coils:
+        raise InputError(f"A beamformer for {coils} coils needs {coils} frames or more, not {count}.")
+    a = (forward.white @ forward.matrix).astype(complex)
+    # The floor keeps the rounding in a series that never changes from steering the filter.
+    floor = 1e-12 * np.einsum("...ii", squares).real[..., None, None] * np.eye(coils)
+    filters = np.linalg.solve(_loaded(squares - total @ _adjoint(total) / count + floor, snr), a)
+    gain = np.sum(a.conj() * filters, axis=2, keepdims=True).real
+    weights = _adjoint(filters / np.where(gain > 0, gain, np.inf))
+    return LinearInverse(np.ascontiguousarray(weights @ forward.white, np.complex64), forward)

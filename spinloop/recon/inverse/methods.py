@@ -1,0 +1,114 @@
+"""The inverse-imaging methods. Each image is the reference times one plus the estimated relative change."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from spinloop.errors import InputError
+from spinloop.formats.mrd import read_mrd
+from spinloop.formats.nifti import Image, read_nifti
+from spinloop.formats.raw import RawData
+from spinloop.formats.timeline import Timeline
+from spinloop.recon.inverse.joint import JointOperator, Solver, solve_joint
+from spinloop.recon.inverse.linear import SNR, LinearInverse, lcmv, minimum_norm
+from spinloop.recon.inverse.projections import Projection, read_projections
+from spinloop.recon.inverse.views import frame_views, reference_for
+from spinloop.recon.method import Method, Reconstruction
+
+
+class _Inverse(Method):
+    reference: str | None = Field(default=None, description="raw data with the reference scan; by default the data's")
+    phase_constraint: bool = Field(default=True, description="give each pixel the phase of the reference's projection")
+    ghost_correction: bool = Field(default=True, description="by the shot without blips")
+
+    def check(self, timeline: Timeline) -> None:
+        views = frame_views(timeline)
+        source = read_mrd(self.reference).timeline if self.reference else timeline
+        for view in views:
+            reference_for(view, source)
+        self._check_count([view.layout.volumes for view in views])
+
+    def _check_count(self, frames: list[int]) -> None:
+        if len(frames) > 1:
+            raise InputError(f"{self.name} inverts one projection, not {len(frames)}. Use the method joint.")
+
+    def _relative(self, projections: list[Projection]) -> Iterator[np.ndarray]:
+        """The relative change, in the chunks of the grid."""
+        raise NotImplementedError
+
+    def plan(self, raw: RawData) -> Reconstruction:
+        projections = read_projections(raw, read_mrd(self.reference) if self.reference else None, self.ghost_correction)
+        self._check_count([projection.frames for projection in projections])
+        if raw.coils == 1:
+            raise InputError("One coil cannot tell depths apart. Use an array, or the method rss for the projections.")
+        grids = [projection.geometry for projection in projections]
+        if not all(np.allclose(g.affine, grids[0].affine, atol=1e-5) and g.shape == grids[0].shape for g in grids):
+            raise InputError("The projections have different grids. Scan all with one field of view and matrix.")
+        image = np.sqrt(np.mean([projection.reference_image**2 for projection in projections], axis=0))[..., None]
+
+        def chunks() -> Iterator[np.ndarray]:
+            for change in self._relative(projections):
+                change += 1
+                change *= image
+                yield change
+
+        # Views that take turns are timed by the middle one; runs by the first, whose paradigm the others repeat.
+        in_turn = projections[-1].times[0] < projections[0].times[-1]
+        clock = projections[(len(projections) - 1) // 2 if in_turn else 0]
+        delays = tuple(float(other.times[0] - clock.times[0]) for other in projections if other is not clock)
+        return Reconstruction(self.name, clock.layout, grids[0], chunks, delays)
+
+
+class _Linear(_Inverse):
+    snr: float = Field(default=SNR, gt=0, le=1e9, description="assumed power ratio; a larger one regularises less")
+
+    def _inverse(self, projection: Projection) -> LinearInverse:
+        raise NotImplementedError
+
+    def _relative(self, projections: list[Projection]) -> Iterator[np.ndarray]:
+        return map(self._inverse(projections[0]), projections[0].changes(self.phase_constraint))
+
+
+class MinimumNorm(_Linear):
+    """Inverse imaging of one projection by the minimum-norm estimate."""
+
+    name: ClassVar[str] = "minimum-norm"
+
+    source_covariance: str | None = Field(default=None, description="NIfTI with each voxel's prior variance")
+
+    def _inverse(self, projection: Projection) -> LinearInverse:
+        prior = None
+        if self.source_covariance:
+            grid = Image(projection.reference_image, projection.geometry.affine)
+            prior = read_nifti(self.source_covariance).at(grid.positions())
+        return minimum_norm(projection.forward, self.snr, prior)
+
+
+class Lcmv(_Linear):
+    """Inverse imaging of one projection by the LCMV beamformer, which reads the frames twice."""
+
+    name: ClassVar[str] = "lcmv"
+
+    def _inverse(self, projection: Projection) -> LinearInverse:
+        return lcmv(projection.forward, projection.changes(self.phase_constraint), self.snr)
+
+
+class Joint(_Inverse):
+    """Inverse imaging of one to three projections together, by a Krylov solver."""
+
+    name: ClassVar[str] = "joint"
+
+    solver: Solver = Field(default="cg", description="cg or cgs")
+    iterations: int = Field(default=20, ge=1, le=1000)
+    damping: float = Field(default=0.0, ge=0, le=10, description="Tikhonov weight, relative to the brightest voxel's")
+
+    def _check_count(self, frames: list[int]) -> None:
+        if len(set(frames)) > 1:
+            raise InputError(f"The projections have {frames} frames. To be solved together they need equally many.")
+
+    def _relative(self, projections: list[Projection]) -> Iterator[np.ndarray]:
+        operator = JointOperator([projection.forward for projection in projections])
+        for changes in zip(*(projection.changes(self.phase_constraint) for projection in projections), strict=True):
+            yield solve_joint(operator, changes, self.solver, self.iterations, self.damping)

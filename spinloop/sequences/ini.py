@@ -1,0 +1,46 @@
+"""Inverse imaging with a crusher, as in Tsai et al. (NeuroImage 61:304, 2012)."""
+
+import math
+from typing import ClassVar
+
+import pypulseq as pp
+from pydantic import Field
+
+from spinloop.errors import InputError
+from spinloop.formats.events import GAMMA
+from spinloop.formats.timeline import Timeline
+from spinloop.sequences.projection import Dephasing, ProjectionProtocol, Shots, View
+from spinloop.sequences.pulses import fat_saturation
+from spinloop.sequences.scanners import Scanner
+from spinloop.sequences.writer import round_up, slack, system_of
+
+_FAT_SPOILER = 1500.0  # 1/m on z, and as much across it.
+
+
+class Crushed(ProjectionProtocol):
+    """Projections whose TR ends with a crusher. It is on z in every view, so views may follow each other."""
+
+    crusher: float = Field(default=0.02, ge=1e-4, le=3, description="T/m; 20 mT/m is 0.02")
+    crusher_duration: float = Field(default=0.01, gt=0, le=0.1, description="s at half its height")
+    fat_saturation: bool = True
+
+    def dephasing(self, scanner: Scanner) -> Dephasing:
+        system, amplitude = system_of(scanner), self.crusher * GAMMA
+        if amplitude > system.max_grad:
+            most = math.floor(system.max_grad / GAMMA * 1e5) / 100
+            raise InputError(f"A crusher of {self.crusher * 1e3:g} mT/m is too strong; the maximum is {most:g} mT/m.")
+        ramp = round_up(amplitude / system.max_slew, scanner.gradient_raster)
+        flat = slack("A crusher of", self.crusher_duration, ramp, "its ramps", system)
+        crusher = pp.make_trapezoid("z", amplitude=amplitude, rise_time=ramp, flat_time=flat, system=system)
+        return Dephasing(fat_saturation(scanner, _FAT_SPOILER) if self.fat_saturation else (), [[crusher]])
+
+
+class Ini(Crushed):
+    """Inverse imaging: one projection of the whole head in every TR of 100 ms."""
+
+    name: ClassVar[str] = "ini"
+
+    projection: View = Field(default="coronal", description="coronal, sagittal or transverse")
+
+    def build(self, scanner: Scanner) -> Timeline:
+        return Shots(self, [self.projection], self.dephasing(scanner), scanner).single_run()
