@@ -54,12 +54,16 @@ class Lobe:
             )
         ramp = round_up(amplitude / system.max_slew, raster)
         margin = max(margin, system.adc_dead_time) + _ADC_DELAY_RASTER
-        window = size * oversampling * dwell
-        sloped = max(ramp - margin, 0.0) if ramp_sampling else 0.0
-        while sloped and 2 * sloped - sloped**2 / ramp > window:
-            sloped *= 0.9
-        samples = _SAMPLE_MULTIPLE * math.ceil((window + sloped**2 / ramp) / dwell / _SAMPLE_MULTIPLE - 1e-6)
-        flat = max(round_up(samples * dwell - 2 * sloped, raster), 0.0)
+        samples = _SAMPLE_MULTIPLE * math.ceil(size * oversampling / _SAMPLE_MULTIPLE)
+        flat = round_up(samples * dwell, raster)
+        if ramp_sampling and ramp > margin:
+            # More samples reach further down the ramps, and so need less of a flat top for the same span of k.
+            for count in range(samples, samples + math.ceil(2 * ramp / dwell), _SAMPLE_MULTIPLE):
+                lost = (count - size * oversampling) * dwell
+                sloped = min(math.sqrt(lost * ramp), ramp - margin)
+                needed = max(round_up(count * dwell - 2 * sloped, raster), 0.0)
+                if needed < flat:
+                    samples, flat = count, needed
         lead = max(round_up(margin - ramp + (samples * dwell - flat) / 2, raster), 0.0)
         total = round(2 * lead + 2 * ramp + flat, 12)
         gradient = pp.make_trapezoid(
