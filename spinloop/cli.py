@@ -102,10 +102,11 @@ def _with_scan_options(experiment: "Experiment", options: dict[str, Any]) -> "Ex
 def list_(
     name: Annotated[str | None, Argument(help="A protocol or method whose settings to show.")] = None,
 ) -> None:
-    """Show the protocols, phantoms, coils, scanners and methods."""
+    """Show the protocols, phantoms, coils, scanners, methods and studies."""
     from spinloop.pipeline.listing import catalogue, settings_of
+    from spinloop.studies.registry import STUDIES
 
-    print(catalogue() if name is None else settings_of(name))
+    print(catalogue(STUDIES) if name is None else settings_of(name))
 
 
 @app.command()
@@ -203,6 +204,24 @@ def run(
         if "roc_area" in scores:
             change = f"{scores['percent_change']:.2f}% signal change (true {scores['true_percent_change']:.2f}%)"
             print(f"{name}: {change}, ROC area {scores['roc_area']:.3f}")
+    print(f"Report: {output / 'report.html'}")
+
+
+@app.command()
+def study(
+    name: str,
+    output: Output,
+    quick: Annotated[bool, Option("--quick", help="At a size that takes under two minutes.")] = False,
+) -> None:
+    """Repeat a paper's experiments, and report each claim beside what is measured."""
+    from spinloop.report.page import cell
+    from spinloop.studies import run_study
+
+    with _working():
+        claims = run_study(name, output, quick)
+    for claim in claims:
+        verdict = "holds" if claim.holds else "differs"
+        print(f"{verdict:<8}{claim.claim}. Paper: {cell(claim.paper)}; measured: {cell(claim.measured)}")
     print(f"Report: {output / 'report.html'}")
 
 

@@ -1,5 +1,7 @@
 """What `spinloop list` prints."""
 
+from collections.abc import Mapping
+
 from spinloop.errors import unknown
 from spinloop.pipeline.catalogue import COILS, PHANTOMS
 from spinloop.recon.registry import METHODS
@@ -16,7 +18,7 @@ def _section(title: str, entries: dict[str, str]) -> str:
     return "\n".join([title, *(f"  {name:<20}{text}" for name, text in entries.items())])
 
 
-def catalogue() -> str:
+def catalogue(studies: Mapping[str, object]) -> str:
     scanners = {
         name: f"{s.field:g} T, {s.max_gradient * 1e3:g} mT/m, {s.max_slew:g} T/m/s" for name, s in SCANNERS.items()
     }
@@ -26,6 +28,7 @@ def catalogue() -> str:
         "Coils": {name: text for name, (_, text) in COILS.items()},
         "Scanners": scanners,
         "Methods": {name: summary(method) for name, method in METHODS.items()},
+        "Studies": {name: summary(study) for name, study in studies.items()},
     }
     return "\n\n".join(_section(title, entries) for title, entries in sections.items())
 

@@ -31,7 +31,8 @@ def whitener(covariance: np.ndarray | None, coils: int) -> np.ndarray:
     if covariance is None:
         return np.eye(coils, dtype=np.complex64)
     values, vectors = np.linalg.eigh(covariance)
-    return (vectors / np.sqrt(np.maximum(values / values.mean(), 1e-6))).conj().T.astype(np.complex64)
+    sizes = np.sqrt(np.maximum(values / values.mean(), 1e-6))
+    return (vectors / sizes[..., None, :]).conj().swapaxes(-1, -2).astype(np.complex64)
 
 
 def espirit(kspace: np.ndarray, width: int, crop: float = 0.0) -> np.ndarray:

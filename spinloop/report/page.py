@@ -41,7 +41,7 @@ class Page:
     def code(self, text: str) -> None:
         self._parts.append(f"<pre>{escape(text)}</pre>")
 
-    def table(self, rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
+    def table(self, rows: Iterable[Iterable[object]], header: Sequence[str] = ()) -> None:
         lines = ["".join(f"<th>{escape(name)}</th>" for name in header)]
         lines += ["".join(f"<td>{escape(cell(value))}</td>" for value in row) for row in rows]
         self._parts.append("<table>" + "".join(f"<tr>{line}</tr>" for line in lines if line) + "</table>")

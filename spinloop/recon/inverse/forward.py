@@ -24,7 +24,8 @@ class Forward:
     """y[a, b, coil] = Σ matrix[a, b, coil, h] · x[a, b, h]: the reference's coil images, summed along `axis`.
 
     Volumes x are (x, y, z, frame), relative to the reference, so a still object is 1 everywhere. Projections y
-    are (a, b, coil, frame), where a and b are the other two of x, y and z. `covariance` is the coils' noise.
+    are (a, b, coil, frame), where a and b are the other two of x, y and z. `covariance` is the coils' noise,
+    for all pixels or for each.
     """
 
     matrix: np.ndarray
@@ -48,14 +49,26 @@ class Forward:
 
     @cached_property
     def white(self) -> np.ndarray:
-        """(coil, coil): Λ^(-1/2) Uᴴ of the covariance, up to a factor."""
-        return whitener(self.covariance, self.matrix.shape[2])
+        """Λ^(-1/2) Uᴴ of the covariance, up to a factor."""
+        matrix = whitener(self.covariance, self.matrix.shape[2])
+        return matrix if np.iscomplexobj(self.matrix) else np.ascontiguousarray(matrix.real)
+
+    def constrained(self) -> "Forward":
+        """The real operator under the phase constraint, which gives each pixel of each coil the phase of `still`.
+
+        That leaves the magnitude, which a small real change moves by the part of it that lies along that phase.
+        """
+        turn = np.sign(self.still)
+        turn[turn == 0] = 1
+        noise = None if self.covariance is None else (turn.conj() * self.covariance * turn.swapaxes(2, 3)).real
+        return Forward(np.ascontiguousarray((turn.conj() * self.matrix).real), self.axis, noise)
 
     def __call__(self, volumes: np.ndarray) -> np.ndarray:
         if volumes.shape[:-1] != self.shape:
             raise InputError(f"The volumes are {volumes.shape}; the reference needs {self.shape} and then frames.")
-        out = np.zeros((*self.matrix.shape[:3], volumes.shape[3]), np.complex64)
-        along_depth(self.matrix, np.moveaxis(volumes.astype(np.complex64, copy=False), self.axis, 2), out)
+        kind = np.complex64 if np.iscomplexobj(volumes) else self.matrix.dtype
+        out = np.zeros((*self.matrix.shape[:3], volumes.shape[3]), kind)
+        along_depth(self.matrix, np.moveaxis(volumes.astype(kind, copy=False), self.axis, 2), out)
         return out
 
     def checked(self, projections: np.ndarray) -> np.ndarray:
@@ -65,10 +78,10 @@ class Forward:
                 f"The projections are {projections.shape}, and the reference needs {self.matrix.shape[:3]} and then "
                 "frames. Use a reference with the data's matrix and coils."
             )
-        return np.ascontiguousarray(projections, np.complex64)
+        if np.iscomplexobj(projections) and not np.iscomplexobj(self.matrix):
+            raise InputError("Under the phase constraint the data is real. Pass the projections through `change`.")
+        return np.ascontiguousarray(projections, self.matrix.dtype)
 
-    def change(self, projections: np.ndarray, phase_constraint: bool = True) -> np.ndarray:
-        """How `projections` differ from `still`. The constraint first gives each pixel of each coil its phase."""
-        if not phase_constraint:
-            return self.checked(projections) - self.still
-        return (np.abs(self.checked(projections)) - np.abs(self.still)) * np.sign(self.still)
+    def change(self, projections: np.ndarray) -> np.ndarray:
+        """How `projections` differ from `still`; under the phase constraint, how their magnitudes do."""
+        return self.checked(projections if np.iscomplexobj(self.matrix) else np.abs(projections)) - self.still

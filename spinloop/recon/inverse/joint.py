@@ -29,7 +29,9 @@ class JointOperator(sp.linop.Linop):
         if len({forward.shape for forward in forwards}) != 1:
             shapes = ", ".join(str(forward.shape) for forward in forwards) or "none"
             raise InputError(f"Projections are solved together on one grid; these references have {shapes}.")
-        self.forwards = list(forwards)
+        if len({forward.matrix.dtype for forward in forwards}) != 1:
+            raise InputError("Either all projections are under the phase constraint, or none.")
+        self.forwards, self.dtype = list(forwards), forwards[0].matrix.dtype
         self._whitened = [Forward(forward.white @ forward.matrix, forward.axis) for forward in forwards]
         self._ends = np.cumsum([forward.still.size for forward in forwards])
         super().__init__((int(self._ends[-1]), frames), (*forwards[0].shape, frames))
@@ -53,8 +55,8 @@ class JointOperator(sp.linop.Linop):
         return [adjoint @ forward.matrix for adjoint, forward in zip(self._adjoints, self._whitened, strict=True)]
 
     def _back(self, rows: np.ndarray) -> np.ndarray:
-        out = np.zeros((*self.ishape[:3], rows.shape[1]), np.complex64)
-        parts = np.split(rows.astype(np.complex64, copy=False), self._ends[:-1])
+        out = np.zeros((*self.ishape[:3], rows.shape[1]), np.complex64 if np.iscomplexobj(rows) else self.dtype)
+        parts = np.split(rows.astype(out.dtype, copy=False), self._ends[:-1])
         for forward, adjoint, part in zip(self.forwards, self._adjoints, parts, strict=True):
             along_depth(adjoint, part.reshape(*forward.matrix.shape[:3], -1), np.moveaxis(out, forward.axis, 2))
         return out
@@ -93,7 +95,7 @@ def solve_joint(
     if iterations < 1 or damping < 0:
         raise InputError(f"iterations ({iterations}) must be 1 or more, and damping ({damping}) 0 or more.")
     frames = max(data.shape[-1] for data in projections)
-    out = np.empty((*operator.ishape[:3], frames), np.complex64)
+    out = np.empty((*operator.ishape[:3], frames), operator.dtype)
     for part in spans(frames, -(-frames // -(-frames // _BATCH))):
         rows = operator.stack([data[..., part] for data in projections])
         out[..., part] = next(islice(operator.iterates(rows, solver, damping), iterations - 1, None))

@@ -16,7 +16,7 @@ _CONVERGED = 1e-6  # Beyond this, single precision only stirs rounding errors.
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _dot_rows(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    total = np.zeros(a.shape[1], np.complex128)
+    total = np.zeros(a.shape[1], np.float64) * a[0]
     for row in range(len(a)):
         for i in range(a.shape[1]):
             total[i] += a[row, i].conjugate() * b[row, i]
@@ -42,7 +42,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def _update(into: np.ndarray, own: np.ndarray | float, other: np.ndarray | float, values: np.ndarray) -> None:
     """into ← own · into + other · values."""
-    a, b = (np.full(into.shape[-1], factor, np.complex64) for factor in (own, other))
+    a, b = (np.full(into.shape[-1], factor, into.dtype) for factor in (own, other))
     thread_map(lambda pair: _add_rows(pair[0], a, b, pair[1]), _shared(into, values))
 
 

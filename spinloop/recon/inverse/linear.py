@@ -8,8 +8,8 @@ import numpy as np
 from spinloop.errors import InputError
 from spinloop.recon.inverse.forward import Forward, along_depth
 
-SNR = 25.0
-"""The default power ratio, which is an amplitude ratio of 5."""
+SNR = 5.0
+"""The default. Far above it, the inverse begins to resolve the noise in the reference."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class LinearInverse:
     def __call__(self, projections: np.ndarray) -> np.ndarray:
         """Volumes (x, y, z, frame) from `projections` (a, b, coil, frame)."""
         data = self.forward.checked(projections)
-        out = np.zeros((*self.forward.shape, data.shape[3]), np.complex64)
+        out = np.zeros((*self.forward.shape, data.shape[3]), data.dtype)
         along_depth(self.weights, data, np.moveaxis(out, self.forward.axis, 2))
         return out
 
@@ -36,6 +36,10 @@ class LinearInverse:
 
 def _adjoint(matrices: np.ndarray) -> np.ndarray:
     return matrices.conj().swapaxes(-1, -2)
+
+
+def _whitened(forward: Forward, values: np.ndarray) -> np.ndarray:
+    return (forward.white @ values).astype(np.result_type(values, float))
 
 
 def _loaded(matrices: np.ndarray, snr: float) -> np.ndarray:
@@ -52,7 +56,7 @@ def minimum_norm(forward: Forward, snr: float = SNR, source_covariance: np.ndarr
 
     λ² = tr(A R Aᴴ) / (coils · snr). R is diagonal: `source_covariance` (x, y, z), or 1.
     """
-    a = (forward.white @ forward.matrix).astype(complex)
+    a = _whitened(forward, forward.matrix)
     weighted = a
     if source_covariance is not None:
         prior = np.asarray(source_covariance)
@@ -60,7 +64,7 @@ def minimum_norm(forward: Forward, snr: float = SNR, source_covariance: np.ndarr
             raise InputError(f"The source covariance must be variances of the shape {forward.shape}, not all 0.")
         weighted = a * np.moveaxis(prior, forward.axis, 2)[:, :, None]
     weights = _adjoint(np.linalg.solve(_loaded(weighted @ _adjoint(a), snr), weighted))
-    return LinearInverse(np.ascontiguousarray(weights @ forward.white, np.complex64), forward)
+    return LinearInverse(np.ascontiguousarray(weights @ forward.white, forward.matrix.dtype), forward)
 
 
 def lcmv(forward: Forward, changes: np.ndarray | Iterable[np.ndarray], snr: float = SNR) -> LinearInverse:
@@ -70,19 +74,19 @@ def lcmv(forward: Forward, changes: np.ndarray | Iterable[np.ndarray], snr: floa
     tr(D) / (coils · snr) added to its diagonal.
     """
     coils, count = forward.matrix.shape[2], 0
-    total = np.zeros(forward.still.shape, complex)
-    squares = np.zeros((*total.shape[:3], coils), complex)
+    total = np.zeros(forward.still.shape, np.result_type(forward.matrix, float))
+    squares = np.zeros((*total.shape[:3], coils), total.dtype)
     for chunk in [changes] if isinstance(changes, np.ndarray) else changes:
-        data = (forward.white @ forward.checked(chunk)).astype(complex)
+        data = _whitened(forward, forward.checked(chunk))
         squares += data @ _adjoint(data)
         total += data.sum(axis=3, keepdims=True)
         count += data.shape[3]
     if count < coils:
         raise InputError(f"A beamformer for {coils} coils needs {coils} frames or more, not {count}.")
-    a = (forward.white @ forward.matrix).astype(complex)
+    a = _whitened(forward, forward.matrix)
     # The floor keeps the rounding in a series that never changes from steering the filter.
     floor = 1e-12 * np.einsum("...ii", squares).real[..., None, None] * np.eye(coils)
     filters = np.linalg.solve(_loaded(squares - total @ _adjoint(total) / count + floor, snr), a)
     gain = np.sum(a.conj() * filters, axis=2, keepdims=True).real
     weights = _adjoint(filters / np.where(gain > 0, gain, np.inf))
-    return LinearInverse(np.ascontiguousarray(weights @ forward.white, np.complex64), forward)
+    return LinearInverse(np.ascontiguousarray(weights @ forward.white, forward.matrix.dtype), forward)

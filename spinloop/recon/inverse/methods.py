@@ -11,6 +11,7 @@ from spinloop.formats.mrd import read_mrd
 from spinloop.formats.nifti import Image, read_nifti
 from spinloop.formats.raw import RawData
 from spinloop.formats.timeline import Timeline
+from spinloop.recon.inverse.forward import Forward
 from spinloop.recon.inverse.joint import JointOperator, Solver, solve_joint
 from spinloop.recon.inverse.linear import SNR, LinearInverse, lcmv, minimum_norm
 from spinloop.recon.inverse.projections import Projection, read_projections
@@ -34,7 +35,7 @@ class _Inverse(Method):
         if len(frames) > 1:
             raise InputError(f"{self.name} inverts one projection, not {len(frames)}. Use the method joint.")
 
-    def _relative(self, projections: list[Projection]) -> Iterator[np.ndarray]:
+    def _relative(self, projections: list[Projection], forwards: list[Forward]) -> Iterator[np.ndarray]:
         """The relative change, in the chunks of the grid."""
         raise NotImplementedError
 
@@ -48,8 +49,10 @@ class _Inverse(Method):
             raise InputError("The projections have different grids. Scan all with one field of view and matrix.")
         image = np.sqrt(np.mean([projection.reference_image**2 for projection in projections], axis=0))[..., None]
 
+        forwards = [view.forward.constrained() if self.phase_constraint else view.forward for view in projections]
+
         def chunks() -> Iterator[np.ndarray]:
-            for change in self._relative(projections):
+            for change in self._relative(projections, forwards):
                 change += 1
                 change *= image
                 yield change
@@ -64,11 +67,11 @@ class _Inverse(Method):
 class _Linear(_Inverse):
     snr: float = Field(default=SNR, gt=0, le=1e9, description="assumed power ratio; a larger one regularises less")
 
-    def _inverse(self, projection: Projection) -> LinearInverse:
+    def _inverse(self, projection: Projection, forward: Forward) -> LinearInverse:
         raise NotImplementedError
 
-    def _relative(self, projections: list[Projection]) -> Iterator[np.ndarray]:
-        return map(self._inverse(projections[0]), projections[0].changes(self.phase_constraint))
+    def _relative(self, projections: list[Projection], forwards: list[Forward]) -> Iterator[np.ndarray]:
+        return map(self._inverse(projections[0], forwards[0]), projections[0].changes(forwards[0]))
 
 
 class MinimumNorm(_Linear):
@@ -78,12 +81,12 @@ class MinimumNorm(_Linear):
 
     source_covariance: str | None = Field(default=None, description="NIfTI with each voxel's prior variance")
 
-    def _inverse(self, projection: Projection) -> LinearInverse:
+    def _inverse(self, projection: Projection, forward: Forward) -> LinearInverse:
         prior = None
         if self.source_covariance:
             grid = Image(projection.reference_image, projection.geometry.affine)
             prior = read_nifti(self.source_covariance).at(grid.positions())
-        return minimum_norm(projection.forward, self.snr, prior)
+        return minimum_norm(forward, self.snr, prior)
 
 
 class Lcmv(_Linear):
@@ -91,8 +94,8 @@ class Lcmv(_Linear):
 
     name: ClassVar[str] = "lcmv"
 
-    def _inverse(self, projection: Projection) -> LinearInverse:
-        return lcmv(projection.forward, projection.changes(self.phase_constraint), self.snr)
+    def _inverse(self, projection: Projection, forward: Forward) -> LinearInverse:
+        return lcmv(forward, projection.changes(forward), self.snr)
 
 
 class Joint(_Inverse):
@@ -108,7 +111,7 @@ class Joint(_Inverse):
         if len(set(frames)) > 1:
             raise InputError(f"The projections have {frames} frames. To be solved together they need equally many.")
 
-    def _relative(self, projections: list[Projection]) -> Iterator[np.ndarray]:
-        operator = JointOperator([projection.forward for projection in projections])
-        for changes in zip(*(projection.changes(self.phase_constraint) for projection in projections), strict=True):
+    def _relative(self, projections: list[Projection], forwards: list[Forward]) -> Iterator[np.ndarray]:
+        operator = JointOperator(forwards)
+        for changes in zip(*map(Projection.changes, projections, forwards), strict=True):
             yield solve_joint(operator, changes, self.solver, self.iterations, self.damping)

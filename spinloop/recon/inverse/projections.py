@@ -120,10 +120,9 @@ class Projection:
         thread_map(fill, range(len(profiles)))
         return out
 
-    def changes(self, phase_constraint: bool = True) -> Iterator[np.ndarray]:
-        """`Forward.change` of all frames, a few at a time."""
-        forward = self.forward
-        return (forward.change(self.images(part), phase_constraint) for part in self.geometry.chunks(self.frames))
+    def changes(self, forward: Forward) -> Iterator[np.ndarray]:
+        """`forward.change` of all frames, a few at a time. Give it `forward` or `forward.constrained()`."""
+        return (forward.change(self.images(part)) for part in self.geometry.chunks(self.frames))
 
 
 def read_projections(raw: RawData, reference: RawData | None = None, ghost_correction: bool = True) -> list[Projection]:

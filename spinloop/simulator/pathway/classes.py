@@ -160,8 +160,8 @@ class Classes:
                 coefficients = level - np.complex64(1j * sign) * slope
             return coefficients[:, self.exact]
         out = np.empty((len(coefficients), len(self.entries)), np.complex64)
-        for start in range(0, len(self.entries), 4096):
-            part = slice(start, start + 4096)
+        for start in range(0, len(self.entries), 1024):
+            part = slice(start, start + 1024)
             out[:, part] = coefficients @ self.grid.basis(self._complex(*self._points(self.entries[part]), sign))
         return out
 

@@ -14,25 +14,25 @@ from spinloop.phantoms.coils import Coils
 from spinloop.simulator.matter import Exponent, Matter
 from spinloop.simulator.numerics import FAST
 from spinloop.simulator.pathway import epoch
-from spinloop.simulator.pathway.encoding import Points
 from spinloop.simulator.pathway.families import Family
 from spinloop.simulator.pathway.plan import Plan
+from spinloop.simulator.pathway.points import Points
 from spinloop.simulator.pathway.repetition import FamilySignal
+from spinloop.simulator.pathway.slab import smallest
 from spinloop.simulator.pulses import Z
 from spinloop.simulator.schedule import Schedule
 
-_TRIAL_SAMPLES = 2**18
-_WEAKER = 0.7  # A signal below this fraction of what was expected is planned again.
+_TRIAL_SAMPLES = 2**12  # To either side of the strongest readout.
+_WEAKER = 0.6  # A signal below this fraction of what was expected is planned again.
 
 
 @dataclass(frozen=True, eq=False)
 class _Solved:
-    """An epoch's families, and the `signal` of the `trial` readouts on which its plan was tried."""
+    """An epoch's families, and its whole `signal` if the plan was tried on all of it."""
 
     number: int
     families: list[FamilySignal]
-    trial: slice
-    signal: np.ndarray
+    signal: np.ndarray | None
 
 
 class PathwayEngine:
@@ -65,18 +65,25 @@ class PathwayEngine:
         strongest = int(np.argmax(plan.energies))
         near = np.flatnonzero(np.abs(offsets[:-1] - offsets[strongest]) <= _TRIAL_SAMPLES)
         trial, scale = slice(span.start + near[0], span.start + near[-1] + 1), 1.0
-        for _ in range(2):
+        for attempt in range(2):
             self._cached_points.cache_clear()
             found = plan.families(scale)
             families = [FamilySignal(family, plan.setting, self._points, error, self.reuse) for family, error in found]
-            signal = self._sum(families, trial)
-            expected = np.sqrt(plan.energies[near].sum() * self._coil_power([family for family, _ in found]))
-            if np.linalg.norm(signal) >= _WEAKER * scale * expected:
+            signal = self._sum(families if trial == span else self._rough(found, plan), trial)
+            expected = scale * np.sqrt(plan.energies[near].sum() * self._coil_power([family for family, _ in found]))
+            ratio = min(float(np.linalg.norm(signal) / expected), 1.0) if expected else 1.0
+            if ratio >= _WEAKER or attempt:
                 break
-            scale = float(np.linalg.norm(signal) / expected)
-        self._report(plan.errors)
-        self._current = _Solved(number, families, trial, signal)
+            scale = ratio
+        self._report({cause: error / max(ratio, _WEAKER) for cause, error in plan.errors.items()})
+        self._current = _Solved(number, families, signal if trial == span else None)
         return self._current
+
+    def _rough(self, found: list[tuple[Family, float]], plan: Plan) -> list[FamilySignal]:
+        """The families that make up nearly all of the signal, to be encoded coarsely."""
+        energies = np.array([np.sum(family.strengths**2) for family, _ in found])
+        strong = [found[i][0] for i in np.flatnonzero(~smallest(energies, 1e-3 * energies.sum()))]
+        return [FamilySignal(family, plan.setting, self._points, np.inf, reuse=False) for family in strong]
 
     def _coil_power(self, families: list[Family]) -> float:
         """The mean of the coils' sum of squares over the strongest family."""
@@ -140,13 +147,10 @@ class PathwayEngine:
             if start >= stop:
                 continue
             solved = self._solved(number)
-            low, high = np.clip([solved.trial.start, solved.trial.stop], start, stop)
-            if start < low:
-                parts.append(self._sum(solved.families, slice(start, low)))
-            if low < high:
-                parts.append(solved.signal[:, slice(*(offsets[[low, high]] - offsets[solved.trial.start]))].copy())
-            if high < stop:
-                parts.append(self._sum(solved.families, slice(high, stop)))
+            if solved.signal is None:
+                parts.append(self._sum(solved.families, slice(start, stop)))
+            else:
+                parts.append(solved.signal[:, slice(*(offsets[[start, stop]] - offsets[span.start]))].copy())
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def _sum(self, families: list[FamilySignal], readouts: slice) -> np.ndarray:

@@ -14,6 +14,7 @@ from spinloop.simulator.pathway.graph import UNITS
 from spinloop.simulator.pathway.slab import Setting, Terms, smallest
 
 _NARROW = 0.4  # Of a family's entries.
+_LARGE = 20_000  # Entries.
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,11 +101,12 @@ def pieces(terms: Terms, classes: Classes, labels: np.ndarray, allowed: float) -
     return found
 
 
-def separate(parts: list[Piece], allowed: float) -> list[list[Piece]]:
+def separate(parts: list[Piece], allowed: float, changing: bool) -> list[list[Piece]]:
     """The pieces of a family, regrouped so that a pathway is not encoded over entries that lack it.
 
     Pathways are left out of the slabs where they are faintest, with the error `allowed` in all. Those that then
-    live in a small part of the entries, as fat's echoes do, get families of their own by tissue.
+    live in a small part of the entries, as fat's echoes do, get families of their own by tissue. So do all
+    of a large and `changing` subject: one tissue has fewer images, and fewer states that it feels.
     """
     owner = np.repeat(np.arange(len(parts)), [len(part.terms) for part in parts])
     pathway = distinct(fingerprints(np.vstack([part.terms.key for part in parts])))[1]
@@ -112,7 +114,7 @@ def separate(parts: list[Piece], allowed: float) -> list[list[Piece]]:
     sizes = np.array([len(part.classes.entries) for part in parts])
     kept = ~smallest(np.bincount(block, np.concatenate([part.energies for part in parts])), allowed**2)
     reach = np.bincount(pathway[first], sizes[owner[first]] * kept)
-    narrow = reach[pathway] < _NARROW * reach.max()
+    narrow = (reach[pathway] < _NARROW * reach.max()) | (changing and reach.max() > _LARGE)
     found: dict[int, list[Piece]] = {}
     for part, rows in zip(parts, groups(owner), strict=True):
         for name, own in ((-1, ~narrow[rows]), (part.tissue, narrow[rows])):

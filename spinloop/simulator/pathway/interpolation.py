@@ -7,6 +7,9 @@ it has (Chkifa, Cohen and Schwab, Found Comput Math 14:601, 2014).
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from numba import njit
+
+from spinloop.simulator.numerics import FAST
 
 Index = tuple[int, ...]
 _CANDIDATES, _FEW = 512, 6
@@ -42,12 +45,21 @@ class Axis:
             self._product = product / product[best]
         return degree < len(self.points)
 
-    def polynomials(self, x: np.ndarray, degree: int) -> np.ndarray:
-        """(degree + 1, x): each is 0 at the earlier points, 1 at its own, and at most 1 in the range."""
-        out = np.ones((degree + 1, len(x)), np.complex64 if np.iscomplexobj(x) else np.float32)
-        for n in range(degree):
-            np.multiply(out[n], (x - self.points[n]) * self._scales[n], out=out[n + 1], casting="same_kind")
-        return out
+    def factor(self, degree: int) -> tuple[float, float]:
+        """p and s in (x - p) · s, which turns the polynomial before into that of this degree.
+
+        Each is 0 at the earlier points, 1 at its own, and at most 1 in the range.
+        """
+        return self.points[degree - 1], self._scales[degree - 1]
+
+
+@njit(**FAST)
+def _fill_basis(x: np.ndarray, recipe: np.ndarray, out: np.ndarray) -> None:
+    out[0] = 1
+    for row, (below, axis, point, scale) in enumerate(recipe, 1):
+        source, values, target = out[int(below)], x[int(axis)], out[row]
+        for i in range(len(target)):
+            target[i] = source[i] * ((values[i] - np.float32(point)) * np.float32(scale))
 
 
 class SparseGrid:
@@ -57,6 +69,7 @@ class SparseGrid:
         self.axes = axes
         self.indices: list[Index] = [(0,) * len(axes)]
         self._opened: set[Index] = set()
+        self._steps = np.zeros((0, 4))
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -94,12 +107,23 @@ class SparseGrid:
 
     def basis(self, x: list[np.ndarray] | np.ndarray, start: int = 0) -> np.ndarray:
         """The polynomials (index, point) from number `start` on, at `x` (dimension, point)."""
-        degrees = np.array(self.indices[start:]).T
-        out = np.ones((degrees.shape[1], len(x[0])), np.complex64 if any(map(np.iscomplexobj, x)) else np.float32)
-        for axis, row, values in zip(self.axes, degrees, x, strict=True):
-            if row.any():
-                out *= axis.polynomials(values, row.max())[row]
-        return out
+        values = np.array(x)
+        out = np.empty((len(self), values.shape[1]), np.complex64 if np.iscomplexobj(values) else np.float32)
+        # Counted from a point of the grid, the values lose nothing in single precision.
+        values = (values - np.array([[axis.points[0]] for axis in self.axes])).astype(out.dtype)
+        _fill_basis(np.ascontiguousarray(values), self._recipe(), out)
+        return out[start:]
+
+    def _recipe(self) -> np.ndarray:
+        """For each index after the first: one below it, the axis between them, and that axis's `factor`."""
+        if len(self._steps) != len(self) - 1:
+            places, steps = {index: place for place, index in enumerate(self.indices)}, []
+            for index in self.indices[1:]:
+                number, below = next(self._neighbours(index, -1))
+                point, scale = self.axes[number].factor(index[number])
+                steps.append((places[below], number, point - self.axes[number].points[0], scale))
+            self._steps = np.array(steps)
+        return self._steps
 
     def cardinal(self, x: np.ndarray) -> np.ndarray:
         """Weights (grid point, point) that interpolate values on the grid to `x`."""

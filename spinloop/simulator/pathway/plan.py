@@ -16,6 +16,8 @@ from spinloop.simulator.pathway.slab import Setting, Slab, smallest
 # Shares of the tolerance, besides those that each slab spends.
 _SILENT_SLABS, _SLAB_RANK, _FAINT, _FAMILY_RANK, _EXPANSIONS = 0.15, 0.1, 0.2, 0.2, 0.15
 
+_OFTEN = 12  # Times that a readout comes.
+
 
 class Plan:
     """`energies` is the signal that a first, small graph expects in each readout."""
@@ -81,7 +83,12 @@ class Plan:
             each = max(tolerance, errors["pathways"]) * norm * shares(energies)
             return list(zip(families, each.tolist(), strict=True))
 
-        apart = thread_map(lambda pair: separate(pair[0], _FAINT * pair[1]), with_shares(list(by_family.values())))
+        exponent = self.setting.exponent
+        recurs = np.bincount(exponent.schedule.readout_kind[self.setting.epoch.readouts]).max() > _OFTEN
+        changing = bool(recurs and exponent.matter.changes)
+        apart = thread_map(
+            lambda pair: separate(pair[0], _FAINT * pair[1], changing), with_shares([*by_family.values()])
+        )
         pairs = with_shares([parts for families in apart for parts in families])
         joined = thread_map(lambda pair: join(pair[0], _FAMILY_RANK * pair[1]), pairs)
         return [(family, _EXPANSIONS * error) for family, (_, error) in zip(joined, pairs, strict=True) if family]

@@ -12,9 +12,10 @@ import numpy as np
 
 from spinloop.parallel import spans
 from spinloop.simulator.numerics import distinct, fingerprints, groups
-from spinloop.simulator.pathway.encoding import Job, Points, encode
+from spinloop.simulator.pathway.encoding import encode
 from spinloop.simulator.pathway.families import Family
 from spinloop.simulator.pathway.interpolation import Axis, SparseGrid
+from spinloop.simulator.pathway.points import Job, Points
 from spinloop.simulator.pathway.slab import Setting
 
 _COURSE_BYTES = 2**26
@@ -38,12 +39,25 @@ class FamilySignal:
         self.error = min(allowed / float(np.linalg.norm(family.strengths)), 0.03)
         self.kind = self.schedule.readout_kind[family.readout]
         self.states = setting.exponent.readout_states[family.readout]
+        self._take_out_even_gains()
         self._first, self.variant = distinct(self.kind, fingerprints(family.k, 1e-5))
         counts = np.bincount(self.variant)
         self.recurs = np.zeros(len(counts), bool)
         if reuse and counts.max() > len(family.strengths):
-            self.recurs = counts > sum(len(grid) for grid in self._grids)
+            # Encoded rows are kept, so a path that recurs seldom must save more to be worth its memory.
+            self.recurs = counts > sum(len(grid) for grid in self._grids) * np.where(counts < counts.max() / 8, 3, 1)
         self._encoded: dict[int, np.ndarray] = {}
+        self._images: dict[int, np.ndarray] = {}
+
+    def _take_out_even_gains(self) -> None:
+        """A gain that is the same in all entries only scales the coefficients, so its state is set to 0."""
+        matter, self._coefficients = self.setting.exponent.matter, self.family.coefficients
+        for number, loss in enumerate(matter.losses, matter.fields):
+            if matter.changes[number].quantity == "gain" and not np.ptp(own := loss[self.family.entries]):
+                self._coefficients = self._coefficients * np.exp(
+                    own[0] * self.states[:, number, None], dtype=np.float32
+                )
+                self.states[:, number] = 0
 
     @cached_property
     def _grids(self) -> list[SparseGrid]:
@@ -95,7 +109,8 @@ class FamilySignal:
         for sign, samples in ((-1, slice(0, echo)), (1, slice(echo, len(timing.t)))):
             if samples.start == samples.stop:
                 continue
-            images = family.images(sign) * exponent.matter.weight[family.entries]
+            if sign not in self._images:
+                self._images[sign] = family.images(sign) * exponent.matter.weight[family.entries]
             lines = np.unique(np.clip(timing.lines, samples.start, samples.stop)) - samples.start
             for part in spans(len(terms), _COURSE_BYTES // (8 * len(timing.t) * exponent.size)):
                 readouts = [self.schedule.readouts[kind] for kind in self.kind[terms[part]]]
@@ -103,7 +118,7 @@ class FamilySignal:
                 courses[..., exponent.phases + 2] -= courses[:, len(timing.t) // 2, None, exponent.phases + 2]
                 courses = courses[:, samples]
                 rows = slice(*np.searchsorted(path, [part.start, part.stop]))
-                job = Job(images, courses, path[rows] - part.start, mix[rows], lines)
+                job = Job(self._images[sign], courses, path[rows] - part.start, mix[rows], lines)
                 voxel = np.prod(np.sinc(courses[..., plain] * points.size[plain]), axis=-1)
                 voxel = voxel * setting.sweeps[setting.sweep_of[self.kind[0]]].courses[family.part, samples]
                 out[rows, :, samples] = encode(points, job, self.error) * voxel.astype(np.complex64)[job.path, None]
@@ -118,7 +133,7 @@ class FamilySignal:
         return np.arange(*np.searchsorted(self.family.readout, [readouts.start, readouts.stop]))
 
     def work(self, readouts: slice) -> int:
-        """About how many images `prepare` must encode."""
+        """About how many images `encode` must encode."""
         variant = self.variant[self._terms_in(readouts)]
         new = [v for v in np.unique(variant[self.recurs[variant]]).tolist() if v not in self._encoded]
         rows = int(np.sum(~self.recurs[variant])) + (len(new) * sum(map(len, self._grids)) if new else 0)
@@ -126,6 +141,12 @@ class FamilySignal:
 
     def encode(self, readouts: slice) -> tuple[np.ndarray, np.ndarray]:
         """Encode what `readouts` need. Returns those with terms that do not recur, and their signal."""
+        try:
+            return self._encode_new(readouts)
+        finally:
+            self._images.clear()
+
+    def _encode_new(self, readouts: slice) -> tuple[np.ndarray, np.ndarray]:
         terms = self._terms_in(readouts)
         recurs = self.recurs[self.variant[terms]]
         new = np.setdiff1d(self.variant[terms[recurs]], list(self._encoded))
@@ -151,7 +172,7 @@ class FamilySignal:
         numbers, sums = [], []
         for part in spans(len(single), 2**28 // (8 * samples * self._points(self.family).coils.shape[1])):
             own = single[part]
-            signal = self._encode(own, self.states[own], np.arange(len(own)), self.family.coefficients[own])
+            signal = self._encode(own, self.states[own], np.arange(len(own)), self._coefficients[own])
             number, heads = np.unique(self.family.readout[own], return_index=True)
             numbers.append(number)
             sums.append(np.add.reduceat(signal, heads) if len(heads) < len(own) else signal)
@@ -164,9 +185,7 @@ class FamilySignal:
         if not len(terms):
             return []
         states = self.states[terms].T if self.states.shape[1] else np.zeros((1, len(terms)))
-        columns = [
-            self.family.coefficients[terms, j, None] * grid.cardinal(states).T for j, grid in enumerate(self._grids)
-        ]
+        columns = [self._coefficients[terms, j, None] * grid.cardinal(states).T for j, grid in enumerate(self._grids)]
         weights = np.hstack(columns).astype(np.complex64)
         return [
             (self.family.readout[terms[own]], weights[own], self._encoded[self.variant[terms[own[0]]]])

@@ -89,7 +89,11 @@ class Slab:
         pulses = setting.exponent.schedule.pulses
         self._steps = [pulses[kind].steps(extremes, setting.tolerance / 20) for kind in setting.epoch.kinds]
         length, slowest = np.ptp(extremes[: Z + 1], axis=1), [extremes[R2, 0], r2_prime.min(), 0]
-        self.outline = np.array([length, size, setting.selection.band, slowest])
+        # Over a period of the grid the spectrum's mean is Σ w² / (Σ w)², which a thin or sparse tissue raises.
+        floor = np.divide(size, length, out=np.ones(3), where=length > 0)
+        sparse = max(np.sum((weight / self.mass) ** 2) / floor.prod(), 1)
+        floor[floor < 0.99] *= sparse ** (1 / max(np.sum(floor < 0.99), 1))
+        self.outline = np.array([length, size, setting.selection.band, slowest, np.minimum(floor, 1)])
         # Where the integral across the voxel is known, the model must not count it again.
         self._outline_across = self.outline.copy()
         self._outline_across[1, self.nodes > 1] = 0

@@ -1,0 +1,114 @@
+"""Signal and temporal SNR against the flip angle (the paper's Fig. 5)."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import fft
+
+from spinloop.formats.layout import Layout
+from spinloop.formats.raw import RawData
+from spinloop.parallel import track
+from spinloop.phantoms import Phantom, Physiology, Tissue, head, head32
+from spinloop.phantoms.tissues import tissue
+from spinloop.recon.coils import noise_covariance, whitener
+from spinloop.recon.lines import Lines
+from spinloop.sequences import design
+from spinloop.simulator import simulate
+from spinloop.studies.findings import Findings
+from spinloop.studies.scoring import richest, tissue_map
+
+TR, TE = 0.025, 0.0332
+_CUBE = 0.064  # m. The shift lobes wind whole turns across it, so only the shifted echo is left at k = 0.
+
+
+def equation_1(flip: np.ndarray, matter: Tissue) -> np.ndarray:
+    """The paper's first-order signal, as a fraction of M0."""
+    rate = 1 / matter.t2 + 1 / matter.t2_prime
+    e1, e2, cosine = np.exp(-TR / matter.t1), np.exp(-TR * rate), np.cos(flip)
+    p, q = 1 - e1 * cosine - e2**2 * (e1 - cosine), e2 * (1 - e1) * (1 + cosine)
+    return (1 - e1) * np.sin(flip) / p * np.exp(-(TE - TR) * rate) * q / (2 * p)
+
+
+def full_solution(flip: np.ndarray, matter: Tissue) -> np.ndarray:
+    """The first Fourier coefficient of the steady state over the precession angle, which is the shifted echo."""
+    e1, e2, cosine = np.exp(-TR / matter.t1), np.exp(-TR / matter.t2), np.cos(flip)[:, None]
+    turn = np.exp(2j * np.pi * np.arange(4096) / 4096)
+    below = (1 - e1 * cosine) * (1 - e2 * turn.real) - e2 * (e1 - cosine) * (e2 - turn.real)
+    echo = (1 - e1) * np.sin(flip) * np.mean((1 - e2 * turn) / below * turn, axis=1).real
+    return echo * np.exp(-(TE - TR) / matter.t2 - TE / matter.t2_prime)
+
+
+def signal(findings: Findings, matrix: int, quick: bool) -> None:
+    flips = np.array([2, 4, 6, 8, 10, 13, 20, 30, 50, 90]) if quick else np.arange(2, 91, 2)
+    grey = tissue("grey", np.ones((1, 1, 1)), 3.0)
+    cube, measured = Phantom((_CUBE,) * 3, (grey,)), []
+    for flip in flips.tolist():
+        timeline = design("es-ini", matrix=matrix, flip_deg=flip, dummies=600, reference_repeats=0, frames=1)
+        layout = Layout(timeline)
+        adc = layout.echoes[0][0]
+        cube_spectrum = np.prod(np.sinc(layout.trajectory.k(adc) * _CUBE), axis=1) * grey.pd.item() * _CUBE**3 * 1e9
+        centre = np.argmax(cube_spectrum)
+        measured.append(abs(simulate(timeline, cube, tolerance=1e-4).read(adc)[0, centre]) / cube_spectrum[centre])
+    first_order, full = equation_1(np.radians(flips), grey), full_solution(np.radians(flips), grey)
+    gap = np.abs(first_order / first_order.max() - measured / np.max(measured))[flips <= 10].max()
+    findings.claim("Flip angle of the largest grey-matter signal (°)", 10, flips[np.argmax(measured)])
+    findings.claim(
+        "Up to 10°, Eq. 1 follows the signal: both peaks scaled to 1, under 0.1 apart", "agrees", gap, gap < 0.1
+    )
+
+    findings.heading("Signal against flip angle")
+    figure = Figure(figsize=(7, 3.4), layout="constrained")
+    axes, fine = figure.subplots(), np.linspace(0, 90, 181)
+    axes.plot(fine, full_solution(np.radians(fine), grey), "k", label="full steady state")
+    axes.plot(fine, equation_1(np.radians(fine), grey), "--", label="Eq. 1")
+    axes.plot(flips, measured, "o", color="C1", ms=4, label="simulated")
+    axes.set(xlabel="flip angle (°)", ylabel="shifted echo (fraction of M0)")
+    axes.legend()
+    figure_text = f"{np.abs(measured - full).max() / full.max():.1e}"
+    findings.figure(figure, "The shifted echo of grey matter against the flip angle")
+    findings.text(
+        "A cube of grey matter under the es-ini file, at the centre of k-space. Eq. 1 is the first term of the "
+        f"steady state, with T2* in place of T2. The simulation differs from the full solution by {figure_text} "
+        "of the peak at most."
+    )
+
+
+def _tsnr(raw: RawData, subject: Phantom) -> float:
+    """The paper's: in each pixel √(Σ mean² / Σ variance) of the whitened coils' magnitudes, averaged over grey."""
+    layout = Layout(raw.timeline)
+    lines, white = Lines(raw, layout), whitener(noise_covariance(raw, layout), raw.coils)
+    grey = richest(tissue_map(subject, "grey"), subject, layout.geometry)[..., 0]
+
+    def pixels(adcs: np.ndarray) -> np.ndarray:
+        grid = lines.gridded(lines.profiles(adcs), adcs)[0][..., 0]
+        return np.abs(white @ fft.fftshift(fft.ifft(grid), axes=2)[:, grey])
+
+    series = np.array([pixels(adcs) for adcs in layout.images], float)
+    return float(np.mean(np.sqrt(np.sum(series.mean(axis=0) ** 2, axis=0) / series.var(axis=0, ddof=1).sum(axis=0))))
+
+
+def temporal_snr(findings: Findings, subject: Phantom, matrix: int, quick: bool) -> None:
+    flips = [3, 6, 13, 30] if quick else [2, 4, 6, 8, 10, 13, 16, 20, 30, 45, 60, 90]
+    living, values = subject.with_effects(Physiology()), []
+    for flip in track(flips, "Flip angles", len(flips)):
+        timeline = design("es-ini", matrix=matrix, flip_deg=flip, dummies=480, reference_repeats=0, frames=300)
+        values.append(_tsnr(simulate(timeline, living, head32(), tolerance=3e-3, noise=1), living))
+    thickness = 0.256 / matrix
+    slab = head((0.11 / matrix, 0.11 / matrix, 0.002), z_range=(-2 * thickness, 2 * thickness))
+    timeline = design("epi", matrix=matrix, slices=1, thickness=thickness, flip_deg=90, dummies=5, frames=50)
+    epi = _tsnr(simulate(timeline, slab.with_effects(Physiology()), head32(), noise=1), slab)
+    findings.claim("Flip angle of the highest tSNR (°)", 6, flips[np.argmax(values)])
+    findings.claim("tSNR of EPI at 2 s over that of echo-shifted InI at its best flip", 1.71, epi / max(values))
+
+    findings.heading("Temporal SNR against flip angle")
+    figure = Figure(figsize=(7, 3.4), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(flips, values, "o-", label="echo-shifted InI, projection pixels")
+    axes.axhline(epi, color="k", label="EPI at 90° and 2 s, voxels")
+    axes.set(xlabel="flip angle (°)", ylabel="tSNR", ylim=(0, None))
+    axes.legend()
+    findings.figure(figure, "Temporal SNR against the flip angle")
+    findings.text(
+        "The head with heartbeat, breathing and typical noise, in the 32-coil helmet. The tSNR is the paper's, of the "
+        "coils' images, over the pixels richest in grey matter. It is taken over 300 frames, since the paper's 50 "
+        "would not span one breath. A projection pixel sums a whole column, and so has more signal than a voxel."
+    )

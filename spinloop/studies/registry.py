@@ -1,0 +1,21 @@
+"""The studies by name."""
+
+from collections.abc import Callable
+
+from spinloop.errors import unknown
+from spinloop.formats.files import PathLike
+from spinloop.pipeline.runner import filling
+from spinloop.studies import es_ini, multi_ini
+from spinloop.studies.findings import Claim, Findings
+
+STUDIES: dict[str, Callable[[bool], Findings]] = {"es-ini": es_ini.study, "multi-ini": multi_ini.study}
+
+
+def run_study(name: str, folder: PathLike, quick: bool = False) -> list[Claim]:
+    """Run a study, at the paper's size or a `quick` one, and leave report.html and claims.json in `folder`."""
+    if name not in STUDIES:
+        raise unknown("study", name, STUDIES)
+    with filling(folder) as scratch:
+        findings = STUDIES[name](quick)
+        findings.save_in(scratch)
+    return findings.claims
