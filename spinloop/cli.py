@@ -30,13 +30,14 @@ Set = Annotated[Pairs, Option("--set", metavar="KEY=VALUE", help="A setting; `sp
 ReconSet = Annotated[Pairs, Option("--recon-set", metavar="KEY=VALUE", help="A setting of the method.")]
 SoftDelay = Annotated[Pairs, Option(metavar="NAME=SECONDS", help="A soft delay of the .seq file.")]
 ScannerName = Annotated[str | None, Option("--scanner", metavar="NAME|FILE", help="By default siemens-trio.")]
-PhantomName = Annotated[str | None, Option("--phantom", metavar="NAME|FILE", help="By default brain.")]
-CoilsName = Annotated[str | None, Option("--coils", metavar="NAME|FILE", help="By default head8, or head32 for InI.")]
+PhantomName = Annotated[str | None, Option("--phantom", metavar="NAME|FILE", help="By default brain, or the paper's.")]
+CoilsName = Annotated[str | None, Option("--coils", metavar="NAME|FILE", help="By default head8, or the paper's.")]
 VoxelSize = Annotated[float | None, Option(help="Of a built-in phantom, in m. By default half the image's.")]
 Noise = Annotated[float | None, Option(help="Thermal noise, where 1 is typical at 3 T.")]
 Seed = Annotated[int | None, Option(help="For noise, physiology and jitter.")]
 Engine = Annotated[str | None, Option(metavar="auto|pathway|bloch")]
 Tolerance = Annotated[float | None, Option(help="The relative error allowed in the signal; by default 1e-3.")]
+SeqFile = Annotated[Path | None, Option("--seq", help="The sequence, for raw data that does not carry it.")]
 MethodName = Annotated[str | None, Option("--method", metavar="NAME", help="By default the one that suits the file.")]
 
 
@@ -113,10 +114,11 @@ def list_(
 def design(protocol: str, output: Output, settings: Set = None, scanner: ScannerName = None) -> None:
     """Write the .seq file of a protocol."""
     from spinloop.sequences.registry import make_protocol
-    from spinloop.sequences.scanners import DEFAULT_SCANNER, load_scanner
+    from spinloop.sequences.scanners import load_scanner
 
     with _working():
-        timeline = make_protocol(protocol, **_pairs(settings)).build(load_scanner(scanner or DEFAULT_SCANNER))
+        record = make_protocol(protocol, **_pairs(settings))
+        timeline = record.build(load_scanner(scanner or record.usual_scanner))
         timeline.save(output)
     te, tr = (float(timeline.definitions[key]) * 1e3 for key in ("TE", "TR"))
     print(f"{output}: TE {te:g} ms, TR {tr:g} ms, {timeline.duration:.4g} s in all")
@@ -154,22 +156,59 @@ def simulate(
 def recon(
     raw: Path,
     output: Output,
-    seq: Annotated[Path | None, Option(help="The sequence, for raw data that does not carry it.")] = None,
+    seq: SeqFile = None,
     method: MethodName = None,
     settings: Set = None,
     keep_phase: Annotated[bool, Option("--complex", help="Keep the phase, where the method has one.")] = False,
 ) -> None:
-    """Reconstruct raw data, and write the image as NIfTI."""
-    from spinloop.formats.mrd import read_mrd
+    """Reconstruct ISMRMRD or Siemens raw data, and write the image as NIfTI."""
+    _reconstruct(raw, output, seq, method, _pairs(settings), keep_phase)
+
+
+def _reconstruct(
+    raw: Path, output: Path, seq: Path | None, name: str | None, settings: dict[str, Any], keep_phase: bool = False
+) -> None:
     from spinloop.formats.nifti import check_nifti_name
+    from spinloop.formats.scans import read_raw
+    from spinloop.pipeline.ghosting import ghost_ratios
     from spinloop.recon.registry import make_method
 
     check_nifti_name(output)
     with _working():
-        data = read_mrd(raw, seq)
-        plan = make_method(method or "auto", data.timeline, **_pairs(settings)).plan(data)
+        data = read_raw(raw, seq)
+        method = make_method(name or "auto", data.timeline, **settings)
+        plan = method.plan(data)
         (plan.series if keep_phase else plan.series.magnitude()).save(output)
+        ghosts = ghost_ratios(data, method, plan)
     print(f"{output}: {plan.layout.volumes} volume(s) by {plan.method}")
+    if "gradient_delay" in plan.notes:
+        print(f"Estimated gradient delay: {plan.notes['gradient_delay'] * 1e6:.2f} µs")
+    if ghosts:
+        print(f"Ghost ratio: {ghosts[0]:.1%} before correction, {ghosts[1]:.1%} after")
+    if raw.suffix.lower() == ".dat":
+        print("The image's axes are the sequence's x, y and z. Orientation set on the scanner is not applied.")
+
+
+@app.command()
+def interpolate(
+    source: Annotated[Path, Argument(metavar="IMAGE.nii.gz|RAW")],
+    output: Output,
+    factor: Annotated[int, Option(help="Voxels for each one, along each axis.")] = 2,
+    axes: Annotated[str, Option(help="xy, xyz, or any others of an image's.")] = "xy",
+    seq: SeqFile = None,
+) -> None:
+    """Interpolate an image, or raw data in k-space, by shifted voxels."""
+    if not source.name.lower().endswith((".nii", ".nii.gz")):
+        if axes not in ("xy", "xyz"):
+            raise InputError(f"For raw data the axes are xy (in its plane) or xyz (all encoded ones), not '{axes}'.")
+        settings = {"interpolate": factor, "interpolate_axes": "plane" if axes == "xy" else "all"}
+        return _reconstruct(source, output, seq, None, settings)
+    from spinloop.formats.nifti import read_nifti
+    from spinloop.recon.interpolation import interpolated_series
+
+    series = interpolated_series(read_nifti(source), factor, axes)
+    series.save(output)
+    print(f"{output}: {series.volumes} volume(s), interpolated {factor} times along {axes}")
 
 
 @app.command()

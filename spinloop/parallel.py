@@ -47,6 +47,16 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@contextmanager
+def serial() -> Iterator[None]:
+    """Holds BLAS to one thread. On small matrices its threads gain nothing, and crawl when a core is taken."""
+    if getattr(_worker, "busy", False):
+        yield
+    else:
+        with _pools().limit(limits=1):
+            yield
+
+
 def _mark_worker() -> None:
     _worker.busy = True
 
@@ -56,7 +66,7 @@ def thread_map(function: Callable[[T], R], items: Iterable[T], stage: str | None
     work = list(items)
     if getattr(_worker, "busy", False):
         return [function(item) for item in work]
-    with _pools().limit(limits=1):
+    with serial():
         if len(work) < 2 or threads() == 1:
             return list(track(map(function, work), stage, len(work)))
         pool = ThreadPoolExecutor(threads(), initializer=_mark_worker)

@@ -6,6 +6,7 @@ from spinloop.analysis.drifter import drifter
 from spinloop.analysis.flip import flip_angle_map
 from spinloop.analysis.gfactor import g_factor, replica_g_factor
 from spinloop.analysis.glm import Glm, fit_glm, z_threshold
+from spinloop.analysis.maps import correlation_map, count_shifted_voxels, rcbv
 from spinloop.analysis.metrics import fwhm, ghost_ratio, nrmse, roc, roc_area, slice_leakage, tsnr
 from spinloop.analysis.retroicor import retroicor
 from spinloop.analysis.rhythm import track_rate
@@ -14,6 +15,8 @@ from spinloop.analysis.timing import fit_response, paired_test
 __all__ = [
     "Deconvolution",
     "Glm",
+    "correlation_map",
+    "count_shifted_voxels",
     "design_matrix",
     "drifter",
     "dspm",
@@ -25,6 +28,7 @@ __all__ = [
     "ghost_ratio",
     "nrmse",
     "paired_test",
+    "rcbv",
     "replica_g_factor",
     "retroicor",
     "roc",

@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 
 from spinloop.analysis.design import Design
 from spinloop.errors import InputError
+from spinloop.parallel import serial
 
 
 class Deconvolution:
@@ -15,6 +16,7 @@ class Deconvolution:
     Give it the frames of all runs in order with `add`. Being linear, it commutes with a linear reconstruction.
     """
 
+    @serial()
     def __init__(self, runs: Iterable[Design]) -> None:
         self._regressors: list[sparse.csr_array] = []
         self._confounds: list[np.ndarray] = []
@@ -42,6 +44,7 @@ class Deconvolution:
         self._ends = np.cumsum([0] + [x.shape[0] for x in self._regressors])
         self._count = 0
 
+    @serial()
     def add(self, frames: np.ndarray) -> None:
         """Take the next frames, (…, frame)."""
         if self._count + frames.shape[-1] > self._ends[-1]:

@@ -9,16 +9,16 @@ from collections.abc import Mapping
 import numpy as np
 from numba import njit
 
-from spinloop.analysis.retroicor import HARMONICS
 from spinloop.analysis.rhythm import BANDS, track_rate
 from spinloop.errors import InputError, unknown
 from spinloop.formats.raw import Trace
-from spinloop.parallel import spans, thread_map
+from spinloop.parallel import serial, spans, thread_map
 
 _UNKNOWN = 1e4  # The variance of the first state, in units of the white noise.
 _LANES = 64
 
 
+@serial()
 def _gains(turns: np.ndarray, dwell: float, bandwidth: float, cutoff: float) -> tuple[np.ndarray, ...]:
     """For each frame: the Kalman gain, the innovation's variance, and the state's covariance with the rhythms.
 
@@ -93,14 +93,15 @@ def drifter(
     traces: Mapping[str, Trace] | None = None,
     *,
     rates: Mapping[str, np.ndarray] | None = None,
-    bandwidth: float = 0.02,
+    harmonics: int = 4,
+    bandwidth: float = 0.05,
     cutoff: float = 0.1,
 ) -> np.ndarray:
     """Real or complex `data` (…, frame) less its cardiac and respiratory oscillations.
 
     `times` are the frames' even times in s, on the clock of the `traces` named `cardiac` and `respiratory`. Their
     rates are tracked in those, or with no traces in the data's mean magnitude, unless `rates` gives them in Hz
-    for each frame. Each harmonic is removed within about `bandwidth` Hz to either side, and what is slower
+    for each frame. Each of their `harmonics` is removed within about `bandwidth` Hz to either side, and what is slower
     than `cutoff` Hz counts as the brain's.
     """
     data, times = np.asarray(data), np.asarray(times, float)
@@ -116,7 +117,7 @@ def drifter(
             raise unknown("trace", name, BANDS)
         tracked = {name: track_rate(trace, BANDS[name]) for name, trace in traces.items()}
         rates = {name: np.interp(clock + dwell / 2, rate.times, rate.values) for name, rate in tracked.items()}
-    cycles = [np.outer(rate, np.arange(1, HARMONICS.get(name, 2) + 1)) for name, rate in rates.items()]
+    cycles = [np.outer(rate, np.arange(1, harmonics + 1)) for name, rate in rates.items()]
     turns = np.exp(2j * np.pi * dwell * np.hstack(cycles))
     gains = _gains(turns, dwell, bandwidth, cutoff)
     out = table.astype(np.result_type(table, np.float32))

@@ -8,23 +8,25 @@ from scipy import signal
 
 from spinloop.errors import InputError
 from spinloop.formats.raw import Trace
+from spinloop.parallel import serial
 
 BANDS = {"cardiac": (0.75, 2.5), "respiratory": (0.083, 0.75)}
 """The rates in Hz that are searched, as in Chang et al. (NeuroImage 78:325, 2013)."""
 
 _MODELS = 128
-_WANDER = 0.03  # The rate's random walk, as a fraction of it in one cycle.
+_WANDER = 0.03  # The rate's random walk, as a fraction of it in one second.
 _UNREST = 0.01  # The variance that the oscillator gains in one cycle, for a signal of variance 1.
 _NOISE = 0.3  # The variance of all that is not the fundamental.
 
 
+@serial()
 def _filtered_rates(values: np.ndarray, dwell: float, rates: np.ndarray) -> np.ndarray:
     """The mean rate after each sample, from one Kalman filter of an oscillator for each of the `rates`.
 
     Its state is one complex number, whose real part is measured.
     """
     count, step = len(rates), np.log(rates[1] / rates[0])
-    spread = np.maximum(_WANDER / step * np.sqrt(rates * dwell), 0.3)
+    spread = max(_WANDER / step * np.sqrt(dwell), 0.3)
     jumps = np.exp(-0.5 * (np.subtract.outer(np.arange(count), np.arange(count)) / spread) ** 2) + 1e-12
     jumps /= jumps.sum(axis=0)
     turn = np.exp(2j * np.pi * rates * dwell)
@@ -34,7 +36,7 @@ def _filtered_rates(values: np.ndarray, dwell: float, rates: np.ndarray) -> np.n
     out = np.empty(len(values))
     for i, value in enumerate(values):
         moments = chance * np.array([np.ones(count), mean, power + np.abs(mean) ** 2, square + mean**2])
-        chance, *mixed = moments @ jumps.T
+        chance, *mixed = (jumps @ np.ascontiguousarray(moments.T).view(float)).view(complex).T
         chance, mean = chance.real, mixed[0] / chance
         power = (mixed[1] / chance).real - np.abs(mean) ** 2 + 2 * _UNREST * rates * dwell
         square, mean = (mixed[2] / chance - mean**2) * turn**2, mean * turn

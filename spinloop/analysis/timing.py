@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 from spinloop.errors import InputError
 from spinloop.formats.paradigm import Glover
+from spinloop.parallel import serial
 
 INDICES = ("onset", "time_to_half", "time_to_peak")
 
@@ -40,7 +41,7 @@ class ResponseFit:
     @property
     def onset(self) -> float:
         times, height = self._rise()
-        edge = np.linspace(*np.interp([0.1, 0.9], height, times), 200)
+        edge = np.linspace(np.interp(0.1, height, times), np.interp(0.9, height, times), 200)
         slope, intercept = np.polyfit(edge, np.interp(edge, times, height), 1)
         return float(-intercept / slope)
 
@@ -62,6 +63,7 @@ def _shape(times: np.ndarray, delay: float, stretch: float, undershoot: float) -
     return first - undershoot * second
 
 
+@serial()
 def fit_response(lags: ArrayLike, response: ArrayLike) -> ResponseFit:
     """The least-squares fit to a real `response` of either sign, at `lags` in s after the stimulus."""
     t, y = np.asarray(lags, float), np.asarray(response)

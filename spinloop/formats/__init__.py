@@ -1,10 +1,22 @@
-"""Pulseq, ISMRMRD and NIfTI files, and the records that they carry."""
+"""Pulseq, ISMRMRD, Siemens and NIfTI files, and the records that they carry."""
 
 from spinloop.formats.bids import read_events
 from spinloop.formats.mrd import read_mrd, write_mrd
 from spinloop.formats.nifti import Image, read_nifti
 from spinloop.formats.pulseq import read_seq
 from spinloop.formats.raw import RawData, Trace
+from spinloop.formats.scans import read_raw
 from spinloop.formats.timeline import Timeline
 
-__all__ = ["Image", "RawData", "Timeline", "Trace", "read_events", "read_mrd", "read_nifti", "read_seq", "write_mrd"]
+__all__ = [
+    "Image",
+    "RawData",
+    "Timeline",
+    "Trace",
+    "read_events",
+    "read_mrd",
+    "read_nifti",
+    "read_raw",
+    "read_seq",
+    "write_mrd",
+]

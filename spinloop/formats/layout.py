@@ -265,7 +265,9 @@ class Layout:
     @cached_property
     def frame_time(self) -> float | None:
         """The time from volume to volume, if they are evenly spaced frames of one contrast."""
-        if self.volumes < 2 or any(np.ptp(self.timeline.label(name)[self.imaging]) for name in VOLUME_LABELS[1:]):
+        if self.volumes < 2 or self.timeline.definitions.get("Timing") == "unknown":
+            return None
+        if any(np.ptp(self.timeline.label(name)[self.imaging]) for name in VOLUME_LABELS[1:]):
             return None
         steps = np.diff(np.nanmean(self.echoes[1], axis=1))
         return round(float(steps.mean()), 9) if np.ptp(steps) < 1e-3 * steps.mean() else None

@@ -14,9 +14,9 @@ import ismrmrd
 import numpy as np
 
 from spinloop.errors import InputError
-from spinloop.formats.events import GAMMA
 from spinloop.formats.files import PathLike, existing, replacing
 from spinloop.formats.layout import Layout
+from spinloop.formats.mrd_foreign import read_foreign
 from spinloop.formats.mrd_header import Heads
 from spinloop.formats.paradigm import Events
 from spinloop.formats.pulseq import SequenceLike, as_timeline, parse_seq
@@ -134,36 +134,25 @@ class _FileSource:
 def read_mrd(path: PathLike, sequence: SequenceLike | None = None) -> RawData:
     """Open an ISMRMRD file. Samples are read when they are asked for.
 
-    `sequence` is needed for a file that does not carry its own, and must have the same ADCs in the same order.
+    `sequence` is needed for another program's file unless it is Cartesian, and must have the same ADCs in order.
     """
     location = existing(path).resolve()
     with _opened(location) as file:
-        table = file["dataset/data"]
-        count = len(table)
-        if "spinloop" in file:
-            group = file["spinloop"]
-            contents = json.loads(group["contents"][()])
-            if contents["format"] > FORMAT:
-                raise InputError(
-                    f"{path} has format {contents['format']}, and this spinloop reads up to {FORMAT}. Upgrade it."
-                )
-            if sequence is None:
-                text = zlib.decompress(group["sequence"][()].tobytes()).decode()
-                sequence = parse_seq(text, contents["file"], contents["soft_delays"])
-            traces = {
-                name: Trace(group[f"trace{i}"][()], dwell) for i, (name, dwell) in enumerate(contents["traces"].items())
-            }
-            stimuli = {name: Events(*group[f"stimuli{i}"][()]) for i, name in enumerate(contents["stimuli"])}
-        elif sequence is None:
-            raise InputError(f"{path} does not carry its sequence. Give the .seq file with --seq.")
-        else:
-            hertz = ElementTree.fromstring(file["dataset/xml"][0]).findtext(".//{*}H1resonanceFrequency_Hz")
-            coils = int(table[0]["head"]["active_channels"]) if count else 1
-            contents, traces, stimuli = (
-                {"field": float(hertz or 0) / GAMMA or 3.0, "coils": coils, "notes": {}},
-                {},
-                {},
+        if "spinloop" not in file:
+            return read_foreign(file, location, sequence)
+        count, group = len(file["dataset/data"]), file["spinloop"]
+        contents = json.loads(group["contents"][()])
+        if contents["format"] > FORMAT:
+            raise InputError(
+                f"{path} has format {contents['format']}, and this spinloop reads up to {FORMAT}. Upgrade it."
             )
+        if sequence is None:
+            text = zlib.decompress(group["sequence"][()].tobytes()).decode()
+            sequence = parse_seq(text, contents["file"], contents["soft_delays"])
+        traces = {
+            name: Trace(group[f"trace{i}"][()], dwell) for i, (name, dwell) in enumerate(contents["traces"].items())
+        }
+        stimuli = {name: Events(*group[f"stimuli{i}"][()]) for i, name in enumerate(contents["stimuli"])}
     timeline = as_timeline(sequence)
     first, lengths = _pieces(timeline)
     if count != len(lengths):

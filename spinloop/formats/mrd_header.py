@@ -12,7 +12,7 @@ from spinloop.formats.raw import RawData
 TICK = 2.5e-3
 """The unit of time stamps in s, as in converted Siemens data."""
 
-_COUNTERS = {
+COUNTERS = {
     "kspace_encode_step_1": "LIN",
     "kspace_encode_step_2": "PAR",
     "average": "AVG",
@@ -23,12 +23,12 @@ _COUNTERS = {
     "set": "SET",
     "segment": "SEG",
 }
-_TO_PATIENT = np.array([-1, -1, 1])  # ISMRMRD's directions are LPS.
+TO_PATIENT = np.array([-1, -1, 1])  # ISMRMRD's directions are LPS.
 
 
 def _counters(layout: Layout) -> dict[str, np.ndarray]:
     timeline, labels = layout.timeline, layout.timeline.labels
-    counters = {name: timeline.label(label) for name, label in _COUNTERS.items()}
+    counters = {name: timeline.label(label) for name, label in COUNTERS.items()}
     if layout.geometry.cartesian:
         for axis, label in enumerate(("LIN", "PAR")):
             if label not in labels:
@@ -86,8 +86,8 @@ class Heads:
         head["available_channels"] = head["active_channels"] = self.raw.coils
         head["channel_mask"] = np.packbits(np.arange(1024) < self.raw.coils, bitorder="little").view("<u8")
         head["sample_time_us"] = timeline.adc_dwells[adcs] * 1e6
-        head["position"] = np.outer(self.layout.position[adcs], axes[2] * _TO_PATIENT) * 1e3
-        head["read_dir"], head["phase_dir"], head["slice_dir"] = axes * _TO_PATIENT
+        head["position"] = np.outer(self.layout.position[adcs], axes[2] * TO_PATIENT) * 1e3
+        head["read_dir"], head["phase_dir"], head["slice_dir"] = axes * TO_PATIENT
         for name, values in self.counters.items():
             head["idx"][name] = values[adcs]
         return head

@@ -3,12 +3,13 @@
 from spinloop.formats.paradigm import Events, Glover
 from spinloop.phantoms.activation import Activation, ContrastAgent, Sphere
 from spinloop.phantoms.anatomy import head
-from spinloop.phantoms.coils import CoilMaps, LoopArray, head8, head32, surface_loop
+from spinloop.phantoms.coils import CoilMaps, LoopArray, head8, head32, rat_loop, surface_loop
 from spinloop.phantoms.files import read_coils, read_phantom
 from spinloop.phantoms.geometric import bubble_grid, shepp_logan
 from spinloop.phantoms.motion import Motion
 from spinloop.phantoms.objects import Phantom, Spins, Tissue
 from spinloop.phantoms.physiology import Physiology
+from spinloop.phantoms.rat import rat_head
 
 __all__ = [
     "Activation",
@@ -27,6 +28,8 @@ __all__ = [
     "head",
     "head8",
     "head32",
+    "rat_head",
+    "rat_loop",
     "read_coils",
     "read_phantom",
     "shepp_logan",

@@ -32,6 +32,7 @@ REGIONS: dict[str, tuple[Sphere, ...]] = {
 }
 """Spheres around the calcarine sulcus and the hand area, placed by their MNI coordinates."""
 REGIONS |= {name: REGIONS[f"{name}-left"] + REGIONS[f"{name}-right"] for name in ("visual", "motor")}
+REGIONS["barrel"] = (Sphere((-0.0046, 0.003, 0.0), 0.0012),)  # The whisker field of the rat's left cortex.
 
 Region = str | Sphere | Image | np.ndarray
 

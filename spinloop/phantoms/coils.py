@@ -22,7 +22,7 @@ class Coils(Protocol):
 
     @property
     def noise_covariance(self) -> np.ndarray:
-        """(coil, coil), with a mean of 1 on the diagonal."""
+        """(coil, coil), with a mean of 1 on the diagonal for a head array."""
 
     def sensitivities(self, positions: np.ndarray) -> np.ndarray:
         """Complex sensitivities (point, coil) at `positions` (point, 3) in m."""
@@ -34,7 +34,7 @@ class LoopArray:
 
     The sensitivity is Bx - iBy of the loop's static field (Biot-Savart), scaled so that the root sum of
     squares is 1 at `reference`. Noise is correlated as the loops' electric fields overlap in a conducting
-    sphere of `load_radius` around the isocentre.
+    sphere of `load_radius` around the isocentre. `noise` is its size relative to that of a head array.
     """
 
     centres: np.ndarray
@@ -42,6 +42,7 @@ class LoopArray:
     radii: np.ndarray
     reference: tuple[float, float, float] = (0.0, 0.0, 0.0)
     load_radius: float = 0.085
+    noise: float = 1.0
 
     def __post_init__(self) -> None:
         centres, normals = (np.atleast_2d(np.asarray(v, float)) for v in (self.centres, self.normals))
@@ -87,7 +88,7 @@ class LoopArray:
             potential = (1 / distance) @ (np.cos(angles) * v - np.sin(angles) * u)
             potentials.append(potential.ravel() / np.linalg.norm(potential))
         shared = np.array(potentials) @ np.array(potentials).T
-        return (1 - _COIL_NOISE_SHARE) * shared + _COIL_NOISE_SHARE * np.eye(len(shared))
+        return self.noise**2 * ((1 - _COIL_NOISE_SHARE) * shared + _COIL_NOISE_SHARE * np.eye(len(shared)))
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -190,3 +191,12 @@ def surface_loop(radius: float = 0.04, centre: tuple[float, float, float] = (0.0
     """One loop that faces the isocentre, by default over the back of the head. It is 1 one radius deep."""
     inward = -np.array(centre) / (np.linalg.norm(centre) or 1)
     return LoopArray(np.array([centre]), inward, np.array(radius), tuple(centre + radius * inward))
+
+
+def rat_loop() -> LoopArray:
+    """A loop of 15 mm over the head of `rat_head`, which is 1 in the cortex below it.
+
+    Its noise is set to give about the cortical SNR of Lu et al. (MRM 50:1215, 2003): 170 to 200 in 0.6 µl.
+    """
+    centre, normal = np.array([[0, 0.008, 0]]), np.array([0, -1, 0])
+    return LoopArray(centre, normal, np.array(0.0075), (0.0, 0.004, 0.0), 0.007, noise=0.012)

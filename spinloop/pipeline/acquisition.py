@@ -7,10 +7,10 @@ from spinloop.formats.raw import RawData
 from spinloop.formats.timeline import Timeline
 from spinloop.phantoms.coils import Coils
 from spinloop.phantoms.objects import Phantom
-from spinloop.pipeline.catalogue import make_coils, make_subject, usual_coils
+from spinloop.pipeline.catalogue import make_coils, make_subject, usual_setup
 from spinloop.pipeline.experiment import Experiment
 from spinloop.sequences.registry import make_protocol
-from spinloop.sequences.scanners import load_scanner
+from spinloop.sequences.scanners import DEFAULT_SCANNER, load_scanner
 from spinloop.simulator.scan import simulate
 
 
@@ -28,16 +28,20 @@ def make_sequence(experiment: Experiment) -> tuple[Experiment, Timeline]:
     """The sequence, and the experiment with all settings of its protocol spelt out."""
     source = experiment.sequence
     if source.protocol is None:
-        return experiment, read_seq(str(source.file), source.soft_delays)
+        return experiment.changed(scanner=experiment.scanner or DEFAULT_SCANNER), read_seq(
+            str(source.file), source.soft_delays
+        )
     protocol = make_protocol(source.protocol, **source.settings)
-    timeline = as_timeline(protocol.build(load_scanner(experiment.scanner)), source.soft_delays)
-    return experiment.changed(sequence={"settings": protocol.model_dump(mode="json")}), timeline
+    scanner = experiment.scanner or protocol.usual_scanner
+    timeline = as_timeline(protocol.build(load_scanner(scanner)), source.soft_delays)
+    return experiment.changed(scanner=scanner, sequence={"settings": protocol.model_dump(mode="json")}), timeline
 
 
 def acquire(experiment: Experiment, timeline: Timeline, noise_with_task: float = 0.0) -> Acquisition:
     """Set up the scan. Where the experiment names no noise, a subject with a task gets `noise_with_task`."""
-    field = load_scanner(experiment.scanner).field
-    name = experiment.coils or usual_coils(timeline)
+    field = load_scanner(experiment.scanner or DEFAULT_SCANNER).field
+    phantom, name = usual_setup(timeline)
+    phantom, name = experiment.subject.phantom or phantom, experiment.coils or name
     coils, subject = make_coils(name), make_subject(experiment.subject, timeline, field, experiment.seed)
     options = experiment.simulation
     noise = options.noise if options.noise is not None else noise_with_task if subject.stimuli else 0.0
@@ -53,4 +57,6 @@ def acquire(experiment: Experiment, timeline: Timeline, noise_with_task: float =
         seed=experiment.seed,
         stream=True,
     )
-    return Acquisition(experiment.changed(coils=name, simulation={"noise": noise}), subject, coils, raw)
+    return Acquisition(
+        experiment.changed(coils=name, subject={"phantom": phantom}, simulation={"noise": noise}), subject, coils, raw
+    )

@@ -22,24 +22,31 @@ from spinloop.phantoms.geometric import bubble_grid, shepp_logan
 from spinloop.phantoms.motion import Motion
 from spinloop.phantoms.objects import Effect, Phantom
 from spinloop.phantoms.physiology import Physiology
+from spinloop.phantoms.rat import rat_head
 from spinloop.pipeline.experiment import Blocks, Subject, Task
 
 PHANTOMS = {
     "brain": "the MNI152 head, with its B0 and B1 maps",
     "brain-fmri": "the head with a visual and a motor task, heartbeat and breathing",
     "bubble-grid": "a bottle with a plastic grid and air bubbles",
+    "rat": "a rat's head with a layered cortex",
+    "rat-fmri": "the rat with whisker stimulation, heartbeat and ventilation",
     "shepp-logan": "the Shepp-Logan head",
 }
 COILS: dict[str, tuple[Callable[[], coils.Coils], str]] = {
     "head8": (coils.head8, "8 loops on a cylinder"),
     "head32": (coils.head32, "32 loops on a helmet"),
     "surface": (coils.surface_loop, "one loop over the back of the head"),
+    "rat-loop": (coils.rat_loop, "one loop of 15 mm over the rat's head"),
     "uniform": (coils.uniform, "one coil that sees everything equally"),
 }
 FMRI_TASKS = (
     Task(name="visual", region="visual", blocks=Blocks(on=12, off=12, start=4)),
     Task(name="motor", region="motor", blocks=Blocks(on=18, off=18, start=10)),
 )
+RAT_TASK = Task(name="whiskers", region="barrel", blocks=Blocks(on=32, off=64), delta_r2_star=-1.0)
+RAT_PHYSIOLOGY = Physiology(cardiac_rate=5.8, respiratory_rate=1.1, wander=0.01)
+_LIVING = {"brain-fmri": (FMRI_TASKS, Physiology()), "rat-fmri": ((RAT_TASK,), RAT_PHYSIOLOGY)}
 
 _COARSEST = 0.004
 _HEAD_SIZE = np.array([0.176, 0.216, 0.176])
@@ -59,9 +66,12 @@ def make_coils(name: str) -> coils.Coils:
     return read_coils(name)
 
 
-def usual_coils(timeline: Timeline) -> str:
-    """The array for a sequence when none is named. Inverse imaging resolves depth only by its coils."""
-    return "head32" if timeline.name in ("ini", "es-ini", "multi-ini") else "head8"
+def usual_setup(timeline: Timeline) -> tuple[str, str]:
+    """The phantom and the coils for a sequence when none is named: those of its paper, or else the head's."""
+    fov = timeline.numbers("FOV")
+    if timeline.name == "multishot-epi":
+        return ("rat", "rat-loop") if fov is not None and fov[:2].max() < 0.06 else ("bubble-grid", "head8")
+    return "brain", "head32" if timeline.name in ("ini", "es-ini", "multi-ini") else "head8"
 
 
 def excited_range(timeline: Timeline) -> tuple[float, float] | None:
@@ -126,12 +136,14 @@ def _region(task: Task) -> Region:
 
 def make_subject(subject: Subject, timeline: Timeline, field: float, seed: int) -> Phantom:
     """The phantom with its effects. A built-in one is cut to the slices, and twice as fine as the image."""
-    name = subject.phantom
+    name = subject.phantom or usual_setup(timeline)[0]
     if name in PHANTOMS:
         z_range = None if subject.motion else excited_range(timeline)
         size = subject.voxel_size or fine_voxels(Layout(timeline), z_range)
         if name == "bubble-grid":
             phantom = bubble_grid(size, field, z_range=z_range)
+        elif name.startswith("rat"):
+            phantom = rat_head(size, field, z_range=z_range)
         elif name == "shepp-logan":
             phantom = shepp_logan(size, z_range=z_range)
         else:
@@ -145,10 +157,10 @@ def make_subject(subject: Subject, timeline: Timeline, field: float, seed: int) 
     if subject.diffusion and not name.startswith("brain"):
         raise InputError("subject.diffusion is for the head. Give the tissues of a file their own diffusion.")
 
-    fmri = name == "brain-fmri"
+    usual_tasks, usual_physiology = _LIVING.get(name, ((), None))
     effects: list[Effect] = [ContrastAgent(subject.contrast_agent)] if subject.contrast_agent else []
     until = timeline.duration - task_start(timeline)
-    tasks = FMRI_TASKS if fmri and subject.activation is None else subject.activation or ()
+    tasks = usual_tasks if subject.activation is None else subject.activation
     length, period = timeline.numbers("RunLength"), timeline.numbers("RunPeriod")
     for number, task in enumerate(tasks):
         rng = np.random.default_rng([seed, _EVENT_STREAM, number])
@@ -160,7 +172,7 @@ def make_subject(subject: Subject, timeline: Timeline, field: float, seed: int) 
             message = f"No event of '{task.name}' starts within the scan's {until:.3g} s. Onsets are in s."
             warnings.warn(message, InputWarning, stacklevel=2)
         effects.append(Activation(task.name, _region(task), events, task.delta_r2_star, task.latency))
-    if physiology := subject.physiology or (Physiology() if fmri else None):
+    if physiology := subject.physiology or usual_physiology:
         effects.append(physiology.model_copy(update={"seed": physiology.seed + seed}))
     if moves := subject.motion:
         effects.append(Motion(moves.times, moves.translations or 0.0, moves.rotations_deg or 0.0))

@@ -10,14 +10,14 @@ from pydantic import BeforeValidator, Field, model_validator
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, read_toml, write_text
 from spinloop.phantoms.physiology import Physiology
-from spinloop.sequences.scanners import DEFAULT_SCANNER, Scanner
+from spinloop.sequences.scanners import Scanner
 from spinloop.settings import Settings, versioned
 from spinloop.simulator.imperfections import Imperfections
 
 FORMAT = 1
 Triple = tuple[float, float, float]
 _Size = Annotated[float, Field(ge=1e-5, le=0.05)]
-_PATHS = ("file", "phantom", "coils", "scanner", "mask", "events", "reference", "source_covariance")
+_PATHS = ("file", "phantom", "coils", "scanner", "mask", "events", "reference", "source_covariance", "field_map")
 
 
 class Sequence(Settings):
@@ -81,7 +81,7 @@ class Moves(Settings):
 class Subject(Settings):
     """A phantom by name or file. `activation` and `physiology` replace those that `brain-fmri` comes with."""
 
-    phantom: str = "brain"
+    phantom: str | None = None
     voxel_size: Annotated[
         tuple[_Size, _Size, _Size] | None,
         BeforeValidator(lambda v: (v, v, v) if isinstance(v, int | float) else v),
@@ -120,8 +120,8 @@ class Experiment(Settings):
     """A sequence, a subject in a scanner, a reconstruction and an analysis. docs/experiments.md has the keys."""
 
     sequence: Sequence
-    scanner: str | Scanner = DEFAULT_SCANNER
-    coils: str | None = Field(default=None, description="by default head8, or head32 for inverse imaging")
+    scanner: str | Scanner | None = None
+    coils: str | None = None
     seed: int = Field(default=0, ge=0)
     subject: Subject = Subject()
     simulation: Simulation = Simulation()
@@ -146,7 +146,9 @@ class Experiment(Settings):
     def toml(self) -> str:
         tables = self.model_dump(mode="json", exclude_none=True)
         settings = tables["sequence"]["settings"]
-        settings.update({key: "min" for key, value in settings.items() if value is None})
+        settings.update(
+            {key: "min" if key.startswith(("te", "tr")) else "auto" for key, value in settings.items() if value is None}
+        )
         text = tomli_w.dumps({"format": FORMAT, **tables})
         text = re.sub(r"\[\n((?: +[-+.\de]+,\n)+) *\]", lambda m: f"[{' '.join(m[1].split())[:-1]}]", text)
         return re.sub(r"\n\[\w+\.(settings|soft_delays)\]\n(?=\n|$)", "", text)

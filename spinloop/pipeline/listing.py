@@ -41,6 +41,6 @@ def settings_of(name: str) -> str:
     rows = {}
     for key, field in records[name].model_fields.items():
         default = ",".join(map(str, field.default)) if isinstance(field.default, tuple) else str(field.default)
-        default = "min" if field.default is None and key in ("te", "tr") else default.lower()
+        default = default.lower() if field.default is not None else "min" if key.startswith(("te", "tr")) else "auto"
         rows[key] = f"{default:<17} {field.description or ''}".rstrip()
     return _section(summary(records[name]), rows)

@@ -115,6 +115,7 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
             "frame_time": plan.layout.frame_time,
             "simulation_error": float(raw.notes["estimated_error"]) if "estimated_error" in raw.notes else None,
         }
+        metrics |= plan.notes
         conditions: dict[str, Condition] = {}
         if detection:
             conditions = _activation(detection, first[0].affine, scratch, metrics)

@@ -1,5 +1,19 @@
 """Reconstruction from raw data and its .seq, and nothing else."""
 
+from spinloop.recon.field import field_map
+from spinloop.recon.ghosts import odd_even_phase, pointwise_phase
+from spinloop.recon.interpolation import interpolate
+from spinloop.recon.navigators import navigator_offsets, realigned
+from spinloop.recon.partial_fourier import form_image
 from spinloop.recon.registry import reconstruct
 
-__all__ = ["reconstruct"]
+__all__ = [
+    "field_map",
+    "form_image",
+    "interpolate",
+    "navigator_offsets",
+    "odd_even_phase",
+    "pointwise_phase",
+    "realigned",
+    "reconstruct",
+]

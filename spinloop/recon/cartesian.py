@@ -1,6 +1,7 @@
 """Cartesian scans, EPI included: root sum of squares, or SENSE with ESPIRiT maps."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +10,17 @@ import sigpy as sp
 from spinloop.errors import InputError
 from spinloop.formats.layout import Layout
 from spinloop.formats.raw import RawData
+from spinloop.formats.scans import read_raw
 from spinloop.parallel import thread_map
 from spinloop.recon.coils import SMALLEST_CALIBRATION, espirit, own_scale
-from spinloop.recon.lines import Lines
+from spinloop.recon.field import field_on, unwarping
+from spinloop.recon.interpolation import refined
+from spinloop.recon.lines import Lines, units
 from spinloop.recon.operators import cartesian_sense, least_squares
+from spinloop.recon.options import Options
+from spinloop.recon.partial_fourier import form_image
+from spinloop.recon.shots import Shots
+from spinloop.recon.unnavigated import focus_by_image, focus_by_reference
 
 
 def has_gaps(mask: np.ndarray) -> bool:
@@ -34,31 +42,34 @@ def calibration_width(mask: np.ndarray) -> int:
 
 
 class Cartesian:
-    """Lines that partial Fourier leaves out count as zero."""
+    """The steps are: regridding and odd/even phase, `Shots`, the transform, partial Fourier, interpolation, coils.
 
-    def __init__(
-        self,
-        raw: RawData,
-        layout: Layout,
-        white: np.ndarray,
-        damping: float,
-        iterations: int,
-        ghost_correction: bool,
-    ) -> None:
-        self.layout, self.lines = layout, Lines(raw, layout, ghost_correction)
-        self.white, self.damping, self.iterations = white, damping, iterations
+    `geometry` is the grid of the images, and `notes` holds what was estimated from the data.
+    """
+
+    def __init__(self, raw: RawData, layout: Layout, white: np.ndarray, options: Options) -> None:
+        self.layout, self.white, self.options, g = layout, white, options, layout.geometry
+        linear = options.ghost_correction and options.phase_reference == "off"
+        self.lines, self.notes = Lines(raw, layout, linear, options.gradient_delay or 0.0), dict[str, float]()
+        self.undersampled = has_gaps(self._grid(next(adcs for adcs in layout.images if len(adcs)))[1])
+        if linear and options.reference:
+            self.notes = focus_by_reference(self.lines, read_raw(options.reference), options.gradient_delay is None)
+        elif linear and options.gradient_delay is None and not self.undersampled:
+            self.notes = focus_by_image(self.lines)
+        self._shots = Shots(self.lines, options.navigators, options.phase_reference)
+        if options.field_map and (self.undersampled or g.dimensions != 2):
+            raise InputError("A field map corrects 2D scans in which no lines are skipped. Leave it out.")
+        self._field = field_on(options.field_map, g) if options.field_map else None
+        self._unwarpings: dict[tuple[int, bytes], np.ndarray] = {}
+        self._factors = options.factors(g)
+        self.geometry = replace(g, matrix=g.matrix * self._factors)
 
     def _grid(self, adcs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.lines.gridded(self.lines.profiles(adcs), adcs)
 
     @cached_property
-    def undersampled(self) -> bool:
-        first = next(adcs for adcs in self.layout.images if len(adcs))
-        return has_gaps(self._grid(first)[1])
-
-    @cached_property
     def _maps(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each slice the whitened maps (coil, x, y, z), and the factor to the image's units."""
+        """For each slice the whitened maps (coil, x, y, z), and the factor to the coils' own scale."""
         layout, slices = self.layout, len(self.layout.geometry.positions)
         crop = 0.5 if self.undersampled else 0.0
 
@@ -73,30 +84,50 @@ class Cartesian:
                 maps = espirit(sp.fft(grid[..., 0], axes=(1,)), width, crop)[..., None]
             else:
                 maps = np.stack(thread_map(lambda x: espirit(grid[:, x], width, crop), range(grid.shape[1])), axis=1)
-            return maps, own_scale(maps, self.white) * self.lines.units
+            return maps, own_scale(maps, self.white)
 
         sources = []
         for number in range(slices):
             reference = np.flatnonzero(layout.reference & (layout.slice == number))
-            if len(reference):
+            if len(reference) and self.options.phase_reference == "off":
                 frame = layout.timeline.label("REP")[reference]
                 sources.append(self._grid(reference[frame == frame[0]]))
             else:
-                sources.append(self._grid(next(adcs for adcs in layout.images[number::slices] if len(adcs))))
+                adcs = next(adcs for adcs in layout.images[number::slices] if len(adcs))
+                sources.append(self.lines.gridded(self._shots.corrected(self.lines.profiles(adcs), adcs), adcs))
         return thread_map(calibrate, sources, "Coil maps")
 
-    def _image(self, grid: np.ndarray, mask: np.ndarray, number: int, sense: bool) -> np.ndarray:
-        if not sense:
-            images = sp.ifft(grid, axes=(2, 3)) * self.lines.units
-            return images[0] if len(images) == 1 else np.linalg.norm(images, axis=0)
-        maps, units = self._maps[number]
-        operator, data = cartesian_sense(maps, mask), np.tensordot(self.white, grid, 1)
-        return units * (
-            least_squares(operator, data, self.damping, self.iterations) if has_gaps(mask) else operator.H(data)
-        )
+    def _unwarped(self, grid: np.ndarray, read: np.ndarray, adcs: np.ndarray, number: int) -> np.ndarray:
+        assert self._field is not None
+        timeline, line, times = self.layout.timeline, self.layout.line[adcs, 0], np.zeros(len(read))
+        own = (line >= 0) & (line < len(read))
+        times[line[own]] = (timeline.adc_starts[adcs] - self.layout.trajectory.origins[adcs, 3])[own]
+        times = np.round(times - times[len(read) // 2], 7) * read + 0.0
+        if (key := (number, times.tobytes())) not in self._unwarpings:
+            self._unwarpings[key] = unwarping(self._field[..., number], times, read)
+        return (self._unwarpings[key] @ grid[..., 0].transpose(1, 2, 0)).transpose(2, 0, 1)[..., None]
+
+    def _image(self, profiles: np.ndarray, adcs: np.ndarray, number: int, sense: bool) -> np.ndarray:
+        grid, mask = self.lines.gridded(profiles, adcs)
+        if sense and has_gaps(mask):
+            maps, data = self._maps[number][0], np.tensordot(self.white, grid, 1)
+            images = least_squares(cartesian_sense(maps, mask), data, self.options.damping, self.options.iterations)[
+                None
+            ]
+        else:
+            plain = self._field is None
+            images = sp.ifft(grid, axes=(2, 3)) if plain else self._unwarped(grid, mask[:, 0], adcs, number)
+            if sense:
+                images = np.sum(self._maps[number][0].conj() * np.tensordot(self.white, images, 1), axis=0)[None]
+        for axis, read in ((2, mask.any(axis=1)), (3, mask.any(axis=0))):
+            spanned = np.maximum.accumulate(read) & np.maximum.accumulate(read[::-1])[::-1]
+            images = form_image(images, spanned, self.options.partial_fourier, axis)
+        images = refined(images * self._maps[number][1] if sense else images, self._factors)
+        images = images * units(self.layout.geometry, self.geometry.matrix)
+        return images[0] if len(images) == 1 else np.linalg.norm(images, axis=0)
 
     def chunks(self, sense: bool) -> Iterator[np.ndarray]:
-        layout, geometry = self.layout, self.layout.geometry
+        layout, geometry = self.layout, self.geometry
         slices = len(geometry.positions)
         if sense:
             self._maps  # noqa: B018 (made before the threads need them)
@@ -104,13 +135,8 @@ class Cartesian:
             images = layout.images[part.start * slices : part.stop * slices]
             adcs = np.sort(np.concatenate(images))
             profiles = self.lines.profiles(adcs)
-
-            def image(
-                number: int, images: list = images, adcs: np.ndarray = adcs, profiles: np.ndarray = profiles
-            ) -> np.ndarray:
-                own = images[number]
-                return self._image(
-                    *self.lines.gridded(profiles[:, np.searchsorted(adcs, own)], own), number % slices, sense
-                )
-
-            yield geometry.stack(thread_map(image, range(len(images))))
+            tasks = [
+                (self._shots.corrected(profiles[:, np.searchsorted(adcs, own)], own), own, number % slices, sense)
+                for number, own in enumerate(images)
+            ]
+            yield geometry.stack(thread_map(lambda task: self._image(*task), tasks))

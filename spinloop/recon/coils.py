@@ -8,6 +8,7 @@ import sigpy.mri
 from spinloop.errors import InputWarning
 from spinloop.formats.layout import Layout
 from spinloop.formats.raw import RawData
+from spinloop.parallel import serial
 
 SMALLEST_CALIBRATION = 8
 """Lines along each axis."""
@@ -26,6 +27,7 @@ def noise_covariance(raw: RawData, layout: Layout) -> np.ndarray | None:
     return noise @ noise.conj().T / noise.shape[1]
 
 
+@serial()
 def whitener(covariance: np.ndarray | None, coils: int) -> np.ndarray:
     """Λ^(-1/2) Uᴴ of the covariance U Λ Uᴴ, scaled so that the mean noise power stays."""
     if covariance is None:

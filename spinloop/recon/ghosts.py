@@ -18,3 +18,12 @@ def odd_even_phase(profiles: np.ndarray, reverse: np.ndarray) -> np.ndarray:
     weight, line = np.sqrt(np.abs(difference)), np.column_stack([np.ones(len(x)), x])
     rest = np.angle(difference * np.exp(-1j * phase))
     return (phase + line @ np.linalg.lstsq(line * weight[:, None], rest * weight, rcond=None)[0]) / 2
+
+
+def pointwise_phase(reverse: np.ndarray, forward: np.ndarray, threshold: float = 0.05) -> np.ndarray:
+    """The phase (line, pixel) by which `reverse` profiles (coil, line, pixel) lead `forward` ones of the same ky.
+
+    It is 0 where either is below `threshold` times their mean amplitude (Lu et al., MRM 50:1215, 2003, Eq. 5).
+    """
+    sizes = np.linalg.norm([reverse, forward], axis=1)
+    return np.angle(np.sum(reverse * forward.conj(), axis=0)) * np.all(sizes >= threshold * sizes.mean(), axis=0)

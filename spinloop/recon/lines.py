@@ -1,5 +1,6 @@
 """Cartesian lines: from samples, evenly spaced or on ramps, to profiles along the read axis."""
 
+from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from spinloop.formats.geometry import Geometry
 from spinloop.formats.layout import Layout
 from spinloop.formats.raw import RawData
+from spinloop.parallel import serial
+from spinloop.recon.autofocus import Focus
 from spinloop.recon.ghosts import odd_even_phase
 
 _REDUNDANT = 0.3  # Combinations of samples that say this little about the object are left out.
@@ -29,34 +32,54 @@ def line_transform(k: np.ndarray, size: int) -> np.ndarray:
 
 
 class Lines:
-    """Reads the ADCs of a Cartesian scan as profiles, with the odd/even phase of their navigators removed."""
+    """Reads the ADCs of a Cartesian scan as profiles, with the odd/even phase of their navigators removed.
 
-    def __init__(self, raw: RawData, layout: Layout, ghost_correction: bool = True) -> None:
-        self.raw, self.layout, self.ghost_correction = raw, layout, ghost_correction
-        self.geometry: Geometry = layout.geometry
-        self._transforms: dict[tuple[int, ...], np.ndarray] = {}
+    `focus` holds each slice's gradient delay, and any odd/even phase that is known from elsewhere.
+    """
+
+    def __init__(
+        self,
+        raw: RawData,
+        layout: Layout,
+        ghost_correction: bool = True,
+        delay: float = 0.0,
+        geometry: Geometry | None = None,
+    ) -> None:
+        self.raw, self.layout, self.geometry = raw, layout, geometry or layout.geometry
+        self.focus: dict[int, Focus] = defaultdict(lambda: Focus(delay))
+        self.navigated = ghost_correction and bool(layout.navigator.any()) and bool(np.any(self._navigated_by >= 0))
+        self._transforms: dict[tuple[float, ...], np.ndarray] = {}
         self._phases: dict[int, np.ndarray] = {}
 
-    def _uncorrected(self, adcs: np.ndarray) -> np.ndarray:
+    @serial()
+    def regridded(self, samples: np.ndarray, adcs: np.ndarray, delay: float | np.ndarray) -> np.ndarray:
+        """Profiles (coil, adc, pixel) from the `samples` of `adcs`, if the gradients come `delay` s late."""
         layout, read = self.layout, self.geometry.axes[0] * self.geometry.fov[0]
-        samples, lengths = self.raw.read(adcs), np.diff(self.raw.timeline.sample_offsets)[adcs]
-        starts = np.cumsum(lengths) - lengths
-        keys = np.column_stack(
-            [
-                lengths,
-                np.rint(np.column_stack([layout.middle[adcs] @ read, layout.chord[adcs] @ read]) * 1618),
-            ]
-        )
+        lengths, delays = np.diff(self.raw.timeline.sample_offsets)[adcs], np.broadcast_to(delay, len(adcs))
+        starts, path = np.cumsum(lengths) - lengths, np.column_stack([layout.middle[adcs], layout.chord[adcs]])
+        keys = np.column_stack([lengths, np.rint(path.reshape(-1, 2, 3) @ read * 1618), np.rint(delays * 1e12)])
         kinds, first, kind = np.unique(keys.astype(int), axis=0, return_index=True, return_inverse=True)
         out = np.empty((self.raw.coils, len(adcs), self.geometry.matrix[0]), np.complex64)
         for number, key in enumerate(map(tuple, kinds)):
             if key not in self._transforms:
-                k = layout.trajectory.k(adcs[first[number], None]) @ read
+                k = layout.trajectory.k(adcs[first[number], None], delays[first[number]]) @ read
                 self._transforms[key] = line_transform(k, self.geometry.matrix[0])
             own = np.flatnonzero(kind == number)
             lines = np.take(samples, starts[own, None] + np.arange(key[0]), axis=1)
             out[:, own] = (lines.reshape(-1, key[0]) @ self._transforms[key]).reshape(len(out), len(own), -1)
         return out
+
+    def _focused(self, adcs: np.ndarray) -> np.ndarray:
+        slices, index = np.unique(self.layout.slice[adcs], return_inverse=True)
+        focus = [self.focus[number] for number in slices.tolist()]
+        out = self.regridded(self.raw.read(adcs), adcs, np.array([own.delay for own in focus])[index])
+        if any(np.any(own.phase) for own in focus):
+            self._remove(np.array([own.phase + np.zeros(out.shape[2]) for own in focus]), index, out, adcs)
+        return out
+
+    def _remove(self, phases: np.ndarray, index: np.ndarray, profiles: np.ndarray, adcs: np.ndarray) -> None:
+        factors = np.exp(np.array([-1j, 1j])[:, None, None] * phases).astype(np.complex64)
+        profiles *= factors[self.layout.reverse[adcs].astype(int), index]
 
     @cached_property
     def _navigated_by(self) -> np.ndarray:
@@ -75,8 +98,8 @@ class Lines:
 
     def profiles(self, adcs: np.ndarray) -> np.ndarray:
         """(coil, adc, pixel)."""
-        out, layout = self._uncorrected(adcs), self.layout
-        if not self.ghost_correction or not layout.navigator.any():
+        out, layout = self._focused(adcs), self.layout
+        if not self.navigated:
             return out
         pulses, index = np.unique(self._navigated_by[adcs], return_inverse=True)
         self._phases = {p: self._phases[p] for p in pulses.tolist() if p in self._phases}
@@ -84,12 +107,11 @@ class Lines:
             layout.navigator & np.isin(layout.trajectory.pulse, np.setdiff1d(pulses, list(self._phases)))
         )
         if len(new):
-            navigators, owner = self._uncorrected(new), layout.trajectory.pulse[new]
+            navigators, owner = self._focused(new), layout.trajectory.pulse[new]
             for p in np.unique(owner).tolist():
                 self._phases[p] = odd_even_phase(navigators[:, owner == p], layout.reverse[new[owner == p]])
         phases = np.array([self._phases.get(p, np.zeros(out.shape[2])) for p in pulses.tolist()])
-        factors = np.exp(np.array([-1j, 1j])[:, None, None] * phases).astype(np.complex64)
-        out *= factors[layout.reverse[adcs].astype(int), index]
+        self._remove(phases, index, out, adcs)
         return out
 
     def gridded(self, profiles: np.ndarray, adcs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,12 +128,9 @@ class Lines:
             grid[:, cell] = profiles[:, valid]
         return grid.swapaxes(1, 2).reshape(len(grid), -1, *shape), counts.reshape(shape) > 0
 
-    @cached_property
-    def units(self) -> np.ndarray:
-        """(y, z): from the unitary inverse FFT of gridded lines to the image in units of relaxed water."""
-        g = self.geometry
-        y, z = (
-            np.exp(2j * np.pi * g.lattice[a] * (np.arange(g.matrix[a]) - g.matrix[a] // 2) / g.matrix[a])
-            for a in (1, 2)
-        )
-        return (np.outer(y, z) / (np.prod(g.voxel_size) * 1e9 * np.sqrt(np.prod(g.matrix[1:])))).astype(np.complex64)
+
+def units(g: Geometry, matrix: np.ndarray | None = None) -> np.ndarray:
+    """(y, z): from the unitary inverse FFT of gridded lines to relaxed water, on the grid or at a finer `matrix`."""
+    sizes = g.matrix if matrix is None else matrix
+    y, z = (np.exp(2j * np.pi * g.lattice[a] * (np.arange(sizes[a]) - sizes[a] // 2) / sizes[a]) for a in (1, 2))
+    return (np.outer(y, z) / (np.prod(g.voxel_size) * 1e9 * np.sqrt(np.prod(g.matrix[1:])))).astype(np.complex64)

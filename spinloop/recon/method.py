@@ -1,7 +1,7 @@
 """What all reconstruction methods have in common."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -20,7 +20,7 @@ class Reconstruction:
     """The volumes of `layout` on the grid `geometry`, made by the named `method` as `chunks` is run.
 
     They are complex where the method keeps the phase. If a volume also rests on shots at other times than
-    those of `layout`, `delays` says by how many s they are later.
+    those of `layout`, `delays` says by how many s they are later. `notes` holds what was estimated.
     """
 
     method: str
@@ -28,6 +28,7 @@ class Reconstruction:
     geometry: Geometry
     chunks: Callable[[], Iterator[np.ndarray]]
     delays: tuple[float, ...] = ()
+    notes: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def series(self) -> Series:

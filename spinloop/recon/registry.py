@@ -4,15 +4,17 @@ from typing import Any
 
 from spinloop.errors import unknown
 from spinloop.formats.files import PathLike
-from spinloop.formats.mrd import read_mrd
 from spinloop.formats.nifti import Image
 from spinloop.formats.raw import RawData
+from spinloop.formats.scans import read_raw
 from spinloop.formats.timeline import Timeline
-from spinloop.recon.fourier import Fourier, Rss, Sense
+from spinloop.recon.fourier import Fourier, Multishot, Rss, Sense
 from spinloop.recon.inverse.methods import Joint, Lcmv, MinimumNorm
 from spinloop.recon.method import Method
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Fourier, Rss, Sense, MinimumNorm, Lcmv, Joint)}
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Fourier, Multishot, Rss, Sense, MinimumNorm, Lcmv, Joint)
+}
 
 
 def make_method(name: str, timeline: Timeline, /, **settings: Any) -> Method:
@@ -26,10 +28,10 @@ def make_method(name: str, timeline: Timeline, /, **settings: Any) -> Method:
 
 
 def reconstruct(raw: RawData | PathLike, method: str = "auto", *, keep_phase: bool = False, **settings: Any) -> Image:
-    """The image of `raw`, or of an ISMRMRD file, in RAS+ and in units of relaxed water.
+    """The image of `raw`, or of a file of raw data, in RAS+ and in units of relaxed water.
 
     It is the magnitude, unless `keep_phase` is set and the method has a phase to keep.
     """
-    data = raw if isinstance(raw, RawData) else read_mrd(raw)
+    data = raw if isinstance(raw, RawData) else read_raw(raw)
     series = make_method(method, data.timeline, **settings).plan(data).series
     return (series if keep_phase else series.magnitude()).load()

@@ -19,6 +19,7 @@ _NAMES = {
     "scan_time": "Scan time (s)",
     "frame_time": "Time per frame (s)",
     "simulation_error": "Estimated error of the simulated signal",
+    "gradient_delay": "Estimated gradient delay (s)",
     "tsnr": "Median tSNR in the object",
     "z_threshold": "Threshold on z",
     "detected_voxels": "Voxels detected",

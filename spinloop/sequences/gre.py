@@ -18,7 +18,7 @@ from spinloop.sequences.pulses import (
 )
 from spinloop.sequences.readouts import Lobe, encoded_lines
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.writer import Block, Writer, duration, pause, slack
+from spinloop.sequences.writer import Block, Writer, duration, labels, pause, slack
 
 _SPOILER_CYCLES = 4  # Across the slice. The readout axis gets 2 across a pixel.
 
@@ -33,6 +33,8 @@ class Gre(SliceProtocol):
     tr: float | None = Field(default=None, gt=0, le=30, description="s")
     flip_deg: float = Field(default=8.0, gt=0, le=180)
     bandwidth: float = Field(default=1500.0, ge=10, description="Hz/pixel")
+    echoes: int = Field(default=1, ge=1, le=32, description="all of one polarity; two give a field map")
+    echo_spacing: float | None = Field(default=None, gt=0, le=1, description="s; by default the shortest")
     rf_spoiling_deg: float = Field(default=117.0, ge=0, lt=360, description="phase increment; 0 for none")
     fat_saturation: bool = True
     calibration_lines: int = Field(default=24, ge=12, description="central lines that are all read under acceleration")
@@ -51,19 +53,25 @@ class Gre(SliceProtocol):
         prephase, spoil = shortest(system, edge, *before.values()), shortest(system, edge, *after.values())
         te = pulse.tail + prephase + lobe.duration / 2
         te_wait = slack("TE", self.te, te, f"{self.bandwidth:g} Hz/pixel", system)
+        back = shortest(system, lobe.gradient.area)
+        apart = slack("An echo spacing of", self.echo_spacing, lobe.duration + back, "this bandwidth", system)
         busy = duration(*saturation) + pulse.duration + prephase + te_wait + lobe.duration + spoil
+        busy += (self.echoes - 1) * (lobe.duration + back + apart)
         tr_wait = slack("TR", self.tr, self.slices * busy, f"{self.slices} slice(s) at this TE", system)
         rest = pause(tr_wait / self.slices - system.block_duration_raster * 0.499, system)
         positions = slice_positions(self.slices, self.thickness, self.gap)
 
         def shot(number: int, line: int, phase: float, read: bool) -> list[Block]:
-            ky = (line - height // 2) / self.fov[1]
+            ky, echoes = (line - height // 2) / self.fov[1], list[Block]()
+            for echo in range(self.echoes):
+                echoes += [lobes({"x": -lobe.gradient.area}, back, system), pause(apart, system)] if echo else []
+                echoes += [lobe.block(1, phase if read else None) + (labels(ECO=echo) if self.echoes > 1 else [])]
             return [
                 *with_phase(saturation, phase),
                 pulse.block(positions[number], phase),
                 lobes({**before, "y": ky}, prephase, system),
                 pause(te_wait, system),
-                lobe.block(1, phase if read else None),
+                *echoes,
                 lobes({**after, "y": -ky}, spoil, system),
                 rest,
             ]

@@ -70,7 +70,8 @@ class Shots:
             raise InputError("With no frames and no reference there is nothing to scan. Set one of them above 0.")
         self.protocol, self.views, self.extra, self.writer = protocol, views, extra, Writer(scanner)
         self._pulse, self._numbers = Excitation.hard(protocol.flip_deg, scanner), count()
-        self._fov, self._matrix = (dict(zip("xyz", v, strict=True)) for v in (protocol.fov, protocol.matrix))
+        self._fov = dict(zip("xyz", protocol.fov, strict=True))
+        self._matrix = dict(zip("xyz", protocol.matrix, strict=True))
         self._trains = {view: self._train(AXES[view][:2]) for view in views}
         self._lines = {
             view: encoded_lines(train.size, protocol.partial_fourier) for view, train in self._trains.items()
@@ -88,7 +89,7 @@ class Shots:
         self._time()
 
     def _train(self, axes: str) -> EpiTrain:
-        read, phase = axes
+        read, phase = axes[0], axes[1]
         fov, matrix = (self._fov[read], self._fov[phase]), (self._matrix[read], self._matrix[phase])
         p = self.protocol
         return EpiTrain.of(axes, fov, matrix, p.bandwidth, self.writer.system, ramp_sampling=p.ramp_sampling)

@@ -1,11 +1,11 @@
 """What all protocols have in common."""
 
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, get_args
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from spinloop.formats.timeline import Timeline
-from spinloop.sequences.scanners import Scanner
+from spinloop.sequences.scanners import DEFAULT_SCANNER, Scanner
 from spinloop.settings import Settings
 
 
@@ -27,18 +27,23 @@ class Protocol(Settings):
     @model_validator(mode="before")
     @classmethod
     def _shortest(cls, values: dict[str, Any]) -> dict[str, Any]:
-        """TOML and the command line have no None, so there it is spelt `min`."""
+        """TOML and the command line have no None, so there it is spelt `min` or `auto`."""
+        optional = [key for key, field in cls.model_fields.items() if type(None) in get_args(field.annotation)]
         return {
-            key: None if key in ("te", "tr") and str(value).lower() in ("min", "none") else value
+            key: None if key in optional and str(value).lower() in ("min", "auto", "none") else value
             for key, value in values.items()
         }
+
+    @property
+    def usual_scanner(self) -> str:
+        return DEFAULT_SCANNER
 
     def build(self, scanner: Scanner) -> Timeline:
         """The sequence for `scanner`, or an `InputError` that gives the nearest possible value."""
         raise NotImplementedError
 
 
-class SliceProtocol(Protocol):
+class Stack(Protocol):
     """A stack of transverse slices around the isocentre, read along x and phase-encoded along y."""
 
     fov: Lengths = Field(default=(0.22, 0.22), description="m, one value or x and y")
@@ -47,9 +52,6 @@ class SliceProtocol(Protocol):
     thickness: float = Field(default=0.004, ge=1e-4, le=0.3, description="m")
     gap: float = Field(default=0.0, ge=0, le=0.1, description="m, between slices")
     pulse_duration: float = Field(default=2e-3, ge=2e-4, le=0.02, description="s")
-    oversampling: int = Field(default=1, ge=1, le=4, description="along the readout")
-    partial_fourier: float = Field(default=1.0, gt=0.5, le=1, description="fraction of the lines")
-    acceleration: int = Field(default=1, ge=1, le=8, description="along y")
 
     def definitions(self, te: float, tr: float) -> dict[str, Any]:
         spacing = self.thickness + self.gap
@@ -61,3 +63,11 @@ class SliceProtocol(Protocol):
             "TE": te,
             "TR": tr,
         }
+
+
+class SliceProtocol(Stack):
+    """A stack whose k-space may be oversampled, cut short or undersampled."""
+
+    oversampling: int = Field(default=1, ge=1, le=4, description="along the readout")
+    partial_fourier: float = Field(default=1.0, gt=0.5, le=1, description="fraction of the lines")
+    acceleration: int = Field(default=1, ge=1, le=8, description="along y")

@@ -34,7 +34,9 @@ class Excitation:
         )
 
     @classmethod
-    def sinc(cls, flip_deg: float, thickness: float, time: float, scanner: Scanner, axis: str = "z") -> "Excitation":
+    def sinc(
+        cls, flip_deg: float, thickness: float, time: float, scanner: Scanner, axis: str = "z", use: str = "excitation"
+    ) -> "Excitation":
         """A Hann-windowed sinc with a time-bandwidth product of 4, whose half-maximum width is `thickness`."""
         system, raster = system_of(scanner), scanner.gradient_raster
         time = round_up(time, 2 * raster)
@@ -54,7 +56,7 @@ class Excitation:
             apodization=0.5,
             delay=start,
             system=system,
-            use="excitation",
+            use=use,
         )
         largest = flip_deg * scanner.max_b1 * GAMMA / np.abs(rf.signal).max()
         if flip_deg > largest:

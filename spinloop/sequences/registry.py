@@ -10,10 +10,13 @@ from spinloop.sequences.es_ini import EsIni
 from spinloop.sequences.gre import Gre
 from spinloop.sequences.ini import Ini
 from spinloop.sequences.multi_ini import MultiIni
+from spinloop.sequences.multishot import MultishotEpi
 from spinloop.sequences.protocol import Protocol
-from spinloop.sequences.scanners import DEFAULT_SCANNER, Scanner, load_scanner
+from spinloop.sequences.scanners import Scanner, load_scanner
 
-PROTOCOLS: dict[str, type[Protocol]] = {protocol.name: protocol for protocol in (Gre, Epi, Ini, EsIni, MultiIni)}
+PROTOCOLS: dict[str, type[Protocol]] = {
+    protocol.name: protocol for protocol in (Gre, Epi, Ini, EsIni, MultiIni, MultishotEpi)
+}
 
 
 def make_protocol(name: str, /, **settings: Any) -> Protocol:
@@ -22,6 +25,7 @@ def make_protocol(name: str, /, **settings: Any) -> Protocol:
     return PROTOCOLS[name](**settings)
 
 
-def design(protocol: str, /, scanner: Scanner | PathLike = DEFAULT_SCANNER, **settings: Any) -> Timeline:
+def design(protocol: str, /, scanner: Scanner | PathLike | None = None, **settings: Any) -> Timeline:
     """The sequence of a named protocol with these settings. Its `save` writes the .seq file."""
-    return make_protocol(protocol, **settings).build(load_scanner(scanner))
+    record = make_protocol(protocol, **settings)
+    return record.build(load_scanner(scanner or record.usual_scanner))

@@ -32,6 +32,7 @@ SCANNERS = {
     for scanner in (
         Scanner(name="siemens-trio", field=3.0, max_gradient=0.04, max_slew=180),
         Scanner(name="siemens-prisma", field=3.0, max_gradient=0.08, max_slew=200),
+        Scanner(name="small-bore", field=3.0, max_gradient=0.25, max_slew=2100, max_b1=1e-4, gradient_raster=4e-6),
     )
 }
 DEFAULT_SCANNER = "siemens-trio"

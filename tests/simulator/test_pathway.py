@@ -6,11 +6,12 @@ import numpy as np
 import pypulseq as pp
 import pytest
 
-from spinloop import AccuracyWarning, simulate
+from spinloop import AccuracyWarning, design, simulate
 from spinloop.formats import read_seq
+from spinloop.formats.layout import Layout
 from spinloop.formats.pulseq import as_timeline
-from spinloop.phantoms import head, head8
-from spinloop.simulator.pathway import encoding, slab
+from spinloop.phantoms import Physiology, head, head8
+from spinloop.simulator.pathway import encoding, lines, slab
 from tests import sequences_for_tests as seqs
 from tests.helpers import error, needs_data, public_files, random_coils, random_phantom
 from tests.sequences_for_tests import adc, hard, sequence, trap, wait
@@ -123,3 +124,22 @@ def test_public_file_simulates_on_the_head(path, slab_of_head):
     assert samples.shape == (8, timeline.sample_offsets[-1])
     assert np.isfinite(samples).all()
     assert samples.any() == bool(len(timeline.adc_blocks))
+
+
+def test_partitions_encoded_as_a_stack_agree_with_each_alone(monkeypatch):
+    timeline = design("es-ini", matrix=(8, 30, 8), frames=1, dummies=20)
+    phantom, stacked = random_phantom((30, 6, 3), 0.006).with_effects(Physiology()), []
+    original = lines._Columns._stacked
+    monkeypatch.setattr(lines._Columns, "_stacked", lambda *arguments: stacked.append(original(*arguments)))
+    monkeypatch.setattr(encoding, "_costs", lambda *_: {encoding.by_lines: 0})
+    together = simulate(timeline, phantom, head8()).samples
+    monkeypatch.setattr(encoding, "_costs", lambda *_: {encoding.direct: 0})
+    assert stacked
+    assert error(together, simulate(timeline, phantom, head8()).samples) < 0.3 * TOLERANCE  # The encoder's share.
+
+
+def test_pruning_leaves_no_steps_in_a_steady_series():
+    timeline = design("es-ini", matrix=8, frames=200, dummies=400, reference_repeats=0)
+    phantom = random_phantom((6, 6, 6), 0.01, t1=0.6)
+    frames = simulate(timeline, phantom, tolerance=1e-2).read(np.ravel(Layout(timeline).images)).reshape(200, -1)
+    assert np.abs(frames - frames[100]).max() < 1e-5 * np.abs(frames).max()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinloop.errors import InputError
+from spinloop.parallel import serial
 from spinloop.recon.inverse.forward import Forward, along_depth
 
 SNR = 5.0
@@ -51,6 +52,7 @@ def _loaded(matrices: np.ndarray, snr: float) -> np.ndarray:
     return matrices + np.where(level > 0, level, 1)[..., None, None] * np.eye(coils)
 
 
+@serial()
 def minimum_norm(forward: Forward, snr: float = SNR, source_covariance: np.ndarray | None = None) -> LinearInverse:
     """W = R Aᴴ (A R Aᴴ + λ² I)⁻¹ for the whitened A of each pixel (Chang et al., NeuroImage 78:325, Eq. 7).
 
@@ -67,6 +69,7 @@ def minimum_norm(forward: Forward, snr: float = SNR, source_covariance: np.ndarr
     return LinearInverse(np.ascontiguousarray(weights @ forward.white, forward.matrix.dtype), forward)
 
 
+@serial()
 def lcmv(forward: Forward, changes: np.ndarray | Iterable[np.ndarray], snr: float = SNR) -> LinearInverse:
     """w = D⁻¹ a / (aᴴ D⁻¹ a) for each voxel's whitened column a: the filter of least variance with unit gain.
 

@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from spinloop.errors import InputError
-from spinloop.formats.mrd import read_mrd
 from spinloop.formats.nifti import Image, read_nifti
 from spinloop.formats.raw import RawData
+from spinloop.formats.scans import read_raw
 from spinloop.formats.timeline import Timeline
 from spinloop.recon.inverse.forward import Forward
 from spinloop.recon.inverse.joint import JointOperator, Solver, solve_joint
@@ -26,7 +26,7 @@ class _Inverse(Method):
 
     def check(self, timeline: Timeline) -> None:
         views = frame_views(timeline)
-        source = read_mrd(self.reference).timeline if self.reference else timeline
+        source = read_raw(self.reference).timeline if self.reference else timeline
         for view in views:
             reference_for(view, source)
         self._check_count([view.layout.volumes for view in views])
@@ -40,7 +40,7 @@ class _Inverse(Method):
         raise NotImplementedError
 
     def plan(self, raw: RawData) -> Reconstruction:
-        projections = read_projections(raw, read_mrd(self.reference) if self.reference else None, self.ghost_correction)
+        projections = read_projections(raw, read_raw(self.reference) if self.reference else None, self.ghost_correction)
         self._check_count([projection.frames for projection in projections])
         if raw.coils == 1:
             raise InputError("One coil cannot tell depths apart. Use an array, or the method rss for the projections.")

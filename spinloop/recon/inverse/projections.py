@@ -15,7 +15,7 @@ from spinloop.parallel import thread_map, threads
 from spinloop.recon.coils import noise_covariance
 from spinloop.recon.inverse.forward import Forward
 from spinloop.recon.inverse.views import View, frame_views, reference_for
-from spinloop.recon.lines import Lines
+from spinloop.recon.lines import Lines, units
 
 _LEAST_LIKENESS = 0.7
 
@@ -76,7 +76,7 @@ class Projection:
         lines = self._reference_lines
         adcs = np.flatnonzero(lines.layout.imaging)
         grid = fft.ifftshift(lines.gridded(lines.profiles(adcs), adcs)[0], axes=(2, 3))
-        images = fft.fftshift(fft.ifft2(grid, norm="ortho", workers=threads()), axes=(2, 3)) * lines.units
+        images = fft.fftshift(fft.ifft2(grid, norm="ortho", workers=threads()), axes=(2, 3)) * units(lines.geometry)
         images *= np.float32(lines.geometry.voxel_size[2] / self.layout.geometry.voxel_size[2])
         matrix = np.ascontiguousarray(images.transpose(*(self._in_plane + 1), 0, 3))
         forward = Forward(matrix, int(np.argmax(self._order == 2)), noise_covariance(self._raw, self.layout))
@@ -103,7 +103,7 @@ class Projection:
         g, line = self.layout.geometry, self.layout.line[self.layout.images[0], 0]
         size, (_, index, counts) = g.matrix[1], np.unique(line, return_inverse=True, return_counts=True)
         waves = np.exp(2j * np.pi * np.outer(np.arange(size) - size // 2, line - size // 2) / size) / np.sqrt(size)
-        return (waves * self._lines.units * ((line >= 0) & (line < size)) / counts[index]).astype(np.complex64)
+        return (waves * units(g) * ((line >= 0) & (line < size)) / counts[index]).astype(np.complex64)
 
     def images(self, frames: slice = slice(None)) -> np.ndarray:
         """Complex (a, b, coil, frame), where a and b are the two of x, y and z that are encoded.

@@ -22,6 +22,17 @@ Route = Callable[[Points, Job, float], np.ndarray]
 
 def encode(points: Points, job: Job, error: float, route: Route | None = None) -> np.ndarray:
     """(row, coil, sample), with a relative error of about `error`. By default it takes the cheapest route."""
+    travel = np.abs(np.diff(job.courses[:, : job.lines[1], :3], axis=1)).sum(axis=1)
+    axis = np.argmax(travel, axis=1)
+    if np.ptp(axis) and np.all(travel.max(axis=1) > 0.99 * travel.sum(axis=1)):
+        # Views that read along different axes have nothing to share.
+        out = np.empty((len(job.path), points.coils.shape[1], job.courses.shape[1]), np.complex64)
+        for rows in groups(axis[job.path]):
+            paths, path = np.unique(job.path[rows], return_inverse=True)
+            out[rows] = encode(
+                points, Job(job.images, job.courses[paths], path, job.mix[rows], job.lines), error, route
+            )
+        return out
     if route is None:
         costs = _costs(points, job)
         route = min(costs, key=costs.__getitem__)

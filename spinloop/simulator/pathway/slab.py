@@ -292,8 +292,12 @@ class Slab:
                 break
             most, earlier = (4 * most if 8 * most <= limit else limit), (sketch, dropped)
         lanes, solved, shares = self._probe_lanes
-        matters = power * reach(program, graph, lanes, solved, shares)
-        energy = graph.seen * power[:, :2]
+        pulse = np.repeat(np.arange(len(program.kind)), np.diff(graph.first))
+        names = fingerprints(graph.keys) + fingerprints(program.kind[:, None])[pulse]
+        matters = _evened(power * reach(program, graph, lanes, solved, shares), names)
+        heard = np.append(self.setting.exponent.schedule.readout_kind[self.setting.epoch.readouts], -1)
+        heard = np.where(np.diff(program.first_window) > 0, heard[program.first_window[:-1]], -1)
+        energy = _evened(graph.seen * power[:, :2], names + 7919 * heard[pulse]) * (graph.seen > 0)
         budget = max(_PRUNING * allowed, self.errors["pathways"] / 2) / self.mass
         read = ~smallest(energy, budget**2 / 2) & (energy > 0)
         for caution in 10.0 ** np.arange(-0.5, -6, -0.75):
@@ -328,7 +332,10 @@ class Slab:
             self.nodes, amplitudes = finer, better
         del self._probe_lanes
         energy = np.sum(np.abs(amplitudes) ** 2, axis=0)
-        kept = ~smallest(energy, (_TERMS * allowed) ** 2)
+        schedule = self.setting.exponent.schedule
+        kinds = schedule.readout_kind[terms.readout], schedule.pulse_kind[schedule.readout_pulse[terms.readout]]
+        names = fingerprints(np.column_stack([terms.key, terms.part, *kinds]))
+        kept = ~smallest(_evened(energy[:, None], names)[:, 0], (_TERMS * allowed) ** 2)
         kept[np.argsort(-energy)[_MOST_TERMS + 3 * len(np.unique(terms.readout * 64 + terms.part)) :]] = False
         self.errors["terms"] = float(np.sqrt(energy[~kept].sum()))
         terms = terms[kept]
@@ -347,6 +354,16 @@ class Slab:
             classes.take(self._amplitudes(graph, terms, spins, self.nodes, integrals))
         self.errors["classes"] = classes.error
         return classes
+
+
+def _evened(energies: np.ndarray, names: np.ndarray) -> np.ndarray:
+    """`energies` (row, column) as their means over the rows whose hashes `names` end alike.
+
+    A pathway that recurs is then kept in all its frames or in none, and pruning leaves no steps in a time series.
+    """
+    place = names & ((1 << (4 * len(names)).bit_length()) - 1)
+    counts = np.bincount(place)[place]
+    return np.column_stack([np.bincount(place, column)[place] / counts for column in energies.T]).astype(np.float32)
 
 
 def _expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,24 +1,23 @@
 """Echo-shifted inverse imaging: Chang et al., NeuroImage 78:325, 2013."""
 
-from spinloop.phantoms.anatomy import head
 from spinloop.studies.es_ini import fat, flip, latency, resolution, stability
+from spinloop.studies.es_ini.size import Size
 from spinloop.studies.findings import Findings
 
 
 def study(quick: bool) -> Findings:
     """Echo-shifted inverse imaging: signal, stability, point spread, fat, and latencies of 50 and 400 ms."""
-    matrix = 32 if quick else 64
     findings = Findings(
         "Echo-shifted inverse imaging (Chang et al., 2013)",
-        "Quick size: 32³, and 16³ with one run for each subject in the latency experiment. Larger voxels have "
-        "less thermal noise and a wider point spread than the paper's, so these figures only show the method at work."
+        "Quick size: voxels of 8 mm, a slab of the head for the time series, and one run for each subject with the "
+        "thermal noise of eight. That changes noise and point spread, so these figures only show the method at work."
         if quick
         else "The paper's size: 64³, and six subjects with eight runs of 180 s.",
     )
-    subject = head(0.128 / matrix)
-    flip.signal(findings, matrix, quick)
-    flip.temporal_snr(findings, subject, matrix, quick)
-    stability.compare(findings, subject, matrix, 30 if quick else 180)
-    resolution.point_spread(findings, fat.ghost(findings, subject, matrix), subject)
-    latency.experiment(findings, 16 if quick else 64, 1 if quick else 8)
+    whole, slab = Size(quick), Size(quick, slab=True)
+    flip.signal(findings, whole)
+    flip.temporal_snr(findings, slab)
+    stability.compare(findings, slab)
+    resolution.point_spread(findings, fat.ghost(findings, whole), whole.anatomy)
+    latency.experiment(findings, slab)
     return findings

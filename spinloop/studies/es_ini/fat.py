@@ -7,25 +7,25 @@ from matplotlib.figure import Figure
 
 from spinloop.formats.events import GAMMA
 from spinloop.formats.raw import InMemory, RawData
-from spinloop.phantoms import Activation, Events, Phantom, head32
+from spinloop.phantoms import Activation, Events
 from spinloop.phantoms.tissues import FAT_SHIFT_PPM
 from spinloop.recon.inverse import read_projections
 from spinloop.report.images import show
-from spinloop.sequences import design
-from spinloop.simulator import simulate
+from spinloop.studies.es_ini.size import Size
 from spinloop.studies.es_ini.sources import source_courses
 from spinloop.studies.findings import Findings
 from spinloop.studies.scoring import gathered, richest, tissue_map
 
 
-def ghost(findings: Findings, subject: Phantom, matrix: int) -> RawData:
+def ghost(findings: Findings, size: Size) -> RawData:
     """Returns the scan of the whole head, which has no noise."""
-    timeline = design("es-ini", matrix=matrix, frames=400, dummies=480)
+    timeline, subject, matrix = size.design("es-ini", frames=400, dummies=480), size.anatomy, size.matrix
     scalp = replace(subject, tissues=tuple(t for t in subject.tissues if t.name == "fat"))
     lean = replace(subject, tissues=tuple(t for t in subject.tissues if t.name != "fat"))
     lean = lean.with_effects(Activation("visual", "visual", Events(0.5, 0.5), -2.0))
-    fat_raw, lean_raw = (simulate(timeline, part, head32(), tolerance=3e-3) for part in (scalp, lean))
-    whole_raw = replace(lean_raw, source=InMemory(fat_raw.samples + lean_raw.samples, timeline.sample_offsets))
+    scans = [size.scan(timeline, part, noise=0) for part in (scalp, lean)]
+    parts = scans[0].samples, scans[1].samples, scans[0].samples + scans[1].samples
+    fat_raw, lean_raw, whole_raw = (replace(scans[1], source=InMemory(own, timeline.sample_offsets)) for own in parts)
     (fat,), (water,), (whole,) = map(read_projections, (fat_raw, lean_raw, whole_raw))
 
     grid = whole.geometry

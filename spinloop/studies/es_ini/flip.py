@@ -7,12 +7,13 @@ from scipy import fft
 from spinloop.formats.layout import Layout
 from spinloop.formats.raw import RawData
 from spinloop.parallel import track
-from spinloop.phantoms import Phantom, Physiology, Tissue, head, head32
+from spinloop.phantoms import Phantom, Physiology, Tissue, head
 from spinloop.phantoms.tissues import tissue
 from spinloop.recon.coils import noise_covariance, whitener
 from spinloop.recon.lines import Lines
 from spinloop.sequences import design
 from spinloop.simulator import simulate
+from spinloop.studies.es_ini.size import Size
 from spinloop.studies.findings import Findings
 from spinloop.studies.scoring import richest, tissue_map
 
@@ -37,12 +38,12 @@ def full_solution(flip: np.ndarray, matter: Tissue) -> np.ndarray:
     return echo * np.exp(-(TE - TR) / matter.t2 - TE / matter.t2_prime)
 
 
-def signal(findings: Findings, matrix: int, quick: bool) -> None:
-    flips = np.array([2, 4, 6, 8, 10, 13, 20, 30, 50, 90]) if quick else np.arange(2, 91, 2)
+def signal(findings: Findings, size: Size) -> None:
+    flips = np.array([2, 4, 6, 8, 10, 13, 20, 30, 50, 90]) if size.quick else np.arange(2, 91, 2)
     grey = tissue("grey", np.ones((1, 1, 1)), 3.0)
     cube, measured = Phantom((_CUBE,) * 3, (grey,)), []
     for flip in flips.tolist():
-        timeline = design("es-ini", matrix=matrix, flip_deg=flip, dummies=600, reference_repeats=0, frames=1)
+        timeline = size.design("es-ini", flip_deg=flip, dummies=600, reference_repeats=0, frames=1)
         layout = Layout(timeline)
         adc = layout.echoes[0][0]
         cube_spectrum = np.prod(np.sinc(layout.trajectory.k(adc) * _CUBE), axis=1) * grey.pd.item() * _CUBE**3 * 1e9
@@ -86,16 +87,16 @@ def _tsnr(raw: RawData, subject: Phantom) -> float:
     return float(np.mean(np.sqrt(np.sum(series.mean(axis=0) ** 2, axis=0) / series.var(axis=0, ddof=1).sum(axis=0))))
 
 
-def temporal_snr(findings: Findings, subject: Phantom, matrix: int, quick: bool) -> None:
-    flips = [3, 6, 13, 30] if quick else [2, 4, 6, 8, 10, 13, 16, 20, 30, 45, 60, 90]
-    living, values = subject.with_effects(Physiology()), []
+def temporal_snr(findings: Findings, size: Size) -> None:
+    flips = [3, 6, 13, 30] if size.quick else [2, 4, 6, 8, 10, 13, 16, 20, 30, 45, 60, 90]
+    living, values = size.anatomy.with_effects(Physiology()), []
     for flip in track(flips, "Flip angles", len(flips)):
-        timeline = design("es-ini", matrix=matrix, flip_deg=flip, dummies=480, reference_repeats=0, frames=300)
-        values.append(_tsnr(simulate(timeline, living, head32(), tolerance=3e-3, noise=1), living))
-    thickness = 0.256 / matrix
+        timeline = size.design("es-ini", flip_deg=flip, dummies=480, reference_repeats=0, frames=300)
+        values.append(_tsnr(size.scan(timeline, living), living))
+    matrix, thickness = size.matrix, 0.256 / size.matrix
     slab = head((0.11 / matrix, 0.11 / matrix, 0.002), z_range=(-2 * thickness, 2 * thickness))
     timeline = design("epi", matrix=matrix, slices=1, thickness=thickness, flip_deg=90, dummies=5, frames=50)
-    epi = _tsnr(simulate(timeline, slab.with_effects(Physiology()), head32(), noise=1), slab)
+    epi = _tsnr(size.scan(timeline, slab.with_effects(Physiology())), slab)
     findings.claim("Flip angle of the highest tSNR (°)", 6, flips[np.argmax(values)])
     findings.claim("tSNR of EPI at 2 s over that of echo-shifted InI at its best flip", 1.71, epi / max(values))
 

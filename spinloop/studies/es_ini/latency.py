@@ -4,20 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import ndimage
 
-from spinloop.analysis import Deconvolution, design_matrix, drifter, fit_response, paired_test
+from spinloop.analysis import Deconvolution, design_matrix, drifter, fit_glm, fit_response, paired_test
 from spinloop.analysis.timing import INDICES
 from spinloop.formats.timeline import Timeline
 from spinloop.parallel import spans, track
-from spinloop.phantoms import Activation, Events, Glover, Phantom, Physiology, head, head32
+from spinloop.phantoms import Activation, Events, Glover, Physiology
 from spinloop.recon.inverse import read_projections
-from spinloop.sequences import design
-from spinloop.simulator import simulate
+from spinloop.studies.es_ini.size import Size
 from spinloop.studies.es_ini.sources import source_courses
 from spinloop.studies.findings import Findings
 from spinloop.studies.scoring import richest
 
-SUBJECTS, RUN, STIMULI, FRAME = 6, 180, 60, 0.025
+SUBJECTS, RUNS, RUN, STIMULI, FRAME = 6, 8, 180, 60, 0.025
 DELAYS = {"visual-left": 0.05, "visual-right": 0.4}
 """The left cortex sees the right half of the screen, whose stimuli may come 50 ms after the trigger."""
 
@@ -50,37 +50,46 @@ def _triggers(runs: int, rng: np.random.Generator) -> np.ndarray:
     return np.concatenate(onsets, axis=2).astype(float)
 
 
-def _subject(timeline: Timeline, anatomy: Phantom, runs: int, seed: int) -> list[_Responses]:
+def _strongest(courses: np.ndarray, times: np.ndarray, onsets: np.ndarray, count: int) -> np.ndarray:
+    """The `count` voxels that respond most to all `onsets` alike, each in units of its own noise."""
+    fit = fit_glm(courses, design_matrix(times, {"all": Events(onsets, 0.5)}), "white")
+    return (courses / fit.noise[:, None])[np.argsort(-fit.t("all"))[:count]]
+
+
+def _subject(timeline: Timeline, size: Size, runs: int, seed: int) -> list[_Responses]:
     rng = np.random.default_rng([seed, 78])
     triggers, width, lateness = _triggers(runs, rng), rng.uniform(0.8, 1.0), rng.normal(0, 0.3)
     response, strength = Glover(peak_scale=width, undershoot_scale=width), -2 * rng.uniform(0.8, 1.2)
-    subject = anatomy.with_effects(
+    subject = size.anatomy.with_effects(
         Physiology(cardiac_rate=rng.uniform(0.9, 1.3), respiratory_rate=rng.uniform(0.2, 0.33), seed=seed),
         *(
             Activation(name, name, Events(np.concatenate([own[0], own[1] + delay]), 0.5), strength, lateness, response)
             for (name, delay), own in zip(DELAYS.items(), triggers, strict=True)
         ),
     )
-    raw = simulate(timeline, subject, head32(), tolerance=3e-3, noise=1, seed=seed, stream=True)
+    raw = size.scan(timeline, subject, np.sqrt(runs / RUNS), seed)
     (projection,) = read_projections(raw)
-    regions = [richest(subject.active[name], subject, projection.geometry) for name in DELAYS]
+    planted = [richest(subject.active[name], subject, projection.geometry) for name in DELAYS]
+    regions = [ndimage.binary_dilation(own) & ~other for own, other in (planted, planted[::-1])]
     voxels, times, results = regions[0] | regions[1], projection.times, []
     courses = drifter(source_courses(projection, voxels), times + projection.start, raw.traces)
-    for region, (prompt, late) in zip(regions, triggers, strict=True):
+    for region, core, (prompt, late) in zip(regions, planted, triggers, strict=True):
+        own = _strongest(courses[region[voxels]], times, np.concatenate([prompt, late]), max(core.sum() // 2, 2))
         # The analysis knows only the triggers. They are timed from the frames, as a scanner's would be.
         stimuli = {"prompt": Events(prompt + times[0]), "late": Events(late + times[0])}
         model = Deconvolution(
             design_matrix(times[run], stimuli, basis="fir", fir_window=(-6, 24), fir_step=FRAME)
             for run in spans(len(times), round(RUN / FRAME))
         )
-        model.add(courses[region[voxels]])
+        model.add(own)
         results.append(_Responses(model.lags + times[0], np.array(list(model.responses().values()))))
     return results
 
 
-def experiment(findings: Findings, matrix: int, runs: int) -> None:
-    timeline, anatomy = design("es-ini", matrix=matrix, frames=round(runs * RUN / FRAME)), head(0.128 / matrix)
-    subjects = [_subject(timeline, anatomy, runs, seed) for seed in track(range(SUBJECTS), "Subjects", SUBJECTS)]
+def experiment(findings: Findings, size: Size) -> None:
+    runs = 1 if size.quick else RUNS
+    timeline = size.design("es-ini", frames=round(runs * RUN / FRAME))
+    subjects = [_subject(timeline, size, runs, seed) for seed in track(range(SUBJECTS), "Subjects", SUBJECTS)]
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     rows, errors = [], {step: list[np.ndarray]() for step in _STEPS}
     for axes, delay, group in zip(figure.subplots(1, 2), DELAYS.values(), zip(*subjects, strict=True), strict=True):
@@ -96,7 +105,7 @@ def experiment(findings: Findings, matrix: int, runs: int) -> None:
                     f"{test.mean * 1e3:.0f} ms ({low:.0f} to {high:.0f}), p {test.p:.2g}",
                     test.p < 0.05 <= test.p_expected,
                 )
-        singles = [paired_test(*own.voxel_half_times(), delay) for own in group]
+        singles = [paired_test(prompt, late, delay) for prompt, late in map(_Responses.voxel_half_times, group)]
         shown, in_paper = sum(test.p < 0.05 <= test.p_expected for test in singles), 5 if delay > 0.1 else 0
         text = f"Subjects in whose voxels time-to-half shows {delay * 1e3:g} ms by the same test, to within one"
         findings.claim(text, in_paper, shown, abs(shown - in_paper) <= 1)
@@ -104,8 +113,8 @@ def experiment(findings: Findings, matrix: int, runs: int) -> None:
             starts = range(0, step, max(step // 4, 1))
             errors[step] += [np.diff(own.timing(step, first), axis=0)[0] - delay for own in group for first in starts]
         for mean, label in zip(np.mean([r.values.mean(axis=1) for r in group], axis=0), (0, delay), strict=True):
-            axes.plot(group[0].lags, 100 * mean, lw=0.7, label=f"{label * 1e3:g} ms late")
-        axes.set(xlabel="time from the trigger (s)", ylabel="estimated change (%)", xlim=(-2, 16))
+            axes.plot(group[0].lags, mean, lw=0.7, label=f"{label * 1e3:g} ms late")
+        axes.set(xlabel="time from the trigger (s)", ylabel="change (noise SDs of a frame)", xlim=(-2, 16))
         axes.legend()
     precision = {step: 1e3 * np.sqrt(np.mean(np.square(own), axis=0)) for step, own in errors.items()}
     half = [values[1] for values in precision.values()]
@@ -126,8 +135,9 @@ def experiment(findings: Findings, matrix: int, runs: int) -> None:
     findings.text(
         f"{SUBJECTS} subjects with {runs} run(s) of {RUN} s and {STIMULI} stimuli of 0.5 s in each. They share the "
         "anatomy, and differ in heart rate, breathing, and the width, latency and size of their response (about -2/s "
-        "of R2* in a long block). The minimum-norm estimate in the planted regions passes through DRIFTER and a FIR "
-        "model of 1,200 lags. Slower sampling keeps every nth lag, as in the paper, and so also discards data. "
+        "of R2* in a long block). The minimum-norm estimate passes through DRIFTER, and the strongest voxels in and "
+        "next to each planted region through a FIR model of 1,200 lags. "
+        "Slower sampling keeps every nth lag, as in the paper, and so also discards data. "
         "The test of one subject runs over voxels, as the paper's does; they are not independent, so its p values "
         "are too small. Every response to a stimulus is alike here, which makes timing easier than in a real brain."
     )

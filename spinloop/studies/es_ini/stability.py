@@ -5,10 +5,9 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 from spinloop.analysis import drifter
-from spinloop.phantoms import Phantom, Physiology, head32
+from spinloop.phantoms import Physiology
 from spinloop.recon.inverse import read_projections
-from spinloop.sequences import design
-from spinloop.simulator import simulate
+from spinloop.studies.es_ini.size import Size
 from spinloop.studies.es_ini.sources import source_courses
 from spinloop.studies.findings import Findings
 from spinloop.studies.scoring import richest, tissue_map
@@ -16,11 +15,11 @@ from spinloop.studies.scoring import richest, tissue_map
 _PLAIN, _SHIFTED, _FILTERED = "InI", "echo-shifted InI", "echo-shifted InI with DRIFTER"
 
 
-def compare(findings: Findings, subject: Phantom, matrix: int, seconds: float) -> None:
-    physiology, courses = Physiology(), {}
+def compare(findings: Findings, size: Size) -> None:
+    physiology, subject, seconds, courses = Physiology(), size.anatomy, 40 if size.quick else 180, {}
     for name, protocol, tr in ((_PLAIN, "ini", 0.1), (_SHIFTED, "es-ini", 0.025)):
-        timeline = design(protocol, matrix=matrix, frames=round(seconds / tr), dummies=round(12 / tr))
-        raw = simulate(timeline, subject.with_effects(physiology), head32(), tolerance=3e-3, noise=1, stream=True)
+        timeline = size.design(protocol, frames=round(seconds / tr), dummies=round(12 / tr))
+        raw = size.scan(timeline, subject.with_effects(physiology))
         (projection,) = read_projections(raw)
         grey = richest(tissue_map(subject, "grey"), subject, projection.geometry)
         course = 1 + source_courses(projection, grey).mean(axis=0, dtype=float)

@@ -21,8 +21,9 @@ def study(quick: bool) -> Findings:
     subject = head(0.128 / matrix)
     operators.conditioning(findings, 16 if quick else 24)
     timeline = design("multi-ini", matrix=matrix, frames=1, order="alternating")
-    other = read_projections(simulate(timeline, subject.with_effects(Physiology(seed=1)), head32(), noise=1, seed=1))
-    task = delay.Task(subject, matrix, 1 if quick else 4)
+    living, tolerance = subject.with_effects(Physiology(seed=1)), 1e-2 if quick else 3e-3
+    other = read_projections(simulate(timeline, living, head32(), tolerance=tolerance, noise=1, seed=1))
+    task = delay.Task(subject, matrix, 1 if quick else 4, tolerance)
     pair = operators.Pair(other, task.projections, subject)
     operators.convergence(findings, pair, 30 if quick else 200)
     operators.point_spread(findings, pair, 16 if quick else 256)

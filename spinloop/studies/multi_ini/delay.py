@@ -21,7 +21,7 @@ DELAY, _RUN, _FRAME = 0.7, 2400, 0.1
 class Task:
     """A scan with `runs` runs of 240 s for each projection, in which a stimulus comes every 3 to 16 s."""
 
-    def __init__(self, anatomy: Phantom, matrix: int, runs: int) -> None:
+    def __init__(self, anatomy: Phantom, matrix: int, runs: int, tolerance: float) -> None:
         timeline = design("multi-ini", matrix=matrix, frames=runs * _RUN, rest=6)
         gaps = np.random.default_rng(61).uniform(3, 16, round(timeline.duration / 3))
         self._events = Events(np.cumsum(gaps), 0.5)
@@ -30,7 +30,7 @@ class Task:
             Activation("motor", "motor", self._events, -2.0, DELAY),
             Physiology(),
         )
-        self._raw = simulate(timeline, self._subject, head32(), tolerance=3e-3, noise=1, stream=True)
+        self._raw = simulate(timeline, self._subject, head32(), tolerance=tolerance, noise=1, stream=True)
         self.projections = read_projections(self._raw)
 
     def _deconvolved(self, view: Projection, forward: Forward) -> tuple[np.ndarray, np.ndarray]:

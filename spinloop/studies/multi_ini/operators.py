@@ -9,6 +9,7 @@ from scipy import ndimage, sparse
 from spinloop.analysis import fwhm, roc_area
 from spinloop.phantoms import Phantom, head, head32
 from spinloop.recon.inverse import Forward, JointOperator, Projection, read_projections, solve_joint
+from spinloop.recon.inverse.joint import Solver
 from spinloop.report.images import show
 from spinloop.sequences import design
 from spinloop.simulator import simulate
@@ -18,6 +19,7 @@ from spinloop.studies.scoring import gathered, tissue_map
 COUNTS = (1, 2, 3)
 NAMES = ("one projection", "two projections", "three projections")
 _CLUSTERS = np.array([[0, 0, 0], [0, -0.068, 0], [-0.052, 0, 0]])  # m: the centre, and two near the skull.
+_SOLVERS: dict[Solver, str] = {"cgs": "-", "cg": ":"}
 _BACKGROUND = 0.28
 
 
@@ -73,14 +75,14 @@ def convergence(findings: Findings, pair: Pair, iterations: int) -> None:
     """On the other scan's first frame, whose right answer is 1 everywhere."""
     frames = [view.images(slice(1)) for view in pair.source]
     figure = Figure(figsize=(11, 6.2), layout="constrained")
-    top, bottom = figure.subfigures(2)
+    top, bottom = np.ravel(figure.subfigures(2))
     curves, pictures, cut = top.subplots(), bottom.subplots(1, 4), pair.grid.shape[2] // 2
     style = {"cmap": "gray", "vmin": 0, "vmax": np.percentile(pair.image, 99.9)}
     left, errors = [], []
     for count, axes in zip(COUNTS, pictures[1:], strict=True):
         operator = pair.operators[count]
         rows = operator.stack(frames[:count])
-        for solver, line in (("cgs", "-"), ("cg", ":")):
+        for solver, line in _SOLVERS.items():
             misfit = [
                 np.linalg.norm(rows - operator(x)) ** 2 for x in islice(operator.iterates(rows, solver), iterations)
             ]
@@ -118,10 +120,11 @@ def point_spread(findings: Findings, pair: Pair, sources: int) -> None:
         spread = np.abs(pair.reconstruct(points, count))
         lines = [[spread[:, y, z, i], spread[x, :, z, i], spread[x, y, :, i]] for i, (x, y, z) in enumerate(places)]
         widths = fwhm(np.array(lines)).max(axis=1)
-        effective = spread.sum(axis=(0, 1, 2)) / spread[*places.T, np.arange(sources)]
+        at_source = spread[*places.T, np.arange(sources)]
+        effective, whole = np.sum(lines, axis=2).max(axis=1) / at_source, spread.sum(axis=(0, 1, 2)) / at_source
         findings.claim(f"FWHM in pixels, {NAMES[count - 1]}", papers[0], widths.mean())
         findings.claim(f"Effective resolution in pixels, {NAMES[count - 1]}", papers[1], effective.mean())
-        rows.append((NAMES[count - 1], *(f"{own.mean():.2f} ± {own.std():.2f}" for own in (widths, effective))))
+        rows.append((NAMES[count - 1], *(f"{own.mean():.2f} ± {own.std():.2f}" for own in (widths, effective, whole))))
         deepest = np.argmin(np.linalg.norm(places - np.array(pair.grid.shape) // 2, axis=1))
         profile = lines[deepest][1]
         axes.plot(np.arange(len(profile)) - places[deepest, 1], profile / profile.max(), label=NAMES[count - 1])
@@ -129,10 +132,11 @@ def point_spread(findings: Findings, pair: Pair, sources: int) -> None:
     axes.legend()
     findings.heading("Point spread")
     findings.figure(figure, "The point spread of a deep source")
-    findings.table(rows, ("", "FWHM (pixels)", "Effective resolution (pixels)"))
+    findings.table(rows, ("", "FWHM (pixels)", "Effective resolution (pixels)", "The same over the volume"))
     findings.text(
-        f"Mean and standard deviation over {sources} random brain voxels. The FWHM is the widest along x, y and z. "
-        "The effective resolution is the sum of the estimate's magnitude over the volume, over its value at the source."
+        f"Mean and standard deviation over {sources} random brain voxels, of the widest of the profiles along x, y "
+        "and z. The effective resolution is a profile's summed magnitude over its value at the source. Summed over "
+        "the volume instead, it counts the faint tails that a joint solution spreads beyond the source's column."
     )
 
 
@@ -142,7 +146,7 @@ def detection(findings: Findings, pair: Pair, snrs: list[float], replicas: int) 
     active[*centres.T] = True
     active = ndimage.maximum_filter(active, 3)
     rng, judged = np.random.default_rng(0), pair.brain | active
-    levels, areas = np.repeat(np.float32(snrs), replicas), np.zeros((len(COUNTS), len(snrs) * replicas))
+    levels, areas = np.repeat(np.array(snrs, np.float32), replicas), np.zeros((len(COUNTS), len(snrs) * replicas))
     for part in np.array_split(np.arange(len(levels)), -(-len(levels) // 64)):
         noise = rng.standard_normal((*active.shape, len(part)), np.float32)
         volumes = _BACKGROUND * (noise + active[..., None] * levels[part])

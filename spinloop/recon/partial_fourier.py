@@ -1,0 +1,45 @@
+"""Images from a little over half of k-space."""
+
+from typing import Literal
+
+import numpy as np
+from scipy import fft
+
+from spinloop.errors import InputError, unknown
+
+Formation = Literal["zero", "conjugate", "homodyne", "pocs"]
+_POCS_ITERATIONS = 20
+
+
+def form_image(images: np.ndarray, read: np.ndarray, method: Formation, axis: int = -1) -> np.ndarray:
+    """Complex `images` with the lines along `axis` restored that were not `read`, and were taken as zero.
+
+    `read` marks the lines from k = -n // 2 up. The phase map comes from those whose opposites were read too, which
+    are the overscan lines of all shots together. `conjugate` is the method of Lu et al. (MRM 50:1215, 2003): it
+    removes that phase and fills each missing line with the conjugate of its opposite.
+    """
+    if method not in ("zero", "conjugate", "homodyne", "pocs"):
+        raise unknown("partial-Fourier method", method, ("zero", "conjugate", "homodyne", "pocs"))
+    have = fft.ifftshift(read)
+    opposite = -np.arange(len(have)) % len(have)
+    if method == "zero" or not np.any(have[opposite] & ~have):
+        return images
+    if not have[0]:
+        raise InputError("The centre of k-space was not read, so there is no phase map. Use partial_fourier=zero.")
+    k, both = fft.fft(np.moveaxis(images, axis, -1)), have & have[opposite]
+    distance = np.abs(fft.fftfreq(len(have), 1 / len(have)))
+    edge = distance[both].max() + 1
+    window = both if method == "conjugate" else both * np.cos(np.pi / 2 * distance / edge) ** 2
+    phase = np.sign(fft.ifft(k * window.astype(np.float32)))
+    if method == "homodyne":
+        side = np.sign(np.sum(fft.fftfreq(len(have))[have & ~both & (opposite != np.arange(len(have)))]))
+        ramp = 1 + side * fft.fftfreq(len(have), 1 / len(have)) / edge
+        real = (fft.ifft(k * np.where(both, ramp, 2 * have).astype(np.float32)) * phase.conj()).real
+        return np.moveaxis(real * phase, -1, axis)
+    if method == "conjugate":
+        flat = fft.fft(fft.ifft(k) * phase.conj())
+        return np.moveaxis(fft.ifft(np.where(have, flat, flat[..., opposite].conj())) * phase, -1, axis)
+    image = fft.ifft(k)
+    for _ in range(_POCS_ITERATIONS):
+        image = fft.ifft(np.where(have, k, fft.fft((image * phase.conj()).real * phase)))
+    return np.moveaxis(image, -1, axis)
