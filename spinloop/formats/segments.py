@@ -26,7 +26,7 @@ class Segments:
     def matching(
         cls, read: Reader, lengths: np.ndarray, extra: np.ndarray, timeline: Timeline, path: PathLike, conjugate: bool
     ) -> "Segments":
-        """An ADC may be stored in several pieces. Those marked `extra` may be the scanner's own, and not in the file."""
+        """An ADC may be stored in several pieces. Those marked `extra` may be the scanner's own additions."""
         offsets = timeline.sample_offsets
         for numbers in (np.arange(len(lengths)), np.flatnonzero(np.cumsum(~extra)), np.flatnonzero(~extra)):
             ends = np.concatenate([[0], np.cumsum(lengths[numbers])])

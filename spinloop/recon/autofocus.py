@@ -20,6 +20,7 @@ STEP = 0.2
 """The cells of k-space by which the search for a delay moves."""
 
 _WORTH = 0.01  # A correction must make the image sparser by this fraction, or the scan is left as it is.
+_CENTRE = 5  # Cells of k-space.
 _OBJECT = 0.2  # Of the image's 98th percentile.
 
 
@@ -56,13 +57,13 @@ def _background_phase(halves: tuple[np.ndarray, np.ndarray], where: np.ndarray, 
 
 
 @serial()
-def autofocus(halves: Halves, step: float, degree: int | None) -> Focus:
-    """`step` is the delay that moves k by `STEP`. θ has this `degree`; with None there is none."""
+def autofocus(halves: Halves, step: float, degree: int) -> Focus:
+    """`step` is the delay that moves k by `STEP`. θ is a polynomial of this `degree`."""
     plain = magnitude(halves(0.0))
     if not plain.any():
         return Focus()
     # A quarter turn more would swap the object and its ghost, so the constant phase is sought within an eighth.
-    phases = np.zeros(1) if degree is None else np.linspace(-np.pi / 4, np.pi / 4, 9)
+    phases = np.linspace(-np.pi / 4, np.pi / 4, 9)
     delays = step * np.arange(-(count := min(int(np.ceil(LONGEST_DELAY / step)), 40)), count + 1)
     spreads = np.array([[_spread(magnitude(pair, phase)) for phase in phases] for pair in map(halves, delays)])
     row, column = np.unravel_index(np.argmin(spreads), spreads.shape)
@@ -74,8 +75,6 @@ def autofocus(halves: Halves, step: float, degree: int | None) -> Focus:
     def sparsest(delay: float) -> tuple[float, float]:
         """The spread, and the constant phase that gives it."""
         pair, span = halves(delay), phases[column] + np.array([-0.3, 0.3])
-        if degree is None:
-            return _spread(magnitude(pair)), 0.0
         best = optimize.minimize_scalar(lambda phase: _spread(magnitude(pair, phase)), bounds=span)
         return best.fun, best.x
 
@@ -85,7 +84,7 @@ def autofocus(halves: Halves, step: float, degree: int | None) -> Focus:
         return Focus()
     inside = object_mask(magnitude(halves(delay), phase))
     ghosts = np.roll(inside, inside.shape[1] // 2, axis=1) & ~ndimage.binary_dilation(inside, iterations=2)
-    if degree is None or ghosts.sum() < 0.05 * inside.sum():
+    if ghosts.sum() < 0.05 * inside.sum():
         return Focus(delay, phase)
 
     def left(delay: float) -> float:
@@ -94,3 +93,26 @@ def autofocus(halves: Halves, step: float, degree: int | None) -> Focus:
 
     delay = refined(left, delay)
     return Focus(delay, _background_phase(halves(delay), ghosts, degree))
+
+
+@serial()
+def radial_delay(k: np.ndarray, velocity: np.ndarray, samples: np.ndarray) -> float:
+    """The delay at which radial spokes agree best around the centre of k-space, where they sample it many times.
+
+    `k` (sample, 2) is in cells, and `velocity` in cells per s.
+    """
+    near = np.flatnonzero(np.linalg.norm(k, axis=1) < _CENTRE)
+    near = np.random.default_rng(0).permutation(near)[:2000]
+    size = 2 * _CENTRE + 4
+    places, data = (np.indices((size, size)).reshape(2, -1) - (size - 1) / 2) / size, samples[:, near].T
+    if len(near) < 2 * size**2 or not data.any():
+        return 0.0
+
+    def misfit(delay: float) -> float:
+        a = np.exp(-2j * np.pi * (k[near] - delay * velocity[near]) @ places)
+        image = np.linalg.solve(a.conj().T @ a + 1e-6 * len(a) * np.eye(size**2), a.conj().T @ data)
+        return float(np.linalg.norm(a @ image - data))
+
+    span = min(LONGEST_DELAY, 0.5 / np.linalg.norm(velocity[near], axis=1).max())
+    best = optimize.minimize_scalar(misfit, bounds=(-span, span), options={"xatol": span / 500})
+    return float(best.x) if best.fun < 0.75 * misfit(0.0) else 0.0

@@ -9,7 +9,7 @@ import sigpy as sp
 from spinloop.errors import InputError
 from spinloop.formats.layout import Layout
 from spinloop.formats.raw import RawData
-from spinloop.recon.autofocus import STEP, Focus, autofocus
+from spinloop.recon.autofocus import STEP, Focus, autofocus, radial_delay
 from spinloop.recon.coils import espirit, own_scale
 from spinloop.recon.interpolation import refined
 from spinloop.recon.operators import Nufft, least_squares, nonuniform_sense
@@ -65,21 +65,20 @@ class NonCartesian:
         along = np.abs(velocity) > 0.95 * speed[:, None]
         axis = int(np.argmax(along.mean(axis=0)))
         planar = along[:, axis].mean() > 0.8 and 0.2 < np.mean(velocity[:, axis] < 0) < 0.8
-        aside = np.abs(k[:, 0] * velocity[:, 1] - k[:, 1] * velocity[:, 0])
-        if not planar and not np.all(aside <= 0.1 * speed):
+        if planar:
+            self._axis, reverse = axis, velocity[:, axis] < 0
+            inside = (np.abs(k) <= np.array(self.shape) / 2).all(axis=1)
+            samples, reverse = data[:, inside] * density_weights(k[inside], self.shape), reverse[inside]
+
+            def halves(delay: float) -> tuple[np.ndarray, np.ndarray]:
+                back = Nufft((len(data), *self.shape), self._k(adcs, delay)[inside]).H
+                return back(samples * ~reverse).swapaxes(1, 1 + axis), back(samples * reverse).swapaxes(1, 1 + axis)
+
+            self._focus = autofocus(halves, STEP / speed.max(), 0)
+        elif np.all(np.abs(k[:, 0] * velocity[:, 1] - k[:, 1] * velocity[:, 0]) <= 0.1 * speed):
+            self._focus = Focus(radial_delay(k, velocity, data))
+        else:
             return
-        self._axis, reverse = axis, (velocity[:, axis] < 0) & planar
-        inside = (np.abs(k) <= np.array(self.shape) / 2).all(axis=1)
-        weights = density_weights(k[inside], self.shape) if planar else None
-
-        def halves(delay: float) -> tuple[np.ndarray, np.ndarray]:
-            late = self._k(adcs, delay)[inside]
-            samples = data[:, inside] * (np.maximum(np.linalg.norm(late, axis=1), 0.25) if weights is None else weights)
-            back = Nufft((len(data), *self.shape), late).H
-            forward = back(samples * ~reverse[inside]).swapaxes(1, 1 + axis)
-            return forward, back(samples * reverse[inside]).swapaxes(1, 1 + axis) if planar else np.zeros_like(forward)
-
-        self._focus = autofocus(halves, STEP / speed.max(), 0 if planar else None)
         self.notes = {"gradient_delay": self._focus.delay}
 
     def _image(self, adcs: np.ndarray, number: int, sense: bool) -> np.ndarray:
