@@ -30,7 +30,9 @@ def main() -> None:
             best = min(ghost_ratio(reconstruct(raw, gradient_delay=d).data[..., 0], inside) for d in delays[40:61])
             line += f"  ghost {ghosts[0]:5.1%} before, {ghosts[1]:5.1%} after, {best:5.1%} at the best single delay"
             if (blind := next(path.parent.glob(f"{path.name[:3]}*pe0.dat"), None)) is not None:
-                line += f", {ghost_ratio(reconstruct(raw, reference=str(blind)).data[..., 0], inside):5.1%} by blips off"
+                line += (
+                    f", {ghost_ratio(reconstruct(raw, reference=str(blind)).data[..., 0], inside):5.1%} by blips off"
+                )
         print(line, flush=True)
         axes = figure.add_subplot(-(-len(files) // 4), 4, number, title=path.stem)
         axes.imshow(np.sqrt(image.T), origin="lower", cmap="gray")

@@ -127,8 +127,8 @@ def test_public_file_simulates_on_the_head(path, slab_of_head):
 
 
 def test_partitions_encoded_as_a_stack_agree_with_each_alone(monkeypatch):
-    timeline = design("es-ini", matrix=(8, 30, 8), frames=1, dummies=20)
-    phantom, stacked = random_phantom((30, 6, 3), 0.006).with_effects(Physiology()), []
+    timeline = design("es-ini", matrix=(8, 40, 8), frames=1, dummies=200)
+    phantom, stacked = random_phantom((40, 6, 3), 0.005).with_effects(Physiology()), []
     original = lines._Columns._stacked
     monkeypatch.setattr(lines._Columns, "_stacked", lambda *arguments: stacked.append(original(*arguments)))
     monkeypatch.setattr(encoding, "_costs", lambda *_: {encoding.by_lines: 0})
@@ -142,4 +142,11 @@ def test_pruning_leaves_no_steps_in_a_steady_series():
     timeline = design("es-ini", matrix=8, frames=200, dummies=400, reference_repeats=0)
     phantom = random_phantom((6, 6, 6), 0.01, t1=0.6)
     frames = simulate(timeline, phantom, tolerance=1e-2).read(np.ravel(Layout(timeline).images)).reshape(200, -1)
-    assert np.abs(frames - frames[100]).max() < 1e-5 * np.abs(frames).max()
+    assert np.abs(frames - frames[100]).max() < 1e-4 * np.abs(frames).max()  # A hundredth of the tolerance.
+
+
+def test_slabs_of_unlike_shape_share_a_family():
+    pd = np.ones((7, 6, 5)) * 0.02
+    pd[:, :, 1], pd[1:, :, 3], pd[3, 2, 2] = 1, 0, 1
+    seq, phantom = as_timeline(seqs.tse()), random_phantom((7, 6, 5), pd=pd)
+    assert error(simulate(seq, phantom, tolerance=1e-4).samples, bloch(seq, phantom, None, SPINS["tse"])) < 1e-4

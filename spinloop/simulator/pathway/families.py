@@ -132,15 +132,15 @@ def join(parts: list[Piece], allowed: float) -> Family | None:
     first, index = first[order], np.argsort(order)[index]
     columns = np.cumsum([0] + [len(part.basis) for part in parts])
     starts = np.cumsum([0] + [len(part.terms) for part in parts])
-    plain, weighted = np.zeros((2, len(first), columns[-1]), np.complex64)
+    plain, weights = np.zeros((len(first), columns[-1]), np.complex64), np.zeros(len(first))
     masses = []
     for i, part in enumerate(parts):
-        # One weight for each term and one for each slab keep the weighted matrix of the same rank.
-        masses.append(float(np.sqrt(np.mean(part.terms.weight.astype(float) ** 2))))
+        # One weight for each term and one for each slab, or the weighted rows would span another space.
+        masses.append(float(part.terms.weight.max()))
         place = index[starts[i] : starts[i + 1]], slice(columns[i], columns[i + 1])
         plain[place] = part.coefficients * masses[-1]
-        weighted[place] = part.coefficients * part.terms.weight[:, None]
-    tall = weighted.astype(complex)
+        weights[place[0]] = np.maximum(weights[place[0]], part.terms.weight / masses[-1])
+    tall = plain * weights[:, None]
     _, strengths, rows = np.linalg.svd(
         np.linalg.qr(tall, "r") if len(tall) > columns[-1] else tall, full_matrices=False
     )
