@@ -13,7 +13,7 @@ BIN := .venv/bin
 	touch $@
 
 demo: .venv/.installed
-	$(BIN)/spinloop run gre -o demo
+	$(BIN)/spinloop run examples/demo.toml -o demo
 
 test: .venv/.dev
 	$(BIN)/python -m pytest
@@ -27,3 +27,4 @@ lint: .venv/.dev
 benchmark: .venv/.installed
 	$(BIN)/python benchmarks/projection.py
 	$(BIN)/python benchmarks/long_run.py
+	$(BIN)/python benchmarks/inverse.py

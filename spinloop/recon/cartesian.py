@@ -64,6 +64,13 @@ class Cartesian:
         self._factors = options.factors(g)
         self.geometry = replace(g, matrix=g.matrix * self._factors)
 
+    @cached_property
+    def _offset(self) -> float:
+        """Half a cell if the readout has an even size and straddles k = 0, which makes its band symmetric."""
+        g = self.layout.geometry
+        k = self.layout.trajectory.k(np.flatnonzero(self.layout.imaging)[:1]) @ g.axes[0] * g.fov[0]
+        return 0.5 * (g.matrix[0] % 2 == 0 and np.abs(k).min() > 0.1)
+
     def _grid(self, adcs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.lines.gridded(self.lines.profiles(adcs), adcs)
 
@@ -119,10 +126,10 @@ class Cartesian:
             images = sp.ifft(grid, axes=(2, 3)) if plain else self._unwarped(grid, mask[:, 0], adcs, number)
             if sense:
                 images = np.sum(self._maps[number][0].conj() * np.tensordot(self.white, images, 1), axis=0)[None]
-        for axis, read in ((2, mask.any(axis=1)), (3, mask.any(axis=0))):
+        for axis, read in ((2, mask.sum(axis=1) > 0), (3, mask.sum(axis=0) > 0)):
             spanned = np.maximum.accumulate(read) & np.maximum.accumulate(read[::-1])[::-1]
             images = form_image(images, spanned, self.options.partial_fourier, axis)
-        images = refined(images * self._maps[number][1] if sense else images, self._factors)
+        images = refined(images * self._maps[number][1] if sense else images, self._factors, self._offset)
         images = images * units(self.layout.geometry, self.geometry.matrix)
         return images[0] if len(images) == 1 else np.linalg.norm(images, axis=0)
 

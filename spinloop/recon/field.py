@@ -22,7 +22,7 @@ def field_map(raw: RawData) -> Image:
     """
     layout = Layout(raw.timeline)
     g, (adcs, times) = layout.geometry, layout.echoes
-    te = (times - layout.trajectory.origins[adcs, 3])[:2, 0] if g.cartesian and g.dimensions > 1 else ()
+    te = (times - layout.trajectory.origins[adcs, 3])[:2, 0] if g.cartesian and g.dimensions > 1 else np.zeros(0)
     if len(te) < 2 or not abs(te[1] - te[0]) > 1e-5:
         raise InputError(f"{raw.timeline.name} has no two Cartesian echoes. Scan the field map as gre with echoes=2.")
     lines, slices = Lines(raw, layout), len(g.positions)
@@ -32,6 +32,7 @@ def field_map(raw: RawData) -> Image:
 
     pairs = zip(layout.images[:slices], layout.images[slices:], strict=False)
     product = np.concatenate([np.sum(images(second) * images(first).conj(), axis=0) for first, second in pairs], axis=2)
+    product = np.sign(product) * np.sqrt(np.abs(product))
     near, far = (ndimage.gaussian_filter(product, width * (np.arange(3) < g.dimensions)) for width in (0.6, 3))
     return Image(np.angle(near + 0.03 * far) / np.float32(-2 * np.pi * (te[1] - te[0])), g.affine).canonical()
 

@@ -27,14 +27,20 @@ def shifted_and_interleaved(data: np.ndarray, factors: Sequence[int]) -> np.ndar
     return data
 
 
-def refined(images: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Coil `images` (coil, x, y, z) interpolated, with the middle of the field of view at voxel n // 2 again."""
+def refined(images: np.ndarray, factors: np.ndarray, offset: float = 0.0) -> np.ndarray:
+    """Coil `images` (coil, x, y, z) interpolated, with the middle of the field of view at voxel n // 2 again.
+
+    The samples along x lie `offset` cells above the whole ones.
+    """
     if np.all(factors == 1):
         return images
     shape = np.array(images.shape[1:])
-    return np.roll(
-        shifted_and_interleaved(images, [1, *factors]), shape * factors // 2 - shape // 2 * factors, (1, 2, 3)
+    coarse, fine = (
+        np.exp(2j * np.pi * offset * (np.arange(n) - n // 2) / n).astype(np.complex64)[:, None, None]
+        for n in (shape[0], shape[0] * factors[0])
     )
+    images = shifted_and_interleaved(images / coarse, [1, *factors])
+    return np.roll(images, shape * factors // 2 - shape // 2 * factors, (1, 2, 3)) * fine
 
 
 def interpolated_series(image: Image, factor: int = 2, axes: str = "xy") -> Series:

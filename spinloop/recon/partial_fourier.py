@@ -15,7 +15,8 @@ def form_image(images: np.ndarray, read: np.ndarray, method: Formation, axis: in
     """Complex `images` with the lines along `axis` restored that were not `read`, and were taken as zero.
 
     `read` marks the lines from k = -n // 2 up. The phase map comes from those whose opposites were read too, which
-    are the overscan lines of all shots together. `conjugate` is the method of Lu et al. (MRM 50:1215, 2003): it
+    are the overscan lines of all shots together, under a Hann window so that no ringing flips its sign.
+    `conjugate` is the method of Lu et al. (MRM 50:1215, 2003): it
     removes that phase and fills each missing line with the conjugate of its opposite.
     """
     if method not in ("zero", "conjugate", "homodyne", "pocs"):
@@ -29,7 +30,7 @@ def form_image(images: np.ndarray, read: np.ndarray, method: Formation, axis: in
     k, both = fft.fft(np.moveaxis(images, axis, -1)), have & have[opposite]
     distance = np.abs(fft.fftfreq(len(have), 1 / len(have)))
     edge = distance[both].max() + 1
-    window = both if method == "conjugate" else both * np.cos(np.pi / 2 * distance / edge) ** 2
+    window = both * np.cos(np.pi / 2 * distance / edge) ** 2
     phase = np.sign(fft.ifft(k * window.astype(np.float32)))
     if method == "homodyne":
         side = np.sign(np.sum(fft.fftfreq(len(have))[have & ~both & (opposite != np.arange(len(have)))]))

@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import SupportsFloat
 
 from spinloop.formats.files import write_text
 from spinloop.report.page import Page
@@ -28,10 +29,10 @@ class Findings(Page):
         super().__init__(title)
         self.size, self.claims = size, list[Claim]()
 
-    def claim(self, text: str, paper: float | str, measured: float | str, holds: object = None) -> None:
+    def claim(self, text: str, paper: float | str, measured: SupportsFloat | str, holds: object = None) -> None:
         """Unless `holds` is given, it is whether the two figures are `CLOSE`."""
         if not isinstance(measured, str):
-            measured = float(f"{measured:.4g}")
+            measured = float(f"{float(measured):.4g}")
         if holds is None:
             holds = abs(float(measured) / float(paper) - 1) <= CLOSE
         self.claims.append(Claim(text, paper, measured, bool(holds)))

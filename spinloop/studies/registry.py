@@ -5,10 +5,15 @@ from collections.abc import Callable
 from spinloop.errors import unknown
 from spinloop.formats.files import PathLike
 from spinloop.pipeline.runner import filling
-from spinloop.studies import es_ini, multi_ini
+from spinloop.studies import es_ini, multi_ini, multishot, vsi
 from spinloop.studies.findings import Claim, Findings
 
-STUDIES: dict[str, Callable[[bool], Findings]] = {"es-ini": es_ini.study, "multi-ini": multi_ini.study}
+STUDIES: dict[str, Callable[[bool], Findings]] = {
+    "es-ini": es_ini.study,
+    "multi-ini": multi_ini.study,
+    "multishot-epi": multishot.study,
+    "vsi": vsi.study,
+}
 
 
 def run_study(name: str, folder: PathLike, quick: bool = False) -> list[Claim]:

@@ -94,7 +94,10 @@ def test_frames_solved_together_get_the_iterates_of_scipy(solver, constrained):
     early, late = (solve_joint(operator, data, solver, count, 0.01).reshape(-1, 3) for count in (4, 200))
     normal = a.conj().T @ a + 0.01 * np.max(np.sum(np.abs(a) ** 2, axis=0)) * np.eye(a.shape[1])
     for frame, right in enumerate((a.conj().T @ rows).T[:2]):
-        assert error(early[:, frame], getattr(linalg, solver)(normal, right, rtol=0, maxiter=4)[0]) < 1e-4
+        seen = []
+        getattr(linalg, solver)(normal, right, rtol=0, maxiter=4, callback=lambda x, seen=seen: seen.append(x.copy()))
+        chosen = np.argmin(np.linalg.norm(seen @ normal.T - right, axis=1)) if solver == "cgs" else -1
+        assert error(early[:, frame], seen[chosen]) < 1e-4
         assert error(late[:, frame], np.linalg.solve(normal, right)) < 1e-3  # Where the solver stops by itself.
     assert not late[:, 2].any()
 

@@ -66,9 +66,13 @@ def cg(normal: Operator, right: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def cgs(normal: Operator, right: np.ndarray) -> Iterator[np.ndarray]:
-    """As `cg`. An iteration applies the operator twice, and squares the polynomial of the residual."""
+    """As `cg`. An iteration applies the operator twice, and squares the polynomial of the residual.
+
+    That can throw a frame far off for an iteration, so each frame gives its iterate of least residual so far.
+    """
     x, residual, u, p = np.zeros_like(right), right.copy(), right.copy(), right.copy()
     rho = start = _dot(right, right)
+    best, least = np.zeros_like(right), np.full(len(rho), np.inf)
     while True:
         # rho is the squared norm of the residual that plain conjugate gradients would have.
         going = np.abs(rho) > _CONVERGED * start.real / 100
@@ -77,8 +81,11 @@ def cgs(normal: Operator, right: np.ndarray) -> Iterator[np.ndarray]:
         _update(q, -step, 1, u)
         _update(u, 1, 1, q)
         _update(x, 1, step, u)
-        yield x
         _update(residual, 1, -step, normal(u))
+        size = _dot(residual, residual).real
+        _update(best, size >= least, size < least, x)
+        least = np.minimum(least, size)
+        yield best
         earlier, rho = rho, _dot(right, residual)
         beta = _ratio(rho, earlier, going)
         _update(p, beta**2, beta, q)

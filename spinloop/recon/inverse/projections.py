@@ -17,7 +17,7 @@ from spinloop.recon.inverse.forward import Forward
 from spinloop.recon.inverse.views import View, frame_views, reference_for
 from spinloop.recon.lines import Lines, units
 
-_LEAST_LIKENESS = 0.8
+_LEAST_LIKENESS = 0.9
 
 
 class Projection:

@@ -75,7 +75,8 @@ def convergence(findings: Findings, pair: Pair, iterations: int) -> None:
     """On the other scan's first frame, whose right answer is 1 everywhere."""
     frames = [view.images(slice(1)) for view in pair.source]
     figure = Figure(figsize=(11, 6.2), layout="constrained")
-    top, bottom = np.ravel(figure.subfigures(2))
+    halves = figure.add_gridspec(2)
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     curves, pictures, cut = top.subplots(), bottom.subplots(1, 4), pair.grid.shape[2] // 2
     style = {"cmap": "gray", "vmin": 0, "vmax": np.percentile(pair.image, 99.9)}
     left, errors = [], []
@@ -92,10 +93,10 @@ def convergence(findings: Findings, pair: Pair, iterations: int) -> None:
         x = solve_joint(operator, frames[:count], "cgs")[..., 0]
         errors.append(float(np.sum(np.abs(pair.image * (1 - x))) / pair.image.sum()))
         drawn = show(axes, np.abs(x) * pair.image, pair.grid.affine, 2, cut, **style)
-        axes.set_title(f"{NAMES[count - 1]}: ρ {errors[-1]:.2f}")
+        axes.set_title(f"{NAMES[count - 1]}\nρ {errors[-1]:.2f}")
     show(pictures[0], pair.image, pair.grid.affine, 2, cut, **style)
     pictures[0].set_title("reference")
-    bottom.colorbar(drawn, ax=pictures[-1], label="relaxed water", shrink=0.7)
+    bottom.colorbar(drawn, ax=pictures[-1], label="relaxed water", shrink=0.5)
     curves.set(xlabel="iteration", ylabel="squared misfit over the first")
     curves.legend(ncols=3)
     findings.claim("Misfit after 10 iterations of CGS, at its worst: 0.02 or less", 0.01, max(left), max(left) <= 0.02)
