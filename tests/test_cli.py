@@ -3,13 +3,16 @@ import re
 import sys
 from pathlib import Path
 
+import matplotlib
 import nibabel as nib
 import numpy as np
 import pytest
 
 from spinloop import InputError, run
 from spinloop.cli import main
+from spinloop.formats import read_raw
 from spinloop.pipeline import read_experiment
+from tests.helpers import DATA, needs_data
 
 ROOT = Path(__file__).parents[1]
 FILES = {
@@ -86,6 +89,60 @@ def test_planted_activation_is_recovered(tmp_path):
     assert nib.affines.apply_affine(z.affine, np.argwhere(z.get_fdata() == z.get_fdata().max())[0])[1] < -55
 
 
+def test_inverse_imaging_in_runs_replays_the_task_and_finds_it(tmp_path):
+    (tmp_path / "a.toml").write_text(
+        '[sequence]\nprotocol = "multi-ini"\nsettings = { matrix = 16, projections = 2, frames = 250, rest = 20 }\n'
+        '[subject]\nphantom = "brain-fmri"\nvoxel_size = 0.008\n[simulation]\ntolerance = 0.01\n'
+    )
+    scores = run(tmp_path / "a.toml", tmp_path / "out")
+    assert (scores["shape"], scores["frame_time"]) == ([16, 16, 16, 250], 0.1)
+    assert scores["activation"]["motor"]["roc_area"] > 0.95
+    assert read_raw(tmp_path / "out/raw.h5").stimuli["visual"].onsets.tolist() == [4, 49]
+    assert read_experiment(tmp_path / "out/experiment.toml").coils == "head32"
+
+
+def test_the_rat_preset_brings_its_scanner_phantom_and_coil(spinloop):
+    spinloop("run multishot-epi --set preset=rat --set matrix=32 --set frames=1 -o out")
+    spinloop("run out/experiment.toml -o again")
+    experiment = read_experiment("again/experiment.toml")
+    assert (experiment.scanner, experiment.subject.phantom, experiment.coils) == ("small-bore", "rat", "rat-loop")
+    assert Path("again/sequence.seq").read_text() == Path("out/sequence.seq").read_text()
+
+
+def test_interpolate_takes_an_image_or_raw_data(spinloop):
+    spinloop("run epi --set matrix=16,15 --set slices=3 --set frames=2 --phantom shepp-logan -o out")
+    spinloop("interpolate out/image.nii.gz --factor 3 --axes xyz -o image.nii.gz")
+    spinloop("interpolate out/raw.h5 -o raw.nii.gz")
+    plain, from_image, from_raw = map(nib.load, ("out/image.nii.gz", "image.nii.gz", "raw.nii.gz"))
+    np.testing.assert_allclose(from_image.get_fdata()[::3, ::3, ::3], plain.get_fdata(), atol=1e-5)
+    np.testing.assert_allclose(from_raw.get_fdata()[::2, 1::2], plain.get_fdata(), atol=1e-5)
+    np.testing.assert_allclose(from_image.affine, plain.affine / [3, 3, 3, 1], atol=1e-4)
+    np.testing.assert_allclose(from_raw.affine @ [0, 1, 0, 1], plain.affine[:, 3], atol=1e-4)
+    assert from_image.header.get_zooms()[3] == 2
+
+
+@needs_data
+def test_recon_reports_the_ghost_of_a_real_scan(spinloop):
+    said = spinloop(f"recon {DATA}/real/05_EPI.dat --seq {DATA}/real/05_EPI.seq -o a.nii.gz")
+    assert float(re.search(r"([\d.]+)% after", said)[1]) < 5
+
+
+def test_a_quick_study_leaves_its_claims(spinloop):
+    spinloop("study multishot-epi --quick -o out")
+    claims = json.loads(Path("out/claims.json").read_text())
+    assert all(list(claim) == ["claim", "paper", "measured", "holds"] for claim in claims)
+    assert [c["measured"] for c in claims if c["claim"].startswith("T2*")] == pytest.approx([3**0.5, 0.5], rel=0.03)
+    assert "<img" in Path("out/report.html").read_text()
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_the_notebook_reaches_its_result(path):
+    code = ["".join(cell["source"]) for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    assert "assert " in code[-1]
+    matplotlib.use("agg")
+    exec("\n".join(code), {})
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -95,6 +152,7 @@ def test_planted_activation_is_recovered(tmp_path):
         ("design epi --set te=0.005 -o a.seq", "the minimum is"),
         ("simulate absent.seq -o a.h5", "does not exist"),
         ("recon absent.h5 -o a.png", "End it in .nii.gz"),
+        ("study vsj -o out", "Did you mean 'vsi'"),
         ("run gre --coils head9 -o out", "Did you mean 'head8'"),
     ],
 )

@@ -112,7 +112,8 @@ def test_slices_and_frames_come_from_the_waveforms_where_there_are_no_labels():
     table, tail = rest.split("\n\n", 1)
     rows = "\n".join(row.rsplit(" ", 1)[0] + " 0" for row in table.split("\n"))
     bare = parse_seq(f"{head}[BLOCKS]\n{rows}\n\n{tail.split('[SIGNATURE]')[0]}")
-    image, expected = scan(bare)[0], scan(labelled)[0]
+    raw = simulate(labelled, oval())
+    image, expected = reconstruct(replace(raw, timeline=bare)), reconstruct(raw)
     assert not bare.labels
     assert image.frame_time == 0.5
     np.testing.assert_allclose(image.positions()[0, 0, :, 2], [-0.005, 0, 0.005], atol=1e-6)
