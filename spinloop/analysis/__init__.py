@@ -1,5 +1,6 @@
 """Statistics of time series, and scores of images and detection."""
 
+from spinloop.analysis.complex_activation import complex_z
 from spinloop.analysis.deconvolution import Deconvolution, dspm
 from spinloop.analysis.design import design_matrix
 from spinloop.analysis.drifter import drifter
@@ -15,6 +16,7 @@ from spinloop.analysis.timing import fit_response, paired_test
 __all__ = [
     "Deconvolution",
     "Glm",
+    "complex_z",
     "correlation_map",
     "count_shifted_voxels",
     "design_matrix",

@@ -61,9 +61,12 @@ class Layout:
         """k (adc, point, 3) at these fractions of the way from the first sample to the last."""
         timeline = self.timeline
         samples = 0.5 + (np.diff(timeline.sample_offsets)[adcs, None] - 1) * fractions
-        return self.trajectory.at(
-            adcs[:, None], timeline.adc_starts[adcs, None] + samples * timeline.adc_dwells[adcs, None]
-        )
+        times = timeline.adc_starts[adcs, None] + samples * timeline.adc_dwells[adcs, None]
+        k = self.trajectory.at(adcs[:, None], times)
+        if "Multiband" in timeline.definitions:  # There, k along the slice axis shifts bands, and encodes no image.
+            normal = self._selection[0][adcs, None]
+            k -= normal * np.sum(k * normal, axis=2, keepdims=True) / np.maximum(np.sum(normal**2, 2, keepdims=True), 1)
+        return k
 
     @cached_property
     def middle(self) -> np.ndarray:
@@ -269,5 +272,7 @@ class Layout:
             return None
         if any(np.ptp(self.timeline.label(name)[self.imaging]) for name in VOLUME_LABELS[1:]):
             return None
-        steps = np.diff(np.nanmean(self.echoes[1], axis=1))
+        adcs = self.echoes[0]
+        excited = np.where(adcs >= 0, self.timeline.pulse_centres[self.trajectory.excitation[adcs]], np.nan)
+        steps = np.diff(np.nanmean(excited, axis=1))
         return round(float(steps.mean()), 9) if np.ptp(steps) < 1e-3 * steps.mean() else None

@@ -69,9 +69,10 @@ def make_coils(name: str) -> coils.Coils:
 def usual_setup(timeline: Timeline) -> tuple[str, str]:
     """The phantom and the coils for a sequence when none is named: those of its paper, or else the head's."""
     fov = timeline.numbers("FOV")
+    many_slices = timeline.name == "sms" and fov is not None and fov[2] > 0.1
     if timeline.name == "multishot-epi":
         return ("rat", "rat-loop") if fov is not None and fov[:2].max() < 0.06 else ("bubble-grid", "head8")
-    return "brain", "head32" if timeline.name in ("ini", "es-ini", "multi-ini") else "head8"
+    return "brain", "head32" if timeline.name in ("ini", "es-ini", "multi-ini") or many_slices else "head8"
 
 
 def excited_range(timeline: Timeline) -> tuple[float, float] | None:

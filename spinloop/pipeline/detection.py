@@ -84,7 +84,10 @@ class Detection:
             Glm(design)  # Refuses a design that cannot be fitted, before any work is done.
         g = plan.geometry
         slices = Image(np.broadcast_to(np.arange(g.shape[2]) // g.matrix[2], g.shape), g.affine).canonical()
-        self._slice, self._planted = slices.data, {name: planted(subject, name, slices) for name in self.stimuli}
+        self._slice, self._planted = (
+            slices.data % self.times.shape[1],
+            {name: planted(subject, name, slices) for name in self.stimuli},
+        )
         self._parts: list[_Part] = []
 
     def add(self, image: np.ndarray, truth: np.ndarray) -> None:

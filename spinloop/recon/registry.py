@@ -11,9 +11,11 @@ from spinloop.formats.timeline import Timeline
 from spinloop.recon.fourier import Fourier, Multishot, Rss, Sense
 from spinloop.recon.inverse.methods import Joint, Lcmv, MinimumNorm
 from spinloop.recon.method import Method
+from spinloop.recon.sms.methods import Bayesian, Grappa, SmsSense, SplitGrappa
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Fourier, Multishot, Rss, Sense, MinimumNorm, Lcmv, Joint)
+    method.name: method
+    for method in (Fourier, Multishot, Rss, Sense, MinimumNorm, Lcmv, Joint, Bayesian, SmsSense, Grappa, SplitGrappa)
 }
 
 

@@ -17,6 +17,23 @@ FAT_PPM = -3.4
 _TIME_BANDWIDTH = 4.0
 
 
+def selection(time_bandwidth: float, thickness: float, time: float, scanner: Scanner, axis: str = "z") -> Event:
+    """The slice gradient for a pulse that lasts `time` and starts with its flat top."""
+    system, raster = system_of(scanner), scanner.gradient_raster
+    amplitude = time_bandwidth / time / thickness
+    if amplitude > system.max_grad:
+        thinnest = math.ceil(time_bandwidth / time / system.max_grad * 1e5) / 100
+        raise InputError(
+            f"A slice of {thickness * 1e3:g} mm is too thin for a pulse of {time * 1e3:g} ms; "
+            f"the minimum is {thinnest:g} mm."
+        )
+    ramp = round_up(amplitude / system.max_slew, raster)
+    start = max(ramp, round_up(scanner.rf_dead_time, raster))
+    return pp.make_trapezoid(
+        axis, amplitude=amplitude, rise_time=ramp, flat_time=time, delay=start - ramp, system=system
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Excitation:
     """A pulse with its slice gradient, if any, in a block of length `duration`."""
@@ -40,21 +57,13 @@ class Excitation:
         """A Hann-windowed sinc with a time-bandwidth product of 4, whose half-maximum width is `thickness`."""
         system, raster = system_of(scanner), scanner.gradient_raster
         time = round_up(time, 2 * raster)
-        amplitude = _TIME_BANDWIDTH / time / thickness
-        if amplitude > system.max_grad:
-            thinnest = math.ceil(_TIME_BANDWIDTH / time / system.max_grad * 1e5) / 100
-            raise InputError(
-                f"A slice of {thickness * 1e3:g} mm is too thin for a pulse of {time * 1e3:g} ms; "
-                f"the minimum is {thinnest:g} mm."
-            )
-        ramp = round_up(amplitude / system.max_slew, raster)
-        start = max(ramp, round_up(scanner.rf_dead_time, raster))
+        gradient = selection(_TIME_BANDWIDTH, thickness, time, scanner, axis)
         rf = pp.make_sinc_pulse(
             math.radians(flip_deg),
             duration=time,
             time_bw_product=_TIME_BANDWIDTH,
             apodization=0.5,
-            delay=start,
+            delay=gradient.delay + gradient.rise_time,
             system=system,
             use=use,
         )
@@ -64,9 +73,6 @@ class Excitation:
                 f"A flip of {flip_deg:g}° is too large for a pulse of {time * 1e3:g} ms at "
                 f"{scanner.max_b1 * 1e6:g} µT; the maximum is {math.floor(largest * 10) / 10:g}°."
             )
-        gradient = pp.make_trapezoid(
-            axis, amplitude=amplitude, rise_time=ramp, flat_time=time, delay=start - ramp, system=system
-        )
         return cls.of(rf, gradient, system)
 
     @classmethod

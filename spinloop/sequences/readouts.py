@@ -10,7 +10,7 @@ import numpy as np
 import pypulseq as pp
 
 from spinloop.errors import InputError
-from spinloop.sequences.gradients import shortest
+from spinloop.sequences.gradients import lobes, shortest
 from spinloop.sequences.writer import Block, Event, labels, round_up
 
 _SAMPLE_MULTIPLE = 4
@@ -180,4 +180,52 @@ class EpiTrain:
             if any(moves):
                 block.append(self._blips[moves])
             blocks.append(block if phase is None else block + labels(LIN=line, REV=polarity < 0))
+        return blocks
+
+
+@dataclass(frozen=True, eq=False)
+class TiltedTrain(EpiTrain):
+    """A train with a z gradient of `tilt` times the readout's, and with blips on z too.
+
+    So that both fit the slew rate, the blips have blocks of their own, which last `blip_time`.
+    """
+
+    tilt: float
+
+    @classmethod
+    def around(cls, train: EpiTrain, tilt: float, z_blip: float) -> "TiltedTrain":
+        """`z_blip` is the largest step of kz, in 1/m."""
+        system, gradient = train.system, train.lobe.gradient
+        most = min(system.max_grad, system.max_slew * gradient.rise_time) / gradient.amplitude
+        if abs(tilt) > most * (1 + 1e-9):
+            raise InputError(
+                f"A tilt of {tilt:g} is too steep for this readout; the maximum is {int(most * 100) / 100:g}."
+            )
+        gap = shortest(system, train.step / train.fov, z_blip)
+        return cls(train.lobe, train.axis, train.fov, train.size, train.step, gap, system, tilt)
+
+    @property
+    def spacing(self) -> float:
+        return self.lobe.duration + self.blip_time
+
+    def time_to_centre(self, lines: range) -> float:
+        return super().time_to_centre(lines) - self.blip_time / 2
+
+    def stepped(self, lines: Sequence[int], kz: np.ndarray, phases: np.ndarray | None, shift: float) -> list[Block]:
+        """`lines` at their `kz`, received with `phases` (rad) or not at all, and moved by `shift` m along x."""
+        blocks = []
+        for i, line in enumerate(lines):
+            sign = (-1) ** i
+            block = self.lobe.block(sign, None if phases is None else 0.0)
+            if phases is not None:
+                adc = block[-1]
+                adc.freq_offset = -shift * sign * self.lobe.gradient.amplitude
+                adc.phase_offset = (phases[i] - np.pi * adc.freq_offset * adc.num_samples * adc.dwell) % (2 * np.pi)
+                block += labels(LIN=line, REV=sign < 0)
+            if self.tilt:
+                block.append(Event(**{**vars(pp.scale_grad(self.lobe.gradient, sign * self.tilt)), "channel": "z"}))
+            if i:
+                steps = {self.axis: (line - lines[i - 1]) / self.fov, "z": kz[i] - kz[i - 1]}
+                blocks.append(lobes(steps, self.blip_time, self.system))
+            blocks.append(block)
         return blocks

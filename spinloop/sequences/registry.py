@@ -13,9 +13,10 @@ from spinloop.sequences.multi_ini import MultiIni
 from spinloop.sequences.multishot import MultishotEpi
 from spinloop.sequences.protocol import Protocol
 from spinloop.sequences.scanners import Scanner, load_scanner
+from spinloop.sequences.sms import Sms
 
 PROTOCOLS: dict[str, type[Protocol]] = {
-    protocol.name: protocol for protocol in (Gre, Epi, Ini, EsIni, MultiIni, MultishotEpi)
+    protocol.name: protocol for protocol in (Gre, Epi, Ini, EsIni, MultiIni, MultishotEpi, Sms)
 }
 
 

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from spinloop.errors import unknown
 from spinloop.formats.files import PathLike
 from spinloop.pipeline.runner import filling
-from spinloop.studies import es_ini, multi_ini, multishot, vsi
+from spinloop.studies import es_ini, mspecs, multi_ini, multishot, vsi
 from spinloop.studies.findings import Claim, Findings
 
 STUDIES: dict[str, Callable[[bool], Findings]] = {
     "es-ini": es_ini.study,
+    "mspecs": mspecs.study,
     "multi-ini": multi_ini.study,
     "multishot-epi": multishot.study,
     "vsi": vsi.study,

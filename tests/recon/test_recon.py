@@ -14,6 +14,7 @@ from spinloop.phantoms import Phantom, head8
 from spinloop.recon.coils import noise_covariance, whitener
 from spinloop.recon.lines import line_transform
 from spinloop.recon.operators import Nufft, cartesian_sense, nonuniform_sense
+from spinloop.recon.sms import Aliasing, sense_operator
 from spinloop.simulator import Imperfections
 from spinloop.simulator.truth import truth
 from tests import sequences_for_tests as seqs
@@ -42,7 +43,17 @@ def operators():
         RNG.random((5, 4)) < 0.6,
     )
     lines = np.indices((5, 4)).reshape(2, -1).T - 2
+    # Two slices, of which the second is moved by one voxel in x and two in y, on every other line from the second.
+    k = np.stack(np.meshgrid(np.arange(5) - 2, [-1, 1], indexing="ij"), axis=-1).reshape(-1, 2)
+    bands, signs = random(3, 2, 5, 4), np.array([[[1, -1], [-1, 1]]])
+
+    def folded(x):
+        images = bands * x
+        lines = dft(images[:, 0], k) - dft(images[:, 1], k) * np.exp(-2j * np.pi * k @ [1 / 5, 2 / 4])
+        return 2 * lines @ dft(np.eye(20).reshape(20, 5, 4), k).T.conj()[:, np.arange(20) % 4 < 2]
+
     return [
+        (sense_operator(bands, Aliasing(signs, np.array([[[0, 0], [1, 2]]]))), folded),
         (Nufft((3, 7, 6), k2), lambda x: dft(x, k2)),
         (nonuniform_sense(maps, k3), lambda x: dft(maps * x, k3)),
         (cartesian_sense(maps, mask), lambda x: dft((maps * x).reshape(21, 5, 4), lines) * mask.ravel()),

@@ -1,0 +1,87 @@
+"""How the slices of a packet fold onto each other, and which voxels must then be solved together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sigpy as sp
+from scipy import sparse
+
+from spinloop.errors import InputError
+from spinloop.formats.contrasts import contrasts
+
+_LARGEST_BLOCK = 1024  # Voxels.
+
+
+@dataclass(frozen=True, eq=False)
+class Aliasing:
+    """a[coil, x, y] = Σ weights[m, l, k] · (coil image l, moved by shifts[m, l])[x, y + k · ny / R] in pattern m.
+
+    `weights` is (pattern, slice, segment) for R segments, and `shifts` (pattern, slice, 2) is in whole voxels.
+    """
+
+    weights: np.ndarray
+    shifts: np.ndarray
+
+    @classmethod
+    def hadamard(cls, slices: int, acceleration: int = 1, step: tuple[int, int] = (0, 0)) -> "Aliasing":
+        """The 2D Hadamard design of Xu and Rowe. Slice l moves by l + m times `step` (x, y) in pattern m.
+
+        The in-plane signs start at their second row. A count that is no power of two gets Fourier's contrasts.
+        """
+        turn = np.arange(slices)
+        in_plane = contrasts_in_plane(turn + 1, acceleration)
+        return cls(contrasts(slices)[:, :, None] * in_plane[:, None], np.add.outer(turn, turn)[..., None] * step)
+
+    def artificial(self, pattern: int) -> np.ndarray:
+        """The weights (row, slice, segment) that complete this pattern's to an orthogonal set."""
+        slices, segments = self.weights.shape[1:]
+        others = contrasts(slices)[1:, :, None] * contrasts_in_plane(np.arange(1, slices), segments)[:, None]
+        return self.weights[pattern] * others
+
+    def sources(self, pattern: int, shape: tuple[int, int]) -> np.ndarray:
+        """(x, folded y, slice, segment): the flat index into (slice, x, y) of each voxel that falls there."""
+        (nx, ny), (slices, segments) = shape, self.weights.shape[1:]
+        if ny % segments:
+            raise InputError(f"{ny} lines do not fold {segments} times. Use a multiple of {segments}.")
+        x, y, number, segment = np.ogrid[:nx, : ny // segments, :slices, :segments]
+        dx, dy = self.shifts[pattern].T[:, :, None]
+        return (number * nx + (x - dx) % nx) * ny + (y + segment * (ny // segments) - dy) % ny
+
+    def blocks(self, patterns: tuple[int, ...], shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sets of voxels that alias together in any of `patterns`. By symmetry they are all of one size.
+
+        Returns their `voxels` (block, column), their `points` (block, row) as flat indices into (pattern, x, folded
+        y), and the column (block, row, slice and segment) of each voxel that falls on a point.
+        """
+        links = np.concatenate([self.sources(m, shape) for m in patterns]).reshape(-1, self.weights[0].size)
+        count = self.weights.shape[1] * shape[0] * shape[1]
+        graph = sparse.coo_array(
+            (np.ones(links.size), (links[:, 0].repeat(links.shape[1]), links.ravel())), (count, count)
+        )
+        blocks, block = sparse.csgraph.connected_components(graph, directed=False)
+        if count > _LARGEST_BLOCK * blocks:
+            raise InputError(
+                f"These shifts chain {count // blocks} voxels together, and the limit is {_LARGEST_BLOCK}. "
+                "Use larger shifts that divide the matrix, or a shorter window."
+            )
+        voxels, points = (np.argsort(own, kind="stable").reshape(blocks, -1) for own in (block, block[links[:, 0]]))
+        column = np.argsort(voxels.ravel()) % voxels.shape[1]
+        return voxels, points, column[links[points]]
+
+
+def contrasts_in_plane(offsets: np.ndarray, segments: int) -> np.ndarray:
+    """(offset, segment): the factors with which the segments fold if the lines read are `offsets` off the centre."""
+    return np.exp(-2j * np.pi * np.outer(offsets, np.arange(segments)) / segments)
+
+
+def sense_operator(maps: np.ndarray, aliasing: Aliasing, pattern: int = 0) -> sp.linop.Linop:
+    """From slices (slice, x, y) through `maps` (coil, slice, x, y) to the folded images (coil, x, folded y)."""
+    coils, slices, nx, ny = maps.shape
+    weights, parts = aliasing.weights[pattern], []
+    for number in range(slices):
+        split = (coils, nx, weights.shape[1], ny // weights.shape[1])
+        moved = sp.linop.Circshift((coils, nx, ny), aliasing.shifts[pattern, number].tolist(), (1, 2))
+        seen = sp.linop.Multiply((1, nx, ny), maps[:, number])
+        folded = sp.linop.Sum(split, (2,)) * sp.linop.Multiply(split, weights[number, :, None].astype(maps.dtype))
+        parts.append(folded * sp.linop.Reshape(split, (coils, nx, ny)) * moved * seen)
+    return sp.linop.Hstack(parts, axis=0)

@@ -1,0 +1,172 @@
+"""The methods for multiband scans."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from spinloop.errors import InputError
+from spinloop.formats.raw import RawData
+from spinloop.formats.scans import read_raw
+from spinloop.formats.timeline import Timeline
+from spinloop.parallel import serial, spans, track
+from spinloop.recon.method import Method, Reconstruction
+from spinloop.recon.sms.aliasing import Aliasing, contrasts_in_plane
+from spinloop.recon.sms.grappa import PlaneGrappa, SliceGrappa
+from spinloop.recon.sms.scan import MultibandScan, calibration_shots, multiband_layout, to_images
+from spinloop.recon.sms.unfolding import Mspecs, Unfolding
+
+Reader = Callable[[np.ndarray], np.ndarray]
+"""The lines (frame, coil, line, x) of a packet's numbered frames."""
+
+Separator = Callable[[Reader, np.ndarray], np.ndarray]
+"""The shifted bands (frame, band, x, y) of consecutive numbered frames."""
+
+_VOXELS = 2**22  # In the frames that are separated at a time.
+
+
+class Packet:
+    """What the calibration says of one packet, and the patterns of its frames."""
+
+    def __init__(self, scan: MultibandScan, number: int) -> None:
+        self.scan, self.number, series = scan, number, scan.calibration(number)
+        self.lines = series.mean(axis=0)
+        self.maps, self.scale = scan.maps(self.lines)
+        self.images = self.combined(series)
+        self.factors, self.offsets, self.which = scan.patterns(number)
+        in_plane = contrasts_in_plane(self.offsets - self.maps.shape[3] // 2, scan.step)
+        self.aliasing = Aliasing(self.factors[:, :, None] * in_plane[:, None], np.zeros((*self.factors.shape, 2), int))
+
+    def combined(self, lines: np.ndarray) -> np.ndarray:
+        """(frame, band, x, y) from all `lines` (frame, band, coil, line, x)."""
+        return np.einsum("fbcxy,cbxy->fbxy", to_images(lines), self.maps.conj())
+
+    @serial()
+    def folded(self, read: Reader, frames: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray]:
+        """The data and the patterns that `Unfolding` takes. A frame rests on the `window` frames around it."""
+        if window > len(self.which):
+            raise InputError(f"A window of {window} frames is longer than the scan's {len(self.which)}.")
+        members = np.clip(frames - window // 2, 0, len(self.which) - window)[:, None] + np.arange(window)
+        needed, size, step = np.arange(members.min(), members.max() + 1), self.maps.shape[3], self.scan.step
+        k = self.offsets[self.which[needed], None] + np.arange(0, size, step) - size // 2
+        waves = np.exp(2j * np.pi * k[..., None] * (np.arange(size // step) - size // 2) / size) * step / np.sqrt(size)
+        images = read(needed).swapaxes(2, 3) @ waves[:, None].astype(np.complex64)
+        return images[members - needed[0]], self.which[members]
+
+    def finished(self, images: np.ndarray) -> np.ndarray:
+        """Separated bands in their places, and in the coils' own scale."""
+        return self.scan.unshifted(images * self.scale, self.number)
+
+
+class _Multiband(Method):
+    reference: str | None = Field(default=None, description="raw data with the calibration; by default the data's")
+    ghost_correction: bool = Field(default=True, description="by each slice's shot without blips")
+
+    def check(self, timeline: Timeline) -> None:
+        multiband_layout(timeline)
+        self._check_calibration(
+            calibration_shots(multiband_layout(read_raw(self.reference).timeline if self.reference else timeline))
+        )
+
+    def _check_calibration(self, shots: np.ndarray) -> None:
+        """Any will do."""
+
+    def separator(self, packet: Packet) -> Separator:
+        raise NotImplementedError
+
+    def plan(self, raw: RawData) -> Reconstruction:
+        self.check(raw.timeline)
+        scan = MultibandScan(raw, read_raw(self.reference) if self.reference else None, self.ghost_correction)
+        geometry, volumes = scan.geometry, scan.layout.volumes
+
+        def chunks() -> Iterator[np.ndarray]:
+            packets = [Packet(scan, number) for number in track(range(scan.packets), "Calibrating", scan.packets)]
+            separators, parts = [self.separator(packet) for packet in packets], geometry.chunks(volumes)
+            for group in spans(len(parts), _VOXELS // (parts[0].stop * int(np.prod(geometry.shape)))):
+                frames = np.arange(parts[group][0].start, parts[group][-1].stop)
+                out = np.empty((len(frames), geometry.shape[2], *geometry.shape[:2]), np.complex64)
+                for packet, separate in zip(packets, separators, strict=True):
+                    bands = separate(lambda own, number=packet.number: scan.frames(number, own), frames)  # type: ignore[misc]
+                    out[:, packet.number :: scan.packets] = packet.finished(bands)
+                for part in parts[group]:
+                    yield out[part.start - frames[0] : part.stop - frames[0]].transpose(2, 3, 1, 0)
+
+        return Reconstruction(self.name, scan.layout, geometry, chunks)
+
+
+class SmsSense(_Multiband):
+    """Multiband SENSE with ESPIRiT maps. With no damping it is the maximum-likelihood estimate."""
+
+    name: ClassVar[str] = "sms-sense"
+
+    damping: float = Field(default=1e-3, ge=0, le=10, description="Tikhonov weight, relative to one voxel's signal")
+    window: int = Field(default=1, ge=1, le=16, description="excitations that make one image")
+
+    def separator(self, packet: Packet) -> Separator:
+        unfold = Unfolding(packet.maps, packet.aliasing, self.damping)
+        return lambda read, frames: unfold(*packet.folded(read, frames, self.window))
+
+
+class Bayesian(_Multiband):
+    """mSPECS: the posterior mean, with bootstrapped calibration images as the prior. It shrinks a task's effect."""
+
+    name: ClassVar[str] = "mspecs"
+
+    window: int = Field(default=1, ge=1, le=16, description="excitations that make one image")
+    seed: int = Field(default=0, ge=0, description="of the bootstrap")
+
+    def _check_calibration(self, shots: np.ndarray) -> None:
+        if shots.shape[1] < 2:
+            raise InputError("mSPECS needs 2 or more calibration frames. Scan more, or use split-slice-grappa.")
+
+    def model(self, packet: Packet) -> Mspecs:
+        # A shot reads one line in R, so its folded image has R times the calibration's noise variance.
+        noise = packet.scan.step * float(np.mean(np.var(packet.images, axis=0, ddof=1))) / 2
+        return Mspecs(
+            packet.maps, packet.aliasing, packet.images, noise, self.seed * packet.scan.packets + packet.number
+        )
+
+    def separator(self, packet: Packet) -> Separator:
+        model = self.model(packet)
+        return lambda read, frames: model(*packet.folded(read, frames, self.window), int(frames[0]))
+
+
+class Grappa(_Multiband):
+    """Slice-GRAPPA, then each slice's own ghost correction and GRAPPA in the plane."""
+
+    name: ClassVar[str] = "slice-grappa"
+    split: ClassVar[bool] = False
+
+    damping: float = Field(default=1e-4, ge=0, le=10, description="of the kernels' fit, relative to the mean power")
+
+    def separator(self, packet: Packet) -> Separator:
+        scan, step = packet.scan, packet.scan.step
+        filling = [PlaneGrappa.fit(lines, step, self.damping) for lines in packet.lines] if step > 1 else []
+
+        @cache
+        def kernel(pattern: int) -> tuple[SliceGrappa, np.ndarray]:
+            ghosts = scan.own_ghosts(packet.number, packet.offsets[pattern])
+            single = packet.lines[:, :, packet.offsets[pattern] :: step] / ghosts
+            return SliceGrappa.fit(single, packet.factors[pattern], self.split, self.damping), ghosts
+
+        def separate(read: Reader, frames: np.ndarray) -> np.ndarray:
+            data, out = read(frames), np.empty((len(frames), *packet.maps.shape[1:]), np.complex64)
+            for pattern in np.unique(packet.which[frames]).tolist():
+                own, (apart, ghosts) = packet.which[frames] == pattern, kernel(pattern)
+                lines = apart(data[own]) * ghosts
+                if filling:
+                    bands = zip(filling, lines.swapaxes(0, 1), strict=True)
+                    lines = np.stack([fill(band, packet.offsets[pattern]) for fill, band in bands], axis=1)
+                out[own] = packet.combined(lines)
+            return out
+
+        return separate
+
+
+class SplitGrappa(Grappa):
+    """Slice-GRAPPA with kernels that also block leakage between the slices."""
+
+    name: ClassVar[str] = "split-slice-grappa"
+    split: ClassVar[bool] = True
