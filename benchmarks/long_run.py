@@ -15,6 +15,7 @@ def measure(command: str, folder: str) -> tuple[float, float]:
         [sys.executable, "-m", "spinloop", *command.split()], cwd=folder, stdout=subprocess.DEVNULL
     )
     _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = status
     if status:
         raise SystemExit(f"spinloop {command} failed")
     return time.perf_counter() - start, usage.ru_maxrss / 1024

@@ -60,14 +60,14 @@ class RawData:
             return np.zeros((self.coils, 0), np.complex64)
         offsets = self.timeline.sample_offsets
         low, high = int(adcs.min()), int(adcs.max()) + 1
-        if high - low > 2 * len(adcs):
-            runs = np.split(adcs, np.flatnonzero(np.diff(adcs) != 1) + 1)
-            return np.concatenate([self.source(int(run[0]), int(run[-1]) + 1) for run in runs], axis=1)
-        data = self.source(low, high)
-        if len(adcs) == high - low and np.all(np.diff(adcs) == 1):
+        taken = np.unique(adcs) if high - low > 2 * len(adcs) else np.arange(low, high)
+        runs = np.split(taken, np.flatnonzero(np.diff(taken) != 1) + 1)
+        parts = [self.source(int(run[0]), int(run[-1]) + 1) for run in runs]
+        data = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        if np.array_equal(taken, adcs):
             return data
-        adc, sample = self.timeline.sample_places(adcs)
-        return np.take(data, offsets[adc] - offsets[low] + sample, axis=1)
+        lengths, (adc, sample) = offsets[taken + 1] - offsets[taken], self.timeline.sample_places(adcs)
+        return np.take(data, (np.cumsum(lengths) - lengths)[np.searchsorted(taken, adc)] + sample, axis=1)
 
 
 @dataclass(frozen=True, eq=False)

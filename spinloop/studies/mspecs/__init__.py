@@ -13,7 +13,7 @@ from spinloop.studies.mspecs.setting import ACTIVE, BANDS, SHIFTS, Score, Settin
 
 _Results = dict[tuple[str, int], dict[str, tuple[Score, np.ndarray]]]
 _HEADER = (
-    *("Method", "Multiband", "Shift", "SNR", "g", "CNR", "z", "Posterior variance", "Effect recovered"),
+    *("Multiband", "Shift", "SNR", "g", "CNR", "z", "Posterior variance", "Effect recovered"),
     *("Leakage", "Leakage in a frame", "False positives"),
 )
 
@@ -53,8 +53,16 @@ def _section(findings: Findings, name: str, results: _Results, setting: Setting)
             axes.label_outer()
     figure.colorbar(drawn, ax=grid, label="z", shrink=0.6)
     findings.figure(figure, "z maps of the active slice at multiband 2, with the true region")
-    rows = [(m, b, s, *astuple(results[s, b][m][0])) for m in methods for b in BANDS for s in SHIFTS]
-    findings.table([["" if value is None else value for value in row] for row in rows], _HEADER)
+    for method in methods:
+        rows = [(bands, shift, *astuple(results[shift, bands][method][0])) for bands in BANDS for shift in SHIFTS]
+        findings.text(f"{method}:")
+        findings.table(
+            [
+                ["" if value is None else round(value, 3) if isinstance(value, float) else value for value in row]
+                for row in rows
+            ],
+            _HEADER,
+        )
 
 
 def study(quick: bool) -> Findings:

@@ -63,6 +63,7 @@ class Setting:
             "calibration": self.calibration,
             "dummies": 20,
         }
+        size["fat_saturation"] = False
         return design("sms", shift=shift, multiband=bands, cycle=True, te=TE, frames=frames or self.frames, **size)
 
     @cached_property
@@ -80,13 +81,14 @@ class Setting:
 
     @cached_property
     def subject(self) -> Phantom:
-        """The head, in which a square of 30 mm in one slice gains CNR / SNR in the task."""
+        """The brain alone, as in the paper, in which a square of 30 mm in one slice gains CNR / SNR in the task."""
         size = 0.24 / self.matrix
         anatomy = replace(head(size, z_range=(-5 * size, 4 * size)), centre=(0, 0, size / 2))  # A layer in each slice.
         x, y, z = np.meshgrid(*anatomy.axes, indexing="ij")
         inside = np.maximum(np.abs(x + 0.03), np.abs(y + 0.015)) < 0.0151
         region = inside * np.clip(1 - np.abs(z - self.grid.positions[ACTIVE]) / size, 0, 1)
-        return replace(anatomy, changes=(Change("r2_prime", -CNR / SNR / TE * region, boxcar),))
+        tissues = tuple(tissue for tissue in anatomy.tissues if tissue.name in ("grey", "white", "csf"))
+        return replace(anatomy, tissues=tissues, changes=(Change("r2_prime", -CNR / SNR / TE * region, boxcar),))
 
     @cached_property
     def brain(self) -> np.ndarray:
