@@ -59,7 +59,7 @@ def multiband(
             values,
             math.radians(flip_deg),
             no_signal_scaling=True,
-            delay=gradient.delay + gradient.rise_time,
+            delay=max(gradient.delay + gradient.rise_time, system.rf_dead_time),
             center=time / 2,
             system=system,
             use="excitation",

@@ -63,7 +63,7 @@ class Excitation:
             duration=time,
             time_bw_product=_TIME_BANDWIDTH,
             apodization=0.5,
-            delay=gradient.delay + gradient.rise_time,
+            delay=max(gradient.delay + gradient.rise_time, system.rf_dead_time),
             system=system,
             use=use,
         )

@@ -78,7 +78,8 @@ def study(quick: bool) -> Findings:
         "of a fully sampled image) are of the brain in the active slice. CNR, z and the effect are of the region. "
         "Leakage is the error of the noise-free response in the other slices over the true response, in the mean of a "
         "cycle of patterns and in single frames. False positives are the share of those slices' brain above z = 1.645, "
-        "of which 0.05 is chance."
+        "of which 0.05 is chance. Whatever changes from pattern to pattern counts as noise, which makes the test "
+        "cautious. The expected CNR is the effect recovered times the SNR."
     )
     cases, noise = [(shift, bands) for bands in BANDS for shift in SHIFTS], noise_level(setting)
     _section(findings, "Image domain", {c: modelled(setting, *c) for c in track(cases, "Model", len(cases))}, setting)
