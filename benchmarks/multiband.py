@@ -18,7 +18,7 @@ def scan(bands: int, path: Path) -> None:
     # The methods' work does not depend on the object, so a coarse one of white matter keeps the scans short.
     subject = head(0.008, z_range=(-0.012, 0.012))
     subject = replace(subject, tissues=subject.tissues[1:2])
-    timeline = design("sms", multiband=bands, frames=FRAMES, cycle=True)
+    timeline = design("sms", multiband=bands, shift="caipi", frames=FRAMES, cycle=True)
     write_mrd(simulate(timeline, subject, head8(), tolerance=1e-2, noise=1, stream=True), path)
 
 

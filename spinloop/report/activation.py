@@ -43,7 +43,7 @@ def activation_maps(condition: Condition, background: Image) -> Figure:
             place = background.affine, across, index
             show(axes, background.data, *place, cmap="gray", vmin=0, vmax=np.percentile(background.data, 99.5))
             drawn = show(axes, np.where(where, values, np.nan), *place, cmap="RdYlBu_r", vmin=-limit, vmax=limit)
-            axes.set_title(title)
+            axes.set(title=title, ylabel=axes.get_ylabel() if axes is row[0] else "")
             figure.colorbar(drawn, ax=axes, label=label, shrink=0.8)
     return figure
 

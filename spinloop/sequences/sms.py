@@ -22,7 +22,7 @@ from spinloop.sequences.writer import Block, Writer, duration, labels, pause, sl
 _SPOILER_CYCLES = 4  # Across the slice.
 _WHOLE_BRAIN = {
     **{"fov": 0.216, "matrix": 90, "slices": 60, "thickness": 0.0024, "multiband": 6, "acceleration": 1},
-    **{"tr": 0.8, "te": 0.034, "flip_deg": 52, "shift_fraction": 1 / 3, "hadamard": "none"},
+    **{"tr": 0.8, "te": 0.034, "flip_deg": 52, "shift": "caipi", "shift_fraction": 1 / 3, "hadamard": "none"},
     **{"ramp_sampling": True, "calibration": 1, "pulse_duration": 3e-3},
 }
 
@@ -41,7 +41,7 @@ class Sms(Stack):
     multiband: int = Field(default=2, ge=2, le=8)
     acceleration: int = Field(default=2, ge=1, le=8, description="along y")
     shift: Literal["none", "caipi", "vat", "caipivat"] = Field(
-        default="caipi", description="none, caipi, vat or caipivat"
+        default="none", description="none, caipi, vat or caipivat"
     )
     shift_fraction: float | None = Field(
         default=None, gt=-1, lt=1, description="of the FOV from band to band; 1/multiband"

@@ -105,7 +105,9 @@ def blob():
 
 def scan(imperfections=None, **settings):
     usual = {"matrix": 24, "slices": 4, "thickness": 0.004, "gap": 0.02, "frames": 3, "calibration": 2, "dummies": 0}
-    timeline = design("sms", **usual | {"tr": 3, "flip_deg": 40, "fat_saturation": False, "te": None} | settings)
+    timeline = design(
+        "sms", **usual | {"shift": "caipi", "tr": 3, "flip_deg": 40, "fat_saturation": False, "te": None} | settings
+    )
     return simulate(timeline, blob(), head8(), noise=0.01, imperfections=imperfections)
 
 
