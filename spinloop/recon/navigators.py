@@ -4,7 +4,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 
-def _to_k(profiles: np.ndarray) -> np.ndarray:
+def to_k(profiles: np.ndarray) -> np.ndarray:
+    """Centred k-space along the last axis."""
     return fft.fftshift(fft.fft(fft.ifftshift(profiles, axes=-1)), axes=-1)
 
 
@@ -20,7 +21,7 @@ def navigator_offsets(navigator: np.ndarray, reference: np.ndarray) -> tuple[flo
     The displacement is the slope of their phase difference in k-space, median-filtered, unwrapped from the centre,
     and fitted with the magnitudes as weights. The phase is then their magnitude-weighted mean difference in space.
     """
-    product = np.sum(_to_k(navigator) * _to_k(reference).conj(), axis=0, dtype=complex)
+    product = np.sum(to_k(navigator) * to_k(reference).conj(), axis=0, dtype=complex)
     size, centre = len(product), int(np.argmax(np.abs(product)))
     k = np.arange(size) - centre
     # A first slope from neighbouring samples keeps what is left far from wrapping.

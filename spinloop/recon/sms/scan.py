@@ -18,6 +18,7 @@ from spinloop.parallel import serial, thread_map
 from spinloop.recon.coils import espirit, noise_covariance, own_scale, whitener
 from spinloop.recon.ghosts import odd_even_phase
 from spinloop.recon.lines import Lines, units
+from spinloop.recon.navigators import to_k
 
 
 def multiband_layout(timeline: Timeline) -> Layout:
@@ -175,7 +176,7 @@ class MultibandScan:
 
     def maps(self, calibration: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """ESPIRiT's maps (coil, band, x, y) from a packet's mean `calibration`, and the factor to the coils' scale."""
-        k = fft.fftshift(fft.fft(fft.ifftshift(calibration, axes=-1)), axes=-1).swapaxes(-1, -2)
+        k = to_k(calibration).swapaxes(-1, -2)
         maps = np.stack(thread_map(lambda own: espirit(own, 24), k), axis=1)
         # They take the phase of a smooth image. ESPIRiT's own has jumps, which a shift by part of a voxel would spread.
         x, y = (np.cos(np.pi * np.clip((np.arange(n) - n // 2) / 24, -0.5, 0.5)) ** 2 for n in k.shape[2:])
