@@ -13,7 +13,7 @@ BIN := .venv/bin
 	touch $@
 
 demo: .venv/.installed
-	$(BIN)/spinloop run examples/demo.toml -o demo
+	$(BIN)/spinloop run examples/demo.toml -o demo --force
 
 test: .venv/.dev
 	$(BIN)/python -m pytest

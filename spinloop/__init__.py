@@ -8,14 +8,20 @@ from spinloop.errors import AccuracyWarning, InputError, InputWarning
 if TYPE_CHECKING:
     from spinloop.pipeline import run
     from spinloop.recon import reconstruct
-    from spinloop.sequences import design
+    from spinloop.sequences import check, design
     from spinloop.simulator import simulate
 
 __version__ = "0.1.0"
-__all__ = ["AccuracyWarning", "InputError", "InputWarning", "design", "reconstruct", "run", "simulate"]
+__all__ = ["AccuracyWarning", "InputError", "InputWarning", "check", "design", "reconstruct", "run", "simulate"]
 
 # Loaded on first use, so that the command line starts without numba, sigpy or pypulseq.
-_HOMES = {"design": "sequences", "reconstruct": "recon", "run": "pipeline", "simulate": "simulator"}
+_HOMES = {
+    "check": "sequences",
+    "design": "sequences",
+    "reconstruct": "recon",
+    "run": "pipeline",
+    "simulate": "simulator",
+}
 
 
 def __getattr__(name: str) -> Any:

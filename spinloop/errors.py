@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A file or a setting cannot be used. The message names the cause and the mend."""
 
 
+class CheckError(InputError):
+    """A sequence would fail a check on its scanner."""
+
+
 class InputWarning(UserWarning):
     """The input was used, but a part of it is doubtful or has no effect."""
 

@@ -1,9 +1,15 @@
 import os
+import shlex
+import sys
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+from spinloop.cli import main
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate]
+)
 settings.load_profile("quick")
 
 
@@ -14,3 +20,19 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI"):
         report.outcome, report.longrepr = "failed", f"Skipped in CI: {report.longrepr}"
     return report
+
+
+@pytest.fixture
+def spinloop(monkeypatch, tmp_path, capsys):
+    """Runs a command line in a scratch folder, expects this exit status, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, status=0):
+        monkeypatch.setattr(sys, "argv", ["spinloop", *shlex.split(line)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        said = capsys.readouterr()
+        assert stop.value.code == status, said.err
+        return said.out + said.err
+
+    return call

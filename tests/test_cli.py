@@ -1,6 +1,5 @@
 import json
 import re
-import sys
 from pathlib import Path
 
 import matplotlib
@@ -9,7 +8,6 @@ import numpy as np
 import pytest
 
 from spinloop import InputError, run
-from spinloop.cli import main
 from spinloop.formats import read_raw
 from spinloop.pipeline import read_experiment
 from tests.helpers import DATA, needs_data
@@ -24,21 +22,6 @@ FILES = {
     "report.html",
     "experiment.toml",
 }
-
-
-@pytest.fixture
-def spinloop(monkeypatch, tmp_path, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, status=0):
-        monkeypatch.setattr(sys, "argv", ["spinloop", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        said = capsys.readouterr()
-        assert stop.value.code == status, said.err
-        return said.out + said.err
-
-    return call
 
 
 def test_list(spinloop):

@@ -75,10 +75,14 @@ class Rf(Tuned):
 
 @dataclass(frozen=True, eq=False)
 class Gradient:
-    """Linear between `values` (Hz/m) at `times` (s, from the start of the block), and zero outside."""
+    """Linear between `values` (Hz/m) at `times` (s, from the start of the block), and zero outside.
+
+    If it is `sampled`, the inner values lie at the centres of the file's raster, and are no corners.
+    """
 
     times: np.ndarray
     values: np.ndarray
+    sampled: bool = False
 
     @property
     def end(self) -> float:

@@ -1,10 +1,12 @@
 """Reading text as people save it, and writing outputs that are never left half done."""
 
 import codecs
+import errno
 import os
 import secrets
+import shutil
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ from typing import Any
 from spinloop.errors import InputError
 
 PathLike = str | os.PathLike[str]
+MAX_TEXT = 10**9
 
 
 def existing(path: PathLike) -> Path:
@@ -25,7 +28,11 @@ def existing(path: PathLike) -> Path:
 
 def read_text(path: PathLike) -> str:
     """A file's text with Unix line ends: UTF-16 or UTF-32 if marked so, else UTF-8, else Latin-1."""
-    data = existing(path).read_bytes()
+    if (size := existing(path).stat().st_size) > MAX_TEXT:
+        raise InputError(
+            f"{path} has {size / 1e9:.1f} GB, and a text file may have {MAX_TEXT / 1e9:g}. Check the path."
+        )
+    data = Path(path).read_bytes()
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -43,9 +50,10 @@ def read_text(path: PathLike) -> str:
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     """The tables of a TOML file."""
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. Text values need quotes.") from None
 
 
@@ -60,8 +68,44 @@ def replacing(path: PathLike) -> Iterator[Path]:
     try:
         yield temporary
         temporary.replace(target)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise InputError(f"There is no room for {target.name}, and nothing was replaced. Free disk space.") from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def filling(folder: PathLike, stale: Iterable[Path] = ()) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` if the block succeeds, in place of the `stale` ones."""
+    target = Path(folder)
+    if target.exists() and not target.is_dir():
+        raise InputError(f"{target} is a file. Give the name of a folder.")
+    home = next(parent for parent in (target, *target.absolute().parents) if parent.is_dir())
+    scratch = home / f".spinloop-{secrets.token_hex(4)}"
+    scratch.mkdir()
+    try:
+        yield scratch
+        if not target.exists():
+            target.absolute().parent.mkdir(parents=True, exist_ok=True)
+            scratch.rename(target)
+            return
+        # The earlier files are moved aside first, so that an interruption can put them back.
+        new, earlier = sorted(scratch.iterdir()), scratch / ".earlier"
+        earlier.mkdir()
+        try:
+            for old in {*stale, *(target / file.name for file in new)}:
+                if old.exists():
+                    old.replace(earlier / old.name)
+            for file in new:
+                file.replace(target / file.name)
+        except BaseException:
+            for file in earlier.iterdir():
+                file.replace(target / file.name)
+            raise
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def write_text(path: PathLike, text: str) -> None:

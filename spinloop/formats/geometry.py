@@ -1,7 +1,8 @@
 """The image grid that a sequence encodes, from its k-space path and its definitions."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import permutations
 
 import numpy as np
 
@@ -16,6 +17,7 @@ STILL = 0.2
 _CHUNK_PIXELS = 2**19
 _LARGEST_FOV = 2.0
 _USUAL_FOV = 0.256
+_TIE = 1.618e-3  # A bias by which ties at 45° fall the same way, whatever the rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,8 @@ class Geometry:
 
     `matrix` voxels span `fov` (m) along each, and the first `dimensions` are encoded. A `cartesian` scan reads
     straight lines at k = (n - matrix // 2 + lattice) / fov on the other axes. `positions` are those of the
-    slices along the last axis; there `fov` is the thickness of one, or of a 3D slab.
+    slices along the last axis; there `fov` is the thickness of one, or of a 3D slab. The receiver has moved the
+    grid by `offset` (x, y, z) in m.
     """
 
     axes: np.ndarray
@@ -34,6 +37,7 @@ class Geometry:
     cartesian: bool
     lattice: np.ndarray
     positions: np.ndarray
+    offset: np.ndarray = field(default_factory=lambda: np.zeros(3))
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -51,7 +55,7 @@ class Geometry:
         if len(self.positions) > 1 and self.matrix[2] == 1 and np.ptp(self.positions):
             step[2] = np.ptp(self.positions) / (len(self.positions) - 1)
         affine = np.eye(4)
-        affine[:3, :3], affine[:3, 3] = self.axes.T * step, self.axes.T @ corner
+        affine[:3, :3], affine[:3, 3] = self.axes.T * step, self.axes.T @ corner + self.offset
         return affine
 
     def chunks(self, volumes: int) -> list[slice]:
@@ -73,7 +77,8 @@ class Geometry:
 
 def positive(direction: np.ndarray) -> np.ndarray:
     """The unit vector along ±`direction` whose largest component is positive, without rounding dust."""
-    unit = direction / np.linalg.norm(direction) * np.sign(direction[np.argmax(np.abs(direction))])
+    largest = np.argmax(np.abs(direction) * (1 - _TIE * np.arange(3)))
+    unit = direction / np.linalg.norm(direction) * np.sign(direction[largest])
     unit = np.where(np.abs(unit) < 1e-4, 0, unit)
     return unit / np.linalg.norm(unit)
 
@@ -121,8 +126,13 @@ def defined(timeline: Timeline, key: str, axes: np.ndarray) -> np.ndarray:
         message = f"The definition FOV {timeline.definitions[key]} is not in m, so the trajectory is used instead."
         warnings.warn(message, InputWarning, stacklevel=1)
         return np.full(3, np.nan)
-    order = np.argmax(np.abs(axes), axis=1)
-    return values[order if len(set(order)) == 3 else [0, 1, 2]]
+    return values[nearest_axes(axes)]
+
+
+def nearest_axes(axes: np.ndarray) -> np.ndarray:
+    """Which of x, y and z stands for each row of `axes`."""
+    orders = np.array(list(permutations(range(3))))
+    return orders[np.argmax(np.abs(axes)[np.arange(3), orders].sum(axis=1) - _TIE * np.arange(6))]
 
 
 def lattice_of(k: np.ndarray, fov: float) -> tuple[float, float] | None:

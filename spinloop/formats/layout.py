@@ -181,7 +181,10 @@ class Layout:
         if len(positions) > 2 and np.ptp(np.diff(positions)) > 0.05 * fov[2]:
             message = "The slices are not evenly spaced, which NIfTI cannot show. Its affine has their mean spacing."
             warnings.warn(message, InputWarning, stacklevel=1)
-        return Geometry(axes, fov, matrix, dimensions, cartesian, lattice, positions)
+        centre = self.timeline.numbers("Centre")
+        offset = centre if centre is not None and len(centre) == 3 else np.zeros(3)
+        offset = offset - self.selective * axes[2] * (offset @ axes[2])  # The pulses' frequencies give that part.
+        return Geometry(axes, fov, matrix, dimensions, cartesian, lattice, positions, offset)
 
     def _thickness(self, normal: np.ndarray, otherwise: float) -> float:
         timeline, adc = self.timeline, self._distinct[0]

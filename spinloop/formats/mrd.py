@@ -1,8 +1,9 @@
 """Raw data as ISMRMRD files, written and read in bulk. docs/files.md describes what is added to the standard."""
 
 import json
+import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
@@ -23,6 +24,7 @@ from spinloop.formats.pulseq import SequenceLike, as_timeline, parse_seq
 from spinloop.formats.raw import RawData, Trace
 from spinloop.formats.timeline import Timeline
 from spinloop.parallel import track
+from spinloop.resources import require_disk
 
 FORMAT = 1
 _LONGEST = 2**15  # An acquisition counts its samples in 16 bits, so longer ADCs are cut.
@@ -39,13 +41,20 @@ def _pieces(timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
     return first, lengths
 
 
+def mrd_size(timeline: Timeline, coils: int) -> float:
+    """About the bytes of a file: samples, their k, and the headers."""
+    return 1.01 * (8.0 * coils + 12) * timeline.sample_offsets[-1] + 420.0 * len(timeline.adc_blocks)
+
+
 def write_mrd(raw: RawData, path: PathLike) -> None:
     """Write `raw` with its sequence, a part at a time."""
+    require_disk(mrd_size(raw.timeline, raw.coils), path)
     timeline, layout = raw.timeline, Layout(raw.timeline)
     heads, (first, lengths) = Heads(raw, layout), _pieces(timeline)
     part = timeline.sample_offsets[:-1] // max(_WRITE_BYTES // (8 * raw.coils), 1)
     borders = np.append(np.flatnonzero(np.diff(part, prepend=-1)), len(part))
-    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+    with replacing(path) as temporary, _created(temporary) as (file, reserve):
+        reserve(0)
         table = file.create_dataset(
             "dataset/data", (len(lengths),), ismrmrd.hdf5.acquisition_dtype, maxshape=(None,), chunks=(256,)
         )
@@ -67,10 +76,28 @@ def write_mrd(raw: RawData, path: PathLike) -> None:
                 pairs = zip(lines.reshape(count, -1).view(np.float32), k[at].reshape(count, -1), strict=True)
                 for row, (line, line_k) in enumerate(pairs, run.start):
                     data[row], paths[row] = line, line_k
+            reserve(samples.nbytes + k.nbytes + 1000 * len(rows))
             table[own] = rows
+        reserve(len(timeline.text) + sum(trace.values.nbytes for trace in raw.traces.values()))
         xml = heads.xml({"spinloop_format": str(FORMAT), **raw.notes})
         file.create_dataset("dataset/xml", data=[xml.encode()], dtype=h5py.special_dtype(vlen=bytes))
         _write_extras(raw, file.create_group("spinloop"))
+
+
+@contextmanager
+def _created(path: Path) -> Iterator[tuple[h5py.File, Callable[[int], None]]]:
+    """A new file, and a function that reserves room for more bytes. HDF5 crashes if a write of its own fails."""
+    with path.open("wb") as plain:
+        with h5py.File(path, "w") as file:
+
+            def reserve(count: int) -> None:
+                if hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(plain.fileno(), file.id.get_filesize(), count + count // 4 + 2**21)
+
+            yield file, reserve
+            file.flush()
+            size = file.id.get_filesize()
+        plain.truncate(size)
 
 
 def _runs(lengths: np.ndarray) -> Iterator[tuple[slice, slice, int]]:

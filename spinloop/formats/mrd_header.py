@@ -86,7 +86,9 @@ class Heads:
         head["available_channels"] = head["active_channels"] = self.raw.coils
         head["channel_mask"] = np.packbits(np.arange(1024) < self.raw.coils, bitorder="little").view("<u8")
         head["sample_time_us"] = timeline.adc_dwells[adcs] * 1e6
-        head["position"] = np.outer(self.layout.position[adcs], axes[2] * TO_PATIENT) * 1e3
+        head["position"] = (
+            (np.outer(self.layout.position[adcs], axes[2]) + self.layout.geometry.offset) * TO_PATIENT * 1e3
+        )
         head["read_dir"], head["phase_dir"], head["slice_dir"] = axes * TO_PATIENT
         for name, values in self.counters.items():
             head["idx"][name] = values[adcs]

@@ -2,19 +2,21 @@
 
 import gzip
 import io
-import zlib
+import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import nibabel as nib
 import numpy as np
-from nibabel.filebasedimages import ImageFileError
+from nibabel.imageglobals import LoggingOutputSuppressor
 from scipy import ndimage
 
-from spinloop.errors import InputError
+from spinloop.errors import InputError, InputWarning
 from spinloop.formats.files import PathLike, existing, replacing
 from spinloop.parallel import spans, thread_map
+from spinloop.resources import require_disk, require_memory
 
 _METRES = {"meter": 1.0, "mm": 1e-3, "micron": 1e-6, "unknown": 1e-3}
 _SECONDS = {"msec": 1e-3, "usec": 1e-6}
@@ -78,7 +80,11 @@ class Series:
 
     def load(self) -> Image:
         """All volumes as one image, which has three axes if there is only one."""
-        parts = list(self)
+        chunks = iter(self)
+        parts = [next(chunks)]
+        size = 2 * parts[0].data[..., 0].nbytes * self.volumes
+        require_memory(size, f"{self.volumes:,} volumes", "Write them to a file with `spinloop recon`.")
+        parts += chunks
         data = np.concatenate([part.data for part in parts], axis=3)
         return Image(data[..., 0] if self.volumes == 1 else data, parts[0].affine, self.frame_time)
 
@@ -105,6 +111,8 @@ def nifti_writer(path: PathLike, volumes: int) -> Iterator[Callable[[Image], Non
         def write(image: Image) -> None:
             data = image.data.astype(np.complex64 if np.iscomplexobj(image.data) else np.float32, copy=False)
             if not file.tell():
+                # Noise leaves gzip little to gain.
+                require_disk(data.itemsize * math.prod(data.shape[:3]) * volumes * (0.5 if packed else 1), path)
                 put([_header(image, data.dtype, volumes)])
             flat = data.ravel(order="F")
             put([flat[part].tobytes() for part in spans(len(flat), 2**19)])
@@ -142,16 +150,31 @@ def check_nifti_name(path: PathLike) -> None:
 def read_nifti(path: PathLike) -> Image:
     """Read a NIfTI file, scaled and turned to RAS+. A header that names no unit is in mm, as is usual."""
     try:
-        file = nib.load(existing(path))
+        with LoggingOutputSuppressor():
+            file = nib.load(existing(path))
+        size = 16 * math.prod(max(n, 1) for n in file.shape)
+        require_memory(size, f"{path}, of the shape {file.shape},", "Crop it, or check that its header is whole.")
         data = np.asanyarray(file.dataobj)
         space, time = file.header.get_xyzt_units()
-    except (ImageFileError, OSError, EOFError, AttributeError, zlib.error) as error:
+        affine = np.diag([_METRES[space]] * 3 + [1]) @ file.affine
+    except InputError:
+        raise
+    except Exception as error:  # A damaged header may raise any of nibabel's, numpy's and zlib's.
         raise InputError(f"{path} is not a whole NIfTI file ({error}). Save or copy it again.") from None
+    if data.dtype.kind not in "biufc" or not data.size:
+        raise InputError(f"{path} holds no numbers, but {data.size} values of {data.dtype}. Save it as a scalar image.")
     data = data.reshape(data.shape + (1,) * (3 - data.ndim))
-    affine = np.diag([_METRES[space]] * 3 + [1]) @ file.affine
     if not np.isfinite(affine).all() or np.linalg.det(affine[:3, :3]) == 0:
         raise InputError(f"{path} has no valid affine. Set its voxel size and orientation.")
+    voxel = np.linalg.norm(affine[:3, :3], axis=0).min()
+    if voxel > 0.5 or (space in ("mm", "unknown") and voxel < 1e-5):
+        raise InputError(
+            f"{path} has voxels of {voxel * 1e3:g} mm, so the unit in its header ({space}) is wrong. Set xyzt_units."
+        )
+    if not (file.header["sform_code"] or file.header["qform_code"]):
+        message = f"{path} states no orientation, so x is taken to run from right to left. Set its sform."
+        warnings.warn(message, InputWarning, stacklevel=2)
     frame_time = None
-    if data.ndim > 3 and time != "unknown":
+    if data.ndim > 3 and time in ("sec", "msec", "usec"):
         frame_time = float(file.header.get_zooms()[3]) * _SECONDS.get(time, 1.0)
     return Image(data, affine, frame_time).canonical()

@@ -10,6 +10,7 @@ import numpy as np
 
 from spinloop.formats.paradigm import Events
 from spinloop.formats.timeline import Timeline
+from spinloop.resources import require_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,8 @@ class RawData:
     @cached_property
     def samples(self) -> np.ndarray:
         """Complex (coil, sample): every ADC sample in order. For long runs, `read` takes a part."""
+        size = 8.0 * self.coils * self.timeline.sample_offsets[-1]
+        require_memory(size, "All samples at once", "Simulate with stream=True, and read or write a part at a time.")
         return self.source(0, len(self.timeline.adc_blocks))
 
     def read(self, adcs: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A sequence as arrays: the block table, and the libraries of events that it points into."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -11,25 +11,40 @@ from spinloop.formats.files import PathLike, write_text
 from spinloop.formats.moments import Moments
 
 
+def start_times(durations: np.ndarray, segments: np.ndarray, gap: float) -> np.ndarray:
+    """The start of each block and the end of the last, if the scanner adds `gap` s to each of the `segments`."""
+    # Whole picoseconds add up without rounding, so late blocks are timed as exactly as early ones.
+    picoseconds = np.round(durations * 1e12).astype(np.int64)
+    if len(segments):
+        picoseconds[np.append(segments[1:, 0], 0) - 1] += round(gap * 1e12)
+    return np.concatenate([[0], np.cumsum(picoseconds)]) / 1e12
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Timeline:
     """Everything in a .seq file, in SI units.
 
-    `starts` holds the start of each block and then the end of the last. `rf`, `gradient` (block, axis),
-    `adc`, `rotation` and `shim` index the lists of the same kind, with -1 for none. `labels` holds each
-    label's value at each ADC. `soft_delays` holds every soft delay, and `overrides` those set by the user.
+    `durations` are the blocks' in the file. `segments` has a row of the block and the value for each label TRID.
+    `starts` holds the start of each block and then the end of the last, with the definition `SegmentGap` after
+    each segment. `rf`, `gradient` (block, axis), `adc`, `rotation` and `shim` index the lists of the same kind,
+    with -1 for none, and `extended` marks the blocks with extensions. `labels` holds each label's value at each
+    ADC. `soft_delays` holds every soft delay, and `overrides` those set by the user.
     """
 
     file: str
     text: str
     version: tuple[int, int, int]
     definitions: dict[str, str]
+    rasters: dict[str, float]
+    durations: np.ndarray
+    segments: np.ndarray
     starts: np.ndarray
     rf: np.ndarray
     gradient: np.ndarray
     adc: np.ndarray
     rotation: np.ndarray
     shim: np.ndarray
+    extended: np.ndarray
     rf_events: list[Rf]
     gradient_events: list[Gradient]
     adc_events: list[Adc]
@@ -57,6 +72,10 @@ class Timeline:
     def save(self, path: PathLike) -> None:
         """Write the .seq file."""
         write_text(path, self.text)
+
+    def with_segment_gap(self, gap: float) -> "Timeline":
+        """The sequence on a scanner that adds `gap` s to each segment."""
+        return replace(self, starts=start_times(self.durations, self.segments, gap)) if len(self.segments) else self
 
     def numbers(self, key: str) -> np.ndarray | None:
         """A definition as finite numbers, or None if it is absent or something else."""

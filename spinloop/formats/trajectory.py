@@ -17,13 +17,15 @@ def pulse_roles(timeline: Timeline) -> np.ndarray:
     """For each pulse 'e' (excitation), 'r' (refocusing) or 'o' (other).
 
     Where the file does not say, a long pulse off resonance with no gradient saturates, and a flip over 100°
-    refocuses.
+    and over the definition `FlipAngle` refocuses.
     """
     use = timeline.per_pulse("use").astype("U1")
     selective = np.abs(timeline.gradients(timeline.pulse_centres)).max(axis=1, initial=0) > 1
     long = timeline.per_pulse("end") - timeline.per_pulse("delay") > 2e-3
     shifted = (np.abs(timeline.per_pulse("frequency")) > 50) | (np.abs(timeline.per_pulse("frequency_ppm")) > 1)
-    guess = np.where(timeline.per_pulse("flip_deg") > _REFOCUSING_FROM_DEG, "r", "e")
+    stated = timeline.numbers("FlipAngle")
+    refocusing = max(_REFOCUSING_FROM_DEG, 0 if stated is None else 1.05 * stated[0])
+    guess = np.where(timeline.per_pulse("flip_deg") > refocusing, "r", "e")
     guess[long & shifted & ~selective] = "o"
     return np.where(use == "u", guess, np.where(np.isin(use, ("e", "r")), use, "o"))
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from spinloop.errors import InputError
+from spinloop.phantoms.objects import Phantom
 
 _COIL_NOISE_SHARE = 0.3  # Noise of the loop and its amplifier, which no other loop shares.
 _WIRE = 0.04  # The wire's radius over the loop's. It keeps the field finite on the wire.
@@ -156,6 +157,19 @@ class CoilMaps:
     @property
     def noise_covariance(self) -> np.ndarray:
         return np.eye(len(self.maps)) if self.covariance is None else np.asarray(self.covariance)
+
+    def check_coverage(self, phantom: Phantom) -> None:
+        """Refuse maps that miss part of the object. An axis with one voxel holds everywhere along it."""
+        step = max(round((np.prod(phantom.shape) / 1e5) ** (1 / 3)), 1)
+        some = (slice(None, None, step),) * 3
+        filled = np.argwhere(np.any([tissue.pd[some] != 0 for tissue in phantom.tissues], axis=0)) * step
+        to_index = np.linalg.inv(self.affine) @ phantom.affine
+        index, shape = filled @ to_index[:3, :3].T + to_index[:3, 3], np.array(self.maps.shape[1:])
+        outside = ((np.abs(index - (shape - 1) / 2) > shape / 2 + 1) & (shape > 1)).any(axis=1)
+        if len(outside) and outside.mean() > 0.02:
+            raise InputError(
+                f"The coil maps miss {outside.mean():.0%} of the phantom. Check their affine, or extend them."
+            )
 
     def sensitivities(self, positions: np.ndarray) -> np.ndarray:
         index = np.linalg.solve(self.affine[:3, :3], (positions - self.affine[:3, 3]).T)

@@ -1,5 +1,6 @@
 """Users' own phantoms and coil maps, from NIfTI files."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -45,9 +46,7 @@ def read_phantom(path: PathLike) -> Phantom:
         entry = _PhantomEntry(tissue=(_TissueEntry(pd=file.name, t1=1.0, t2=0.1),))
     else:
         entry = _PhantomEntry(**versioned(read_toml(file), FORMAT, file))
-    grid = read_nifti(file.parent / entry.tissue[0].pd)
-    if np.abs(grid.affine[:3, :3] / grid.voxel_size - np.eye(3)).max() > 1e-4:
-        raise InputError(f"{entry.tissue[0].pd} has oblique axes. Resample it to a grid along x, y and z.")
+    grid = _upright(read_nifti(file.parent / entry.tissue[0].pd))
 
     def load(name: str, value: float | str, filled: np.ndarray | None = None) -> Map:
         if not isinstance(value, str):
@@ -70,6 +69,17 @@ def read_phantom(path: PathLike) -> Phantom:
     return Phantom(voxel_sizes(grid.voxel_size), tuple(tissues), off_resonance, b1, (x, y, z), entry.field)
 
 
+def _upright(image: Image) -> Image:
+    """The grid of `image`; if that is oblique, one along x, y and z with the same voxels that covers it."""
+    size = image.voxel_size
+    if np.abs(image.affine[:3, :3] / size - np.eye(3)).max() <= 1e-4:
+        return image
+    corners = np.array(list(product(*((-1, n) for n in image.data.shape[:3])))) @ image.affine[:3, :3].T
+    affine = np.diag([*size, 1.0])
+    affine[:3, 3] = corners.min(axis=0) + image.affine[:3, 3]
+    return Image(np.broadcast_to(0, np.ceil(np.ptp(corners, axis=0) / size + 1).astype(int)), affine)
+
+
 def _on_grid(image: Image, grid: Image, filled: np.ndarray | None, name: str) -> np.ndarray:
     if image.data.size != np.prod(image.data.shape[:3]):
         raise InputError(f"The map {name} has the shape {image.data.shape}. Give a single volume.")
@@ -81,18 +91,20 @@ def _on_grid(image: Image, grid: Image, filled: np.ndarray | None, name: str) ->
     def sample(values: np.ndarray) -> np.ndarray:
         return ndimage.map_coordinates(values, index, order=1, mode="grid-constant")
 
-    valid = np.isfinite(data)
+    valid = np.isfinite(data) & ((data != 0) | (name.split()[0] not in (*_LONGEST, "b1")))  # There 0 is background.
     total = sample(np.where(valid, data, 0))
     if filled is None:
         return total
     share = sample(valid.astype(np.float32))
-    if np.any(share[filled] < 1e-3):
+    if np.any(share[filled] <= 0):
         raise InputError(f"The map {name} does not cover all voxels where pd is not 0. Extend or mask it.")
-    return total / np.maximum(share, 1e-3)
+    return total / np.maximum(share, 1e-30)
 
 
 def read_coils(path: PathLike) -> CoilMaps:
     """Coil maps from a complex NIfTI file (x, y, z, coil). NaN counts as 0."""
     image = read_nifti(path)
+    if image.data.size != np.prod(image.data.shape[:3]) * max(image.data.shape[3:], default=1):
+        raise InputError(f"{path} has the shape {image.data.shape}. Give complex values as (x, y, z, coil).")
     maps = image.data.reshape(*image.data.shape[:3], -1)
     return CoilMaps(np.moveaxis(np.nan_to_num(maps, nan=0.0), -1, 0), image.affine)

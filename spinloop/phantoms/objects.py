@@ -1,5 +1,6 @@
 """What is put in the scanner: point spins, or tissues on a grid of box voxels."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, Protocol, Self, TypeVar
@@ -7,7 +8,7 @@ from typing import Literal, Protocol, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spinloop.errors import InputError
+from spinloop.errors import InputError, InputWarning
 from spinloop.formats.paradigm import Events
 from spinloop.phantoms.motion import Motion
 
@@ -192,6 +193,10 @@ class Phantom(Living):
         shape = max(maps, key=np.prod, default=(1, 1, 1))
         if len(shape) != 3:
             raise InputError(f"Maps have three axes (nx, ny, nz), not {shape}. For one slice add [..., None].")
+        if 50 < np.max(t1) < 1e4 and 5 < np.max(t2) < np.max(t1):
+            warnings.warn(
+                f"t1 reaches {np.max(t1):g}, which looks like ms. It is taken as s.", InputWarning, stacklevel=2
+            )
         density = np.broadcast_to(_checked("pd", pd, shape), shape)
         tissue = Tissue("object", density, t1, t2, t2_prime, diffusion=diffusion)
         return cls(voxel_sizes(voxel_size), (tissue,), off_resonance, b1)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from spinloop.formats.files import PathLike
+from spinloop.formats.mrd import mrd_size
 from spinloop.formats.pulseq import as_timeline, read_seq
 from spinloop.formats.raw import RawData
 from spinloop.formats.timeline import Timeline
@@ -9,8 +11,9 @@ from spinloop.phantoms.coils import Coils
 from spinloop.phantoms.objects import Phantom
 from spinloop.pipeline.catalogue import make_coils, make_subject, usual_setup
 from spinloop.pipeline.experiment import Experiment
-from spinloop.sequences.registry import make_protocol
-from spinloop.sequences.scanners import DEFAULT_SCANNER, load_scanner
+from spinloop.resources import require_disk
+from spinloop.sequences.checks import scanner_of
+from spinloop.sequences.registry import fit_protocol, make_protocol
 from spinloop.simulator.scan import simulate
 
 
@@ -25,24 +28,35 @@ class Acquisition:
 
 
 def make_sequence(experiment: Experiment) -> tuple[Experiment, Timeline]:
-    """The sequence, and the experiment with all settings of its protocol spelt out."""
+    """The sequence, and the experiment with the settings spelt out. Those fitted to the scanner are fitted again."""
     source = experiment.sequence
     if source.protocol is None:
-        return experiment.changed(scanner=experiment.scanner or DEFAULT_SCANNER), read_seq(
-            str(source.file), source.soft_delays
-        )
-    protocol = make_protocol(source.protocol, **source.settings)
-    scanner = experiment.scanner or protocol.usual_scanner
-    timeline = as_timeline(protocol.build(load_scanner(scanner)), source.soft_delays)
-    return experiment.changed(scanner=scanner, sequence={"settings": protocol.model_dump(mode="json")}), timeline
+        timeline = read_seq(str(source.file), source.soft_delays)
+        return experiment.changed(scanner=experiment.scanner or scanner_of(timeline)), timeline
+    usual = make_protocol(source.protocol, **source.settings).usual_scanner
+    experiment = experiment.changed(scanner=experiment.scanner or usual)
+    found = fit_protocol(source.protocol, experiment.target(), source.settings, source.pulseq_format)
+    found.warn()
+    settings = found.protocol.model_dump(mode="json", exclude=set(found.adapted))
+    return experiment.changed(sequence={"settings": settings}), as_timeline(found.timeline, source.soft_delays)
 
 
-def acquire(experiment: Experiment, timeline: Timeline, noise_with_task: float = 0.0) -> Acquisition:
-    """Set up the scan. Where the experiment names no noise, a subject with a task gets `noise_with_task`."""
-    field = load_scanner(experiment.scanner or DEFAULT_SCANNER).field
+def acquire(
+    experiment: Experiment, timeline: Timeline, output: PathLike | None = None, noise_with_task: float = 0.0
+) -> Acquisition:
+    """Set up the scan, if its raw data has room at `output`.
+
+    Where the experiment names no noise, a subject with a task gets `noise_with_task`.
+    """
+    field = experiment.target().field
     phantom, name = usual_setup(timeline)
     phantom, name = experiment.subject.phantom or phantom, experiment.coils or name
-    coils, subject = make_coils(name), make_subject(experiment.subject, timeline, field, experiment.seed)
+    coils = make_coils(name)
+    if output is not None:
+        require_disk(
+            mrd_size(timeline, len(coils.noise_covariance)), output, "Use fewer frames or coils, or another disk."
+        )
+    subject = make_subject(experiment.subject, timeline, field, experiment.seed)
     options = experiment.simulation
     noise = options.noise if options.noise is not None else noise_with_task if subject.stimuli else 0.0
     raw = simulate(

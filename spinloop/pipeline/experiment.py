@@ -10,14 +10,14 @@ from pydantic import BeforeValidator, Field, model_validator
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, read_toml, write_text
 from spinloop.phantoms.physiology import Physiology
-from spinloop.sequences.scanners import Scanner
+from spinloop.sequences.scanners import DEFAULT_SCANNER, PulseqFormat, Scanner, load_scanner
 from spinloop.settings import Settings, versioned
 from spinloop.simulator.imperfections import Imperfections
 
 FORMAT = 1
 Triple = tuple[float, float, float]
 _Size = Annotated[float, Field(ge=1e-5, le=0.05)]
-_PATHS = ("file", "phantom", "coils", "scanner", "mask", "events", "reference", "source_covariance", "field_map")
+_PATHS = ("file", "phantom", "coils", "scanner", "asc", "mask", "events", "reference", "source_covariance", "field_map")
 
 
 class Sequence(Settings):
@@ -25,6 +25,7 @@ class Sequence(Settings):
 
     protocol: str | None = None
     settings: dict[str, Any] = Field(default_factory=dict)
+    pulseq_format: PulseqFormat | None = None
     file: str | None = None
     soft_delays: dict[str, float] = Field(default_factory=dict)
 
@@ -32,7 +33,7 @@ class Sequence(Settings):
     def _one_source(self) -> Self:
         if (self.protocol is None) == (self.file is None):
             raise ValueError("give either a protocol or a file.")
-        if self.settings and self.file:
+        if (self.settings or self.pulseq_format) and self.file:
             raise ValueError("a file has no settings. Use soft_delays, or name a protocol.")
         return self
 
@@ -121,6 +122,7 @@ class Experiment(Settings):
 
     sequence: Sequence
     scanner: str | Scanner | None = None
+    asc: str | None = None
     coils: str | None = None
     seed: int = Field(default=0, ge=0)
     subject: Subject = Subject()
@@ -135,6 +137,11 @@ class Experiment(Settings):
         if isinstance(values, dict) and isinstance(values.get("scanner"), dict):
             return {**values, "scanner": Scanner(**values["scanner"])}
         return values
+
+    def target(self) -> Scanner:
+        """The scanner, with the site's data."""
+        scanner = load_scanner(self.scanner or DEFAULT_SCANNER)
+        return scanner.with_asc(self.asc) if self.asc else scanner
 
     def changed(self, **tables: Any) -> "Experiment":
         """A copy in which these keys, and the keys in these tables, have new values. None changes nothing."""

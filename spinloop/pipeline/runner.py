@@ -1,18 +1,14 @@
 """One whole experiment: sequence, raw data, image, truth, scores and report."""
 
 import json
-import shutil
-import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from spinloop.errors import InputError, InputWarning
-from spinloop.formats.files import PathLike, write_text
+from spinloop.formats.files import PathLike, filling, write_text
 from spinloop.formats.mrd import read_mrd, write_mrd
 from spinloop.formats.nifti import Image, nifti_chunks, nifti_writer
 from spinloop.pipeline.acquisition import acquire, make_sequence
@@ -21,7 +17,23 @@ from spinloop.pipeline.experiment import Experiment, Sequence, located, read_exp
 from spinloop.recon.registry import make_method
 from spinloop.report.activation import Condition
 from spinloop.report.run import RunReport
+from spinloop.sequences.checks import check
 from spinloop.simulator.truth import DEFINITION, truth
+
+OUTPUTS = (
+    *("report.html", "metrics.json", "experiment.toml", "sequence.seq", "raw.h5"),
+    *(f"{name}.nii.gz" for name in ("image", "truth", "tsnr", "t_*", "z_*", "change_*", "true_change_*")),
+)
+
+
+def _maps_in(folder: Path) -> list[Path]:
+    """The statistical maps of an earlier run, which must not outlive its scores."""
+    try:
+        names = list(json.loads((folder / "metrics.json").read_text())["activation"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+    own = {"tsnr.nii.gz", *(f"{kind}_{name}.nii.gz" for kind in ("t", "z", "change", "true_change") for name in names)}
+    return [file for file in folder.iterdir() if file.name in own]
 
 
 def as_experiment(source: Experiment | PathLike) -> Experiment:
@@ -36,23 +48,6 @@ def as_experiment(source: Experiment | PathLike) -> Experiment:
     )
 
 
-@contextmanager
-def filling(folder: PathLike) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` if the block succeeds."""
-    target = Path(folder)
-    if target.exists() and not target.is_dir():
-        raise InputError(f"{target} is a file. Give the name of a folder.")
-    home = next(parent for parent in (target, *target.absolute().parents) if parent.is_dir())
-    scratch = Path(tempfile.mkdtemp(prefix=".spinloop-", dir=home))
-    try:
-        yield scratch
-        target.mkdir(parents=True, exist_ok=True)
-        for file in sorted(scratch.iterdir()):
-            file.replace(target / file.name)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-
-
 def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
     """Run a protocol's name, a .seq file, a TOML file or an `Experiment` into `folder`; returns the scores.
 
@@ -63,9 +58,10 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
     experiment, timeline = make_sequence(experiment)
     method = make_method(experiment.reconstruction.method, timeline, **experiment.reconstruction.settings)
     method.check(timeline)
-    scan = acquire(experiment, timeline, noise_with_task=1.0)
+    verdict = check(timeline, experiment.target())
+    scan = acquire(experiment, timeline, folder, noise_with_task=1.0)
     experiment = scan.experiment
-    with filling(folder) as scratch:
+    with filling(folder, _maps_in(Path(folder))) as scratch:
         timeline.save(scratch / "sequence.seq")
         write_mrd(scan.raw, scratch / "raw.h5")
         raw, subject, coils = read_mrd(scratch / "raw.h5"), scan.subject, scan.coils
@@ -113,6 +109,7 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
             "shape": [*first[0].data.shape, volumes],
             "scan_time": timeline.duration,
             "frame_time": plan.layout.frame_time,
+            "failed_checks": [failure.name for failure in verdict.failures],
             "simulation_error": float(raw.notes["estimated_error"]) if "estimated_error" in raw.notes else None,
         }
         metrics |= plan.notes
@@ -123,9 +120,9 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
             experiment = experiment.changed(sequence={"file": "sequence.seq"})
         experiment.save(scratch / "experiment.toml")
         write_text(scratch / "metrics.json", json.dumps(metrics, indent=2, allow_nan=False) + "\n")
-        RunReport(raw, plan.layout, *first, metrics, conditions, DEFINITION, experiment.toml(), repr(subject)).save(
-            scratch / "report.html"
-        )
+        RunReport(
+            raw, plan.layout, *first, metrics, conditions, verdict, DEFINITION, experiment.toml(), repr(subject)
+        ).save(scratch / "report.html")
     return metrics
 
 

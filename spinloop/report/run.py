@@ -11,6 +11,7 @@ from spinloop.report.activation import Condition, activation_maps, course_and_ro
 from spinloop.report.images import comparison
 from spinloop.report.page import Page
 from spinloop.report.scan import k_space, sequence_diagram
+from spinloop.sequences.checks.verdict import CAUTION, HEADER, Verdict
 
 _NAMES = {
     "nrmse": "NRMSE against the truth, all frames",
@@ -44,6 +45,7 @@ class RunReport:
     truth: Image
     metrics: dict[str, Any]
     conditions: dict[str, Condition]
+    verdict: Verdict
     truth_definition: str
     settings: str
     subject: str
@@ -70,6 +72,9 @@ class RunReport:
         page.heading("Sequence")
         page.figure(sequence_diagram(self.layout), "Sequence diagram of one shot")
         page.figure(k_space(self.raw, self.layout), "Trajectory and k-space of one image")
+        page.heading("Checks")
+        page.text(f"{self.verdict.summary} {CAUTION}")
+        page.table([check.row() for check in self.verdict.checks], HEADER)
         page.heading("Settings")
         page.text(f"Subject: {self.subject}.")
         page.code(self.settings)

@@ -11,7 +11,8 @@ from spinloop.sequences.protocol import SliceProtocol
 from spinloop.sequences.pulses import Excitation, fat_saturation, interleaved, slice_positions
 from spinloop.sequences.readouts import EpiTrain, encoded_lines
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.writer import Block, Writer, duration, labels, pause, slack
+from spinloop.sequences.timing import Block, duration, labels, pause, slack
+from spinloop.sequences.writer import Writer
 
 _NAVIGATORS = 3
 _SPOILER_CYCLES = 6  # Across the slice.
@@ -37,7 +38,7 @@ class Epi(SliceProtocol):
     frames: int = Field(default=60, ge=1, le=65_535)
 
     def build(self, scanner: Scanner) -> Timeline:
-        writer = Writer(scanner)
+        writer = Writer(scanner, self.placement)
         system, height, step = writer.system, self.matrix[1], self.acceleration
         pulse = Excitation.sinc(self.flip_deg, self.thickness, self.pulse_duration, scanner)
         options = {"step": step, "oversampling": self.oversampling}
@@ -63,8 +64,7 @@ class Epi(SliceProtocol):
             "TE", self.te, te, f"{len(range(lines.start, height // 2, step))} lines before the centre", system
         )
         busy = duration(*saturations[0]) + pulse.duration + lead + te_wait + len(lines) * train.spacing + rewind
-        tr_wait = slack("TR", self.tr, self.slices * busy, f"{self.slices} slice(s) at this TE", system)
-        rest = pause(tr_wait / self.slices - system.block_duration_raster * 0.499, system)
+        tr = writer.repetition_time(self.tr, busy, self.slices, "slice(s) at this TE")
         positions = slice_positions(self.slices, self.thickness, self.gap)
 
         def shot(number: int, offset: int, read: bool) -> list[Block]:
@@ -81,15 +81,10 @@ class Epi(SliceProtocol):
                 blocks += [lobes(first | ky, prephase, system) + labels(SLC=number)]
             back = {axis: -k for axis, k in train.k_end(own).items()}
             blocks += [pause(te_wait, system), *train.blocks(own, 1, phase)]
-            return [*blocks, lobes({**back, "z": spoiler}, rewind, system), rest]
-
-        def remainder() -> list[Block]:
-            return [pause(tr_wait - self.slices * duration(rest), system)]
+            return [*blocks, lobes({**back, "z": spoiler}, rewind, system)]
 
         def volume(offset: int = 0, read: bool = True) -> None:
-            for number in interleaved(self.slices):
-                writer.play(shot, number, offset, read)
-            writer.play(remainder)
+            writer.spread(tr, shot, interleaved(self.slices), offset, read)
 
         writer.noise_scan(train.lobe.adc.num_samples, train.lobe.adc.dwell)
         for _ in range(self.dummies):
@@ -103,5 +98,5 @@ class Epi(SliceProtocol):
             if frame:
                 writer.next_frame()
             volume()
-        definitions = self.definitions(te + te_wait, self.slices * busy + tr_wait)
+        definitions = self.definitions(te + te_wait, tr, self.flip_deg)
         return writer.timeline(self.name, {**definitions, "EchoSpacing": train.spacing})

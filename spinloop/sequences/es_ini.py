@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 from pydantic import Field, model_validator
 
 from spinloop.formats.timeline import Timeline
-from spinloop.sequences.projection import Dephasing, ProjectionProtocol, Shots, View
+from spinloop.sequences.placement import View
+from spinloop.sequences.projection import Dephasing, ProjectionProtocol, Shots
 from spinloop.sequences.scanners import Scanner
 
 
@@ -22,7 +23,7 @@ class EsIni(ProjectionProtocol):
     bandwidth: float = Field(default=2894.0, ge=10, description="Hz/pixel, on the flat top")
     partial_fourier: float = Field(default=0.75, gt=0.5, le=1, description="fraction of the lines")
     dummies: int = Field(default=240, ge=0, le=100_000, description="TRs before the reference")
-    frames: int = Field(default=1200, ge=0, le=65_535, description="0 for the reference alone")
+    frames: int = Field(default=1200, ge=0, le=1_000_000, description="0 for the reference alone")
     projection: View = Field(default="coronal", description="coronal, sagittal or transverse")
     echo_shift: int = Field(default=1, ge=1, le=8, description="TRs")
     shift_cycles: float = Field(default=0.75, ge=0.5, le=20, description="across a voxel, of the shift lobes")

@@ -5,33 +5,33 @@ from collections.abc import Mapping
 
 import pypulseq as pp
 
-from spinloop.sequences.writer import Block, round_up
+from spinloop.sequences.timing import Block, System, round_up
 
 
-def _timing(area: float, system: pp.Opts) -> tuple[float, float]:
+def _timing(area: float, system: System) -> tuple[float, float]:
     """The ramp and the flat time of the shortest trapezoid with this area."""
     raster = system.grad_raster_time
     ramp = max(
-        round_up(min(math.sqrt(abs(area) / system.max_slew), system.max_grad / system.max_slew), raster),
+        round_up(min(math.sqrt(abs(area) / system.max_slew), system.lobe_grad / system.max_slew), raster),
         raster,
     )
-    peak = min(system.max_grad, system.max_slew * ramp)
+    peak = min(system.lobe_grad, system.max_slew * ramp)
     return ramp, max(round_up(abs(area) / peak - ramp, raster), 0.0)
 
 
-def shortest(system: pp.Opts, *areas: float) -> float:
+def shortest(system: System, *areas: float) -> float:
     """The time in which each of `areas` (1/m) can be played."""
     ramp, flat = _timing(max(map(abs, areas)), system)
     return round(2 * ramp + flat, 12)
 
 
-def lobes(areas: Mapping[str, float], time: float, system: pp.Opts) -> Block:
+def lobes(areas: Mapping[str, float], time: float, system: System) -> Block:
     """Trapezoids with these areas by axis that last `time`, which is at least `shortest` of them.
 
     The ramps depend only on `time`, so that a lobe and its opposite cancel exactly in the file.
     """
     raster = system.grad_raster_time
-    ramp = min(round_up(system.max_grad / system.max_slew, raster), math.floor(time / raster / 2 + 1e-6) * raster)
+    ramp = min(round_up(system.lobe_grad / system.max_slew, raster), math.floor(time / raster / 2 + 1e-6) * raster)
     flat = max(round(time - 2 * ramp, 12), 0.0)
     played = [
         pp.make_trapezoid(axis, amplitude=area / (ramp + flat), rise_time=ramp, flat_time=flat, system=system)

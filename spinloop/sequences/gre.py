@@ -18,7 +18,8 @@ from spinloop.sequences.pulses import (
 )
 from spinloop.sequences.readouts import Lobe, encoded_lines
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.writer import Block, Writer, duration, labels, pause, slack
+from spinloop.sequences.timing import Block, duration, labels, pause, slack
+from spinloop.sequences.writer import Writer
 
 _SPOILER_CYCLES = 4  # Across the slice. The readout axis gets 2 across a pixel.
 
@@ -28,7 +29,7 @@ class Gre(SliceProtocol):
 
     name: ClassVar[str] = "gre"
 
-    matrix: Sizes = Field(default=(128, 128), description="one size or x and y")
+    matrix: Sizes = Field(default=(128, 128), description="one size or read and phase")
     te: float | None = Field(default=None, gt=0, le=1, description="s")
     tr: float | None = Field(default=None, gt=0, le=30, description="s")
     flip_deg: float = Field(default=8.0, gt=0, le=180)
@@ -42,7 +43,7 @@ class Gre(SliceProtocol):
     frames: int = Field(default=1, ge=1, le=65_535)
 
     def build(self, scanner: Scanner) -> Timeline:
-        writer = Writer(scanner)
+        writer = Writer(scanner, self.placement)
         system, (width, height) = writer.system, self.matrix
         pulse = Excitation.sinc(self.flip_deg, self.thickness, self.pulse_duration, scanner)
         lobe = Lobe.of("x", self.fov[0], width, self.bandwidth, system, oversampling=self.oversampling)
@@ -57,8 +58,7 @@ class Gre(SliceProtocol):
         apart = slack("An echo spacing of", self.echo_spacing, lobe.duration + back, "this bandwidth", system)
         busy = duration(*saturation) + pulse.duration + prephase + te_wait + lobe.duration + spoil
         busy += (self.echoes - 1) * (lobe.duration + back + apart)
-        tr_wait = slack("TR", self.tr, self.slices * busy, f"{self.slices} slice(s) at this TE", system)
-        rest = pause(tr_wait / self.slices - system.block_duration_raster * 0.499, system)
+        tr = writer.repetition_time(self.tr, busy, self.slices, "slice(s) at this TE")
         positions = slice_positions(self.slices, self.thickness, self.gap)
 
         def shot(number: int, line: int, phase: float, read: bool) -> list[Block]:
@@ -69,25 +69,17 @@ class Gre(SliceProtocol):
             return [
                 *with_phase(saturation, phase),
                 pulse.block(positions[number], phase),
-                lobes({**before, "y": ky}, prephase, system),
+                lobes({**before, "y": ky}, prephase, system) + labels(SLC=number),
                 pause(te_wait, system),
                 *echoes,
                 lobes({**after, "y": -ky}, spoil, system),
-                rest,
             ]
-
-        def remainder() -> list[Block]:
-            return [pause(tr_wait - self.slices * duration(rest), system)]
 
         numbers = count()
 
         def repetition(line: int, read: bool) -> None:
             phase = spoiling_phase(next(numbers), self.rf_spoiling_deg)
-            for number in interleaved(self.slices):
-                if read:
-                    writer.set(SLC=number)
-                writer.play(shot, number, line, phase, read)
-            writer.play(remainder)
+            writer.spread(tr, shot, interleaved(self.slices), line, phase, read)
 
         regular = encoded_lines(height, self.partial_fourier, self.acceleration)
         first = height // 2 - self.calibration_lines // 2
@@ -101,4 +93,4 @@ class Gre(SliceProtocol):
             for line in sorted({*regular, *central}):
                 writer.set(LIN=line, REF=line in central, IMA=line in central)
                 repetition(line, True)
-        return writer.timeline(self.name, self.definitions(te + te_wait, self.slices * busy + tr_wait))
+        return writer.timeline(self.name, self.definitions(te + te_wait, tr, self.flip_deg))

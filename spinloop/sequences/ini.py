@@ -9,10 +9,11 @@ from pydantic import Field
 from spinloop.errors import InputError
 from spinloop.formats.events import GAMMA
 from spinloop.formats.timeline import Timeline
-from spinloop.sequences.projection import Dephasing, ProjectionProtocol, Shots, View
+from spinloop.sequences.placement import View
+from spinloop.sequences.projection import Dephasing, ProjectionProtocol, Shots
 from spinloop.sequences.pulses import fat_saturation
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.writer import round_up, slack, system_of
+from spinloop.sequences.timing import System, round_up, slack
 
 _FAT_SPOILER = 1500.0  # 1/m on z, and as much across it.
 
@@ -25,7 +26,7 @@ class Crushed(ProjectionProtocol):
     fat_saturation: bool = True
 
     def dephasing(self, scanner: Scanner) -> Dephasing:
-        system, amplitude = system_of(scanner), self.crusher * GAMMA
+        system, amplitude = System(scanner), self.crusher * GAMMA
         if amplitude > system.max_grad:
             most = math.floor(system.max_grad / GAMMA * 1e5) / 100
             raise InputError(f"A crusher of {self.crusher * 1e3:g} mT/m is too strong; the maximum is {most:g} mT/m.")

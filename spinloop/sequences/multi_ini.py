@@ -6,7 +6,8 @@ from pydantic import Field, field_validator
 
 from spinloop.formats.timeline import Timeline
 from spinloop.sequences.ini import Crushed
-from spinloop.sequences.projection import AXES, Shots, View
+from spinloop.sequences.placement import AXES, View
+from spinloop.sequences.projection import Shots
 from spinloop.sequences.scanners import Scanner
 
 

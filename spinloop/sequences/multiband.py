@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from spinloop.formats.events import GAMMA
 from spinloop.sequences.pulses import Excitation, selection
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.writer import round_up, system_of
+from spinloop.sequences.timing import System, round_up
 
 _TIME_BANDWIDTH = 4
 _POINTS = 128
@@ -48,7 +48,7 @@ def multiband(
 
     All last `time`, or as much longer as keeps the strongest within the scanner's B1.
     """
-    system, pitch = system_of(scanner), distance / thickness
+    system, pitch = System(scanner), distance / thickness
     peak = max(np.abs(_waveform(factors, pitch, 8192)).max() for factors in patterns) * flip_deg / 360
     time = round_up(max(time, 1.001 * peak / (scanner.max_b1 * GAMMA)), 2 * scanner.gradient_raster)
     gradient = selection(_TIME_BANDWIDTH, thickness, time, scanner)

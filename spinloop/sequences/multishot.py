@@ -13,7 +13,8 @@ from spinloop.sequences.protocol import Lengths, Sizes, Stack
 from spinloop.sequences.pulses import Excitation, fat_saturation, interleaved, slice_positions
 from spinloop.sequences.readouts import EpiTrain
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.writer import Block, Writer, duration, labels, pause, round_up, slack
+from spinloop.sequences.timing import Block, duration, labels, pause, round_up, slack
+from spinloop.sequences.writer import Writer
 
 _OVERSCAN = 16
 _CRUSHER = 0.8  # Of the scanner's strongest gradient.
@@ -28,8 +29,8 @@ class MultishotEpi(Stack):
     name: ClassVar[str] = "multishot-epi"
 
     preset: Literal["phantom", "rat"] = Field(default="phantom", description="rat: 20 mm, 2 mm thick, TE 24 ms")
-    fov: Lengths = Field(default=(0.192, 0.192), description="m, one value or x and y")
-    matrix: Sizes = Field(default=(128, 128), description="one size or x and y")
+    fov: Lengths = Field(default=(0.192, 0.192), description="m, one value or read and phase")
+    matrix: Sizes = Field(default=(128, 128), description="one size or read and phase")
     thickness: float = Field(default=0.0015, ge=1e-4, le=0.3, description="m")
     shots: int = Field(default=2, ge=1, le=64)
     k_space: Literal["half", "full"] = Field(default="half", description="half or full")
@@ -62,6 +63,10 @@ class MultishotEpi(Stack):
     def usual_scanner(self) -> str:
         return "small-bore" if self.preset == "rat" else super().usual_scanner
 
+    @property
+    def dwell(self) -> float:
+        return 1 / self.sampling_rate
+
     def lines(self, shot: int) -> range:
         """Eq. 4: shot n of m, counted from 1, starts overscan · m - n + 1 lines before the centre."""
         height, m = self.matrix[1], self.shots
@@ -77,15 +82,12 @@ class MultishotEpi(Stack):
         return range(first + shot, first + shot + m * math.ceil((height - first) / m), m)
 
     def build(self, scanner: Scanner) -> Timeline:
-        writer = Writer(scanner)
-        shots = _Shots(self, scanner, writer.system)
-        slices = interleaved(self.slices)
+        writer = Writer(scanner, self.placement)
+        shots = _Shots(self, writer)
 
         def repetition(shot: int, kind: Kind) -> None:
             writer.set(SEG=shot)
-            for number in slices:
-                writer.play(shots.blocks, number, shot, kind)
-            writer.play(shots.remainder)
+            writer.spread(shots.tr, shots.blocks, interleaved(self.slices), shot, kind)
 
         writer.noise_scan(shots.train.lobe.adc.num_samples, shots.train.lobe.adc.dwell)
         for _ in range(self.dummies):
@@ -101,16 +103,17 @@ class MultishotEpi(Stack):
             for shot in range(self.shots):
                 repetition(shot, "image")
         definitions = {"EchoSpacing": shots.train.spacing, "Reconstruction": "multishot"}
-        return writer.timeline(self.name, self.definitions(shots.te, shots.tr) | definitions)
+        return writer.timeline(self.name, self.definitions(shots.te, shots.tr, shots.flip_deg) | definitions)
 
 
 class _Shots:
     """The blocks of each kind of shot. All last equally long, and have the same moment between their pulses."""
 
-    def __init__(self, protocol: MultishotEpi, scanner: Scanner, system: pp.Opts) -> None:
-        p, self.protocol, self.system = protocol, protocol, system
-        flip = p.flip_deg or (60 if p.echo == "gradient" else 90)
-        self.pulse = Excitation.sinc(flip, p.thickness, p.pulse_duration, scanner)
+    def __init__(self, protocol: MultishotEpi, writer: Writer) -> None:
+        p, scanner, system = protocol, writer.scanner, writer.system
+        self.protocol, self.system = protocol, system
+        self.flip_deg = p.flip_deg or (60 if p.echo == "gradient" else 90)
+        self.pulse = Excitation.sinc(self.flip_deg, p.thickness, p.pulse_duration, scanner)
         bandwidth = p.sampling_rate / p.matrix[0]
         self.train = EpiTrain.of("xy", p.fov, p.matrix, bandwidth, system, step=p.shots, ramp_sampling=p.ramp_sampling)
         self.spoiler = _SPOILER_CYCLES / p.thickness
@@ -120,16 +123,17 @@ class _Shots:
         self.rephase = shortest(system, self.pulse.half_area)
         self.crusher = []
         if p.crusher_duration:
-            ramp = round_up(_CRUSHER * system.max_grad / system.max_slew, system.grad_raster_time)
+            ramp = round_up(_CRUSHER * system.lobe_grad / system.max_slew, system.grad_raster_time)
             flat = slack("A crusher of", p.crusher_duration, ramp, "its ramps", system)
-            amplitude = _CRUSHER * system.max_grad
+            amplitude = _CRUSHER * system.lobe_grad
             self.crusher = [pp.make_trapezoid("z", amplitude=amplitude, rise_time=ramp, flat_time=flat, system=system)]
         if p.echo != "gradient":
             self.refocusing = Excitation.sinc(180, p.thickness, 2 * p.pulse_duration, scanner, use="refocusing")
         self._time()
+        self.tr = writer.repetition_time(p.tr, duration(*self.blocks(0, 0, "dummy")), p.slices, "slice(s) at this TE")
 
     def _time(self) -> None:
-        """Set `te` and `tr`, and the `waits` after the excitation, before and after the refocusing, and at the end."""
+        """Set `te`, and the `waits` after the excitation and before and after the refocusing."""
         p, system, lines = self.protocol, self.system, self.protocol.lines(0)
         readout = self._readout(0, "image", 0)
         length = duration(*readout)
@@ -149,11 +153,6 @@ class _Shots:
             half = (least + slack("The spin echo's TE", wanted, least, reason, system)) / 2
             self.waits[1:] = [duration(pause(half - time, system)) for time in (before, after)]
             self.te = self.te if p.echo == "both" else before + after + sum(self.waits)
-        self._rest: Block = []
-        busy = duration(*self.blocks(0, 0, "dummy"))
-        spare = slack("TR", p.tr, p.slices * busy, f"{p.slices} slice(s) at this TE", system)
-        self._rest = pause(spare / p.slices - system.block_duration_raster * 0.499, system)
-        self.tr, self._left = p.slices * busy + spare, spare - p.slices * duration(self._rest)
 
     def _shift(self, shot: int) -> float:
         p = self.protocol
@@ -193,7 +192,4 @@ class _Shots:
             lobe = lobes({"z": self.spoiler}, shortest(system, self.spoiler), system)
             blocks += [pause(self.waits[1], system), lobe, self.refocusing.block(position, math.pi / 2), lobe]
             blocks += [pause(self.waits[2], system), *self._readout(shot, kind, int(p.echo == "both"))]
-        return [*blocks, self.crusher, self._rest]
-
-    def remainder(self) -> list[Block]:
-        return [pause(self._left, self.system)]
+        return [*blocks, self.crusher]

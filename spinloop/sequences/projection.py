@@ -3,22 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import count
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field
 
 from spinloop.errors import InputError
 from spinloop.formats.timeline import Timeline
 from spinloop.sequences.gradients import lobes, shortest
+from spinloop.sequences.placement import AXES, View
 from spinloop.sequences.protocol import Length, Protocol, Size
 from spinloop.sequences.pulses import Excitation, spoiling_phase, with_phase
 from spinloop.sequences.readouts import EpiTrain, encoded_lines
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.writer import Block, Writer, duration, pause, round_up, slack
-
-View = Literal["coronal", "sagittal", "transverse"]
-AXES: dict[View, str] = {"coronal": "zxy", "sagittal": "yzx", "transverse": "xyz"}
-"""The read, phase and partition axis of each projection, as in Tsai et al. (NeuroImage 61:304, 2012)."""
+from spinloop.sequences.timing import Block, Unreachable, duration, pause, round_up, slack
+from spinloop.sequences.writer import Writer
 
 
 def _triple(value: Any) -> Any:
@@ -45,7 +43,11 @@ class ProjectionProtocol(Protocol):
     rf_spoiling_deg: float = Field(default=0.0, ge=0, lt=360, description="phase increment; 0 for none")
     dummies: int = Field(default=60, ge=0, le=100_000, description="TRs before the reference")
     reference_repeats: int = Field(default=1, ge=0, le=64, description="0 if the reference is a scan of its own")
-    frames: int = Field(default=300, ge=0, le=65_535, description="0 for the reference alone")
+    frames: int = Field(default=300, ge=0, le=1_000_000, description="0 for the reference alone")
+
+    @property
+    def dwell(self) -> float | None:
+        return 1 / (self.bandwidth * self.matrix[0]) if len(set(self.matrix)) == 1 else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ class Shots:
     def __init__(self, protocol: ProjectionProtocol, views: Sequence[View], extra: Dephasing, scanner: Scanner) -> None:
         if not protocol.frames and not protocol.reference_repeats:
             raise InputError("With no frames and no reference there is nothing to scan. Set one of them above 0.")
-        self.protocol, self.views, self.extra, self.writer = protocol, views, extra, Writer(scanner)
+        self.protocol, self.views, self.extra, self.writer = protocol, views, extra, Writer(scanner, protocol.placement)
         self._pulse, self._numbers = Excitation.hard(protocol.flip_deg, scanner), count()
         self._fov = dict(zip("xyz", protocol.fov, strict=True))
         self._matrix = dict(zip("xyz", protocol.matrix, strict=True))
@@ -115,14 +117,15 @@ class Shots:
         longest = max(align[view] + lengths[view] for view in self.views)
         te = self._pulse.tail + self._prephase + max(to_centre.values())
         tr = duration(*self.extra.preparation, *self.extra.crusher) + self._pulse.duration
-        tr += self._prephase + longest + self._rewind
+        tr += self._prephase + longest + self._rewind + system.segment_gap
         lines = f"{max(map(len, self._lines.values()))} lines"
         if n and p.tr is not None:
             spare = slack("TR", p.tr, tr, lines, system)
             early = slack("TE", p.te, n * (tr + spare) + te, f"an echo shifted by {n} TR", system)
             if early > spare + raster / 2:
-                most = -round_up(-(n * (tr + spare) + te + spare), 1e-5) * 1e3
-                raise InputError(f"TE {(p.te or 0) * 1e3:g} ms is too long for this TR; the maximum is {most:g} ms.")
+                most = -round_up(-(n * (tr + spare) + te + spare), 1e-5)
+                message = f"TE {(p.te or 0) * 1e3:g} ms is too long for this TR; the maximum is {most * 1e3:g} ms."
+                raise Unreachable(message, te=most)
             late = spare - early
         else:
             # Where TR is the shortest, a wait before the train lengthens each shifted TR too.
@@ -185,7 +188,7 @@ class Shots:
     def timeline(self, **more: Any) -> Timeline:
         p = self.protocol
         definitions = {"FOV": list(p.fov), "Matrix": list(p.matrix), "TE": self.te, "TR": self.tr, **more}
-        definitions["EchoSpacing"] = self._trains[self.views[0]].spacing
+        definitions |= {"EchoSpacing": self._trains[self.views[0]].spacing, "FlipAngle": p.flip_deg}
         if self.extra.echo_shift:
             definitions["EchoShift"] = self.extra.echo_shift
         if p.frames:

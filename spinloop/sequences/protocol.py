@@ -2,9 +2,12 @@
 
 from typing import Annotated, Any, ClassVar, get_args
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from spinloop.formats.geometry import nearest_axes
 from spinloop.formats.timeline import Timeline
+from spinloop.sequences.placement import Placement, View
 from spinloop.sequences.scanners import DEFAULT_SCANNER, Scanner
 from spinloop.settings import Settings
 
@@ -14,6 +17,7 @@ def _pair(value: Any) -> Any:
 
 
 Length = Annotated[float, Field(ge=1e-3, le=1)]
+Place = Annotated[float, Field(ge=-0.5, le=0.5)]
 Size = Annotated[int, Field(ge=8, le=1024)]
 Lengths = Annotated[tuple[Length, Length], BeforeValidator(_pair)]
 Sizes = Annotated[tuple[Size, Size], BeforeValidator(_pair)]
@@ -23,6 +27,8 @@ class Protocol(Settings):
     """The settings of a sequence, in SI units. A time of None asks for the shortest."""
 
     name: ClassVar[str]
+
+    centre: tuple[Place, Place, Place] = Field(default=(0.0, 0.0, 0.0), description="m, of the field of view")
 
     @model_validator(mode="before")
     @classmethod
@@ -38,26 +44,42 @@ class Protocol(Settings):
     def usual_scanner(self) -> str:
         return DEFAULT_SCANNER
 
+    @property
+    def placement(self) -> Placement:
+        return Placement(np.eye(3), np.array(self.centre))
+
+    @property
+    def dwell(self) -> float | None:
+        """The time from sample to sample that the settings ask for, if there is one."""
+        return None
+
     def build(self, scanner: Scanner) -> Timeline:
         """The sequence for `scanner`, or an `InputError` that gives the nearest possible value."""
         raise NotImplementedError
 
 
 class Stack(Protocol):
-    """A stack of transverse slices around the isocentre, read along x and phase-encoded along y."""
+    """A stack of slices. A builder reads along x, encodes along y and selects along z, and the writer places that."""
 
-    fov: Lengths = Field(default=(0.22, 0.22), description="m, one value or x and y")
-    matrix: Sizes = Field(default=(64, 64), description="one size or x and y")
+    fov: Lengths = Field(default=(0.22, 0.22), description="m, one value or read and phase")
+    matrix: Sizes = Field(default=(64, 64), description="one size or read and phase")
     slices: int = Field(default=1, ge=1, le=256)
     thickness: float = Field(default=0.004, ge=1e-4, le=0.3, description="m")
     gap: float = Field(default=0.0, ge=0, le=0.1, description="m, between slices")
     pulse_duration: float = Field(default=2e-3, ge=2e-4, le=0.02, description="s")
+    orientation: View = Field(default="transverse", description="transverse, coronal or sagittal")
+    rotation_deg: tuple[float, float, float] = Field(default=(0.0, 0.0, 0.0), description="about x, then y, then z")
 
-    def definitions(self, te: float, tr: float) -> dict[str, Any]:
-        spacing = self.thickness + self.gap
+    @property
+    def placement(self) -> Placement:
+        return Placement.of(self.orientation, self.rotation_deg, self.centre)
+
+    def definitions(self, te: float, tr: float, flip_deg: float) -> dict[str, Any]:
+        spacing, order = self.thickness + self.gap, np.argsort(nearest_axes(self.placement.axes))
         return {
-            "FOV": [*self.fov, self.slices * spacing - self.gap],
-            "Matrix": [*self.matrix, self.slices],
+            "FOV": np.take([*self.fov, self.slices * spacing - self.gap], order).tolist(),
+            "Matrix": np.take([*self.matrix, self.slices], order).tolist(),
+            "FlipAngle": flip_deg,
             "SliceThickness": self.thickness,
             "SliceGap": self.gap,
             "TE": te,
@@ -70,4 +92,9 @@ class SliceProtocol(Stack):
 
     oversampling: int = Field(default=1, ge=1, le=4, description="along the readout")
     partial_fourier: float = Field(default=1.0, gt=0.5, le=1, description="fraction of the lines")
-    acceleration: int = Field(default=1, ge=1, le=8, description="along y")
+    acceleration: int = Field(default=1, ge=1, le=8, description="along the phase axis")
+    bandwidth: float
+
+    @property
+    def dwell(self) -> float:
+        return 1 / (self.bandwidth * self.matrix[0] * self.oversampling)

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pypulseq as pp
 
-from spinloop.errors import InputError
 from spinloop.formats.events import GAMMA
 from spinloop.sequences.gradients import lobes, shortest
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.writer import Block, Event, duration, round_up, system_of
+from spinloop.sequences.timing import Block, Event, System, Unreachable, duration, round_up
 
 FAT_PPM = -3.4
 _TIME_BANDWIDTH = 4.0
@@ -19,13 +18,14 @@ _TIME_BANDWIDTH = 4.0
 
 def selection(time_bandwidth: float, thickness: float, time: float, scanner: Scanner, axis: str = "z") -> Event:
     """The slice gradient for a pulse that lasts `time` and starts with its flat top."""
-    system, raster = system_of(scanner), scanner.gradient_raster
+    system, raster = System(scanner), scanner.gradient_raster
     amplitude = time_bandwidth / time / thickness
     if amplitude > system.max_grad:
         thinnest = math.ceil(time_bandwidth / time / system.max_grad * 1e5) / 100
-        raise InputError(
+        raise Unreachable(
             f"A slice of {thickness * 1e3:g} mm is too thin for a pulse of {time * 1e3:g} ms; "
-            f"the minimum is {thinnest:g} mm."
+            f"the minimum is {thinnest:g} mm.",
+            pulse_duration=round_up(time * amplitude / system.max_grad, 1e-4),
         )
     ramp = round_up(amplitude / system.max_slew, raster)
     start = max(ramp, round_up(scanner.rf_dead_time, raster))
@@ -55,7 +55,7 @@ class Excitation:
         cls, flip_deg: float, thickness: float, time: float, scanner: Scanner, axis: str = "z", use: str = "excitation"
     ) -> "Excitation":
         """A Hann-windowed sinc with a time-bandwidth product of 4, whose half-maximum width is `thickness`."""
-        system, raster = system_of(scanner), scanner.gradient_raster
+        system, raster = System(scanner), scanner.gradient_raster
         time = round_up(time, 2 * raster)
         gradient = selection(_TIME_BANDWIDTH, thickness, time, scanner, axis)
         rf = pp.make_sinc_pulse(
@@ -69,16 +69,17 @@ class Excitation:
         )
         largest = flip_deg * scanner.max_b1 * GAMMA / np.abs(rf.signal).max()
         if flip_deg > largest:
-            raise InputError(
+            raise Unreachable(
                 f"A flip of {flip_deg:g}° is too large for a pulse of {time * 1e3:g} ms at "
-                f"{scanner.max_b1 * 1e6:g} µT; the maximum is {math.floor(largest * 10) / 10:g}°."
+                f"{scanner.max_b1 * 1e6:g} µT; the maximum is {math.floor(largest * 10) / 10:g}°.",
+                pulse_duration=round_up(time * flip_deg / largest, 1e-4),
             )
         return cls.of(rf, gradient, system)
 
     @classmethod
     def hard(cls, flip_deg: float, scanner: Scanner) -> "Excitation":
         """A rectangular pulse of 0.1 ms, or as much longer as the scanner's B1 needs."""
-        system = system_of(scanner)
+        system = System(scanner)
         time = round_up(max(1e-4, flip_deg / 360 / (scanner.max_b1 * GAMMA)), 2 * scanner.gradient_raster)
         delay = round_up(scanner.rf_dead_time, scanner.gradient_raster)
         rf = pp.make_block_pulse(math.radians(flip_deg), duration=time, delay=delay, system=system, use="excitation")
@@ -107,7 +108,7 @@ def fat_saturation(scanner: Scanner, spoiler_area: float, angle: float = np.pi /
 
     The spoiler has `spoiler_area` along z, and as much in the x-y plane at `angle`.
     """
-    system, shift = system_of(scanner), abs(FAT_PPM) * 1e-6 * GAMMA * scanner.field
+    system, shift = System(scanner), abs(FAT_PPM) * 1e-6 * GAMMA * scanner.field
     time = round_up(10e-3 * 3 / scanner.field, 2 * scanner.gradient_raster)
     rf = pp.make_gauss_pulse(
         math.radians(110),

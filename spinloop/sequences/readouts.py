@@ -11,7 +11,7 @@ import pypulseq as pp
 
 from spinloop.errors import InputError
 from spinloop.sequences.gradients import lobes, shortest
-from spinloop.sequences.writer import Block, Event, labels, round_up
+from spinloop.sequences.timing import Block, Event, System, Unreachable, labels, round_up
 
 _SAMPLE_MULTIPLE = 4
 _ADC_DELAY_RASTER = 1e-6
@@ -32,7 +32,7 @@ class Lobe:
         fov: float,
         size: int,
         bandwidth: float,
-        system: pp.Opts,
+        system: System,
         *,
         oversampling: int = 1,
         ramp_sampling: bool = False,
@@ -48,9 +48,12 @@ class Lobe:
         amplitude = 1 / (fov * dwell * oversampling)
         if amplitude > system.max_grad:
             slowest = round_up(1 / (fov * system.max_grad * oversampling), step)
-            raise InputError(
+            most = math.floor(1 / (slowest * size * oversampling))
+            raise Unreachable(
                 f"A bandwidth of {bandwidth:g} Hz/pixel is too high for {size} pixels in {fov * 1e3:g} mm; "
-                f"the maximum is {math.floor(1 / (slowest * size * oversampling)):g} Hz/pixel."
+                f"the maximum is {most:g} Hz/pixel.",
+                bandwidth=most,
+                sampling_rate=most * size,
             )
         ramp = round_up(amplitude / system.max_slew, raster)
         margin = max(margin, system.adc_dead_time) + _ADC_DELAY_RASTER
@@ -105,7 +108,7 @@ class EpiTrain:
     size: int
     step: int
     blip_time: float
-    system: pp.Opts
+    system: System
 
     @classmethod
     def of(
@@ -114,7 +117,7 @@ class EpiTrain:
         fov: tuple[float, float],
         matrix: tuple[int, int],
         bandwidth: float,
-        system: pp.Opts,
+        system: System,
         *,
         step: int = 1,
         oversampling: int = 1,
@@ -131,7 +134,7 @@ class EpiTrain:
             system,
             oversampling=oversampling,
             ramp_sampling=ramp_sampling,
-            margin=half,
+            margin=half if system.split_blips else 2 * half,
         )
         return cls(lobe, axes[1], fov[1], matrix[1], step, 2 * half, system)
 
@@ -159,8 +162,12 @@ class EpiTrain:
 
     @cached_property
     def _blips(self) -> dict[tuple[bool, bool], Event]:
-        """The halves of the blips before and after a line, in one event."""
+        """The halves of the blips before and after a line, in one event; or all of the blip after it."""
         half, end = self.blip_time / 2, self.spacing
+        if not self.system.split_blips:
+            (blip,) = lobes({self.axis: self.step / self.fov}, self.blip_time, self.system)
+            blip.delay = round(end - self.blip_time, 12)
+            return {(False, True): blip, (True, True): blip}
         peak = self.step / self.fov / half
         times = np.round([0, half, end - half, end], 12)
         return {
@@ -177,7 +184,7 @@ class EpiTrain:
             polarity = sign * (-1) ** i
             block = self.lobe.block(polarity, phase)
             moves = i > 0 and lines[i - 1] != line, i + 1 < len(lines) and lines[i + 1] != line
-            if any(moves):
+            if moves in self._blips:
                 block.append(self._blips[moves])
             blocks.append(block if phase is None else block + labels(LIN=line, REV=polarity < 0))
         return blocks

@@ -1,12 +1,14 @@
 """The protocols by name."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from spinloop.errors import unknown
+from spinloop.errors import InputError, unknown
 from spinloop.formats.files import PathLike
 from spinloop.formats.timeline import Timeline
 from spinloop.sequences.epi import Epi
 from spinloop.sequences.es_ini import EsIni
+from spinloop.sequences.fitting import Design, fit
 from spinloop.sequences.gre import Gre
 from spinloop.sequences.ini import Ini
 from spinloop.sequences.multi_ini import MultiIni
@@ -26,7 +28,24 @@ def make_protocol(name: str, /, **settings: Any) -> Protocol:
     return PROTOCOLS[name](**settings)
 
 
-def design(protocol: str, /, scanner: Scanner | PathLike | None = None, **settings: Any) -> Timeline:
-    """The sequence of a named protocol with these settings. Its `save` writes the .seq file."""
-    record = make_protocol(protocol, **settings)
-    return record.build(load_scanner(scanner or record.usual_scanner))
+def fit_protocol(
+    name: str, scanner: Scanner | PathLike | None, settings: Mapping[str, Any], pulseq_format: str | None = None
+) -> Design:
+    """The design of a named protocol, by default for its usual scanner and in that scanner's format."""
+    protocol = make_protocol(name, **settings)
+    target = load_scanner(scanner or protocol.usual_scanner)
+    if pulseq_format and target.changed(pulseq_format=pulseq_format).pulseq_format > target.pulseq_format:
+        raise InputError(f"{target.name} reads formats up to {target.pulseq_format}, not {pulseq_format}.")
+    return fit(protocol, target.changed(pulseq_format=pulseq_format), settings.keys())
+
+
+def design(
+    protocol: str, /, scanner: Scanner | PathLike | None = None, pulseq_format: str | None = None, **settings: Any
+) -> Timeline:
+    """The sequence of a named protocol with these settings, checked for `scanner`. Its `save` writes the .seq file.
+
+    Where the scanner cannot play a default, the nearest that passes is taken, with an `InputWarning`.
+    """
+    found = fit_protocol(protocol, scanner, settings, pulseq_format)
+    found.warn()
+    return found.timeline

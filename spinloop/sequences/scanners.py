@@ -1,23 +1,47 @@
-"""Scanner limits, as named records or TOML files."""
+"""Scanners, as named records or TOML files. docs/scanners.md gives the source of each figure."""
 
 from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field, model_validator
 
-from spinloop.errors import unknown
+from spinloop.errors import InputError, unknown
+from spinloop.formats.asc import read_asc
 from spinloop.formats.files import PathLike, read_toml
 from spinloop.settings import Settings, versioned
 
 FORMAT = 1
+PulseqFormat = Annotated[Literal["1.4", "1.5"], BeforeValidator(lambda v: str(v) if isinstance(v, float) else v)]
+_Triple = tuple[float, float, float]
+_TimeConstant = Annotated[float, Field(gt=0, le=1)]
+
+
+class Chronaxie(Settings):
+    """The nerve model of IEC 60601-2-33: slew convolved with c / (c + t)², over `rheobase` / `alpha`."""
+
+    chronaxie: float = Field(ge=1e-5, le=5e-3, description="s")
+    rheobase: float = Field(gt=0, description="T/s")
+    alpha: float = Field(gt=0, le=2, description="m, the coil's effective length")
+    weights: _Triple = Field(default=(1.0, 1.0, 1.0), description="of x, y and z")
+
+
+class SafeAxis(Settings):
+    """One axis of the SAFE model (Hebrank and Gebhardt, ISMRM 2000, p. 2007)."""
+
+    time_constants: tuple[_TimeConstant, _TimeConstant, _TimeConstant] = Field(description="s")
+    weights: _Triple
+    limit: float = Field(gt=0, description="T/m/s")
+    scale: float = Field(gt=0)
 
 
 class Scanner(Settings):
-    """The limits that a builder keeps to, in SI units. Gradient limits hold for each axis."""
+    """What a scanner can play, in SI units. Gradient limits hold for each axis. None marks missing site data."""
 
     name: str = "custom"
     field: float = Field(gt=0, le=25, description="T")
     max_gradient: float = Field(gt=0, le=3, description="T/m; 40 mT/m is 0.04")
     max_slew: float = Field(ge=1, le=50_000, description="T/m/s")
+    lobe_gradient: float | None = Field(default=None, gt=0, le=3, description="T/m, the most that builders' lobes use")
     max_b1: float = Field(default=20e-6, gt=0, le=0.01, description="T; 20 µT is 20e-6")
     gradient_raster: float = Field(default=10e-6, ge=1e-6, le=1e-4, description="s")
     rf_raster: float = Field(default=1e-6, ge=1e-7, le=1e-4, description="s")
@@ -25,6 +49,39 @@ class Scanner(Settings):
     rf_dead_time: float = Field(default=100e-6, ge=0, le=1e-2, description="s")
     rf_ringdown: float = Field(default=30e-6, ge=0, le=1e-2, description="s")
     adc_dead_time: float = Field(default=20e-6, ge=0, le=1e-2, description="s")
+    adc_multiple: Literal[1, 2, 4] = 4
+    max_adc_samples: int | None = Field(default=8192, ge=1, description="in one piece")
+    adc_modulation: bool = True
+    interpreter: Literal["pulseq", "marga"] = "pulseq"
+    pulseq_format: PulseqFormat = "1.5"
+    segment_gap: float | None = Field(default=None, ge=0, le=1e-2, description="s added to each TRID segment")
+    chronaxie: Chronaxie | None = None
+    safe: tuple[SafeAxis, SafeAxis, SafeAxis] | None = None
+    max_stimulation: float = Field(default=1.0, gt=0, le=1, description="fraction of the model's threshold")
+    forbidden_bands: tuple[tuple[float, float], ...] | None = Field(default=None, description="Hz, from and to")
+    max_band_amplitude: float = Field(default=0.01, gt=0, le=0.1, description="T/m, of a tone in a band")
+    max_b1_rms_10s: float | None = Field(default=None, gt=0, le=1e-3, description="T")
+    max_b1_rms_6min: float | None = Field(default=None, gt=0, le=1e-3, description="T")
+    max_rf_energy_10s: float | None = Field(default=None, gt=0, le=1e-3, description="T² s")
+    max_rf_energy_6min: float | None = Field(default=None, gt=0, le=1e-3, description="T² s")
+
+    @model_validator(mode="after")
+    def _bands_rise(self) -> Self:
+        if not all(1 <= low < high <= 5000 for low, high in self.forbidden_bands or ()):
+            raise ValueError("each forbidden band is [from, to] in Hz, rising and below 5,000.")
+        return self
+
+    def changed(self, **values: Any) -> "Scanner":
+        """A copy with these fields. None changes nothing."""
+        return Scanner(**self.model_dump() | {key: value for key, value in values.items() if value is not None})
+
+    def with_asc(self, path: PathLike) -> "Scanner":
+        """A copy with the SAFE model and the acoustic bands of a site's Siemens .asc file."""
+        try:
+            site = read_asc(path)
+            return self.changed(**site, max_stimulation=1.0 if self.chronaxie and "safe" in site else None)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
 
 
 SCANNERS = {
@@ -32,14 +89,49 @@ SCANNERS = {
     for scanner in (
         Scanner(name="siemens-trio", field=3.0, max_gradient=0.04, max_slew=180),
         Scanner(name="siemens-prisma", field=3.0, max_gradient=0.08, max_slew=200),
+        Scanner(
+            name="ge-premier",
+            field=3.0,
+            max_gradient=0.07,
+            max_slew=200,
+            gradient_raster=4e-6,
+            rf_raster=2e-6,
+            adc_raster=2e-6,
+            rf_ringdown=60e-6,
+            adc_dead_time=40e-6,
+            adc_multiple=1,
+            max_adc_samples=None,
+            adc_modulation=False,
+            segment_gap=117e-6,
+            chronaxie=Chronaxie(chronaxie=642.4e-6, rheobase=17.9, alpha=0.310),
+            max_stimulation=0.8,
+        ),
         Scanner(name="small-bore", field=3.0, max_gradient=0.25, max_slew=2100, max_b1=1e-4, gradient_raster=4e-6),
+        Scanner(
+            name="open-low-field",
+            field=0.046,
+            max_gradient=0.04,
+            max_slew=100,
+            max_b1=117e-6,
+            adc_raster=3.125e-6,
+            rf_dead_time=500e-6,
+            rf_ringdown=400e-6,
+            adc_multiple=1,
+            max_adc_samples=None,
+            adc_modulation=False,
+            interpreter="marga",
+            pulseq_format="1.4",
+        ),
     )
 }
 DEFAULT_SCANNER = "siemens-trio"
 
 
 def load_scanner(scanner: Scanner | PathLike = DEFAULT_SCANNER) -> Scanner:
-    """A scanner by its name, or from a TOML file with the fields of `Scanner`."""
+    """A scanner by its name, or from a TOML file with the fields of `Scanner`.
+
+    The file may start from a named `base`, and name an `asc` file and `forbidden_echo_spacings` in s.
+    """
     if isinstance(scanner, Scanner):
         return scanner
     if scanner in SCANNERS:
@@ -47,4 +139,25 @@ def load_scanner(scanner: Scanner | PathLike = DEFAULT_SCANNER) -> Scanner:
     path = Path(scanner)
     if not path.suffix and not path.exists():
         raise unknown("scanner", str(scanner), SCANNERS)
-    return Scanner(**{"name": path.stem, **versioned(read_toml(path), FORMAT, path)})
+    if path.suffix.lower() == ".asc":
+        raise InputError(f"{path} holds only a part of a scanner. Give it with --asc, beside a scanner's name.")
+    values = {"name": path.stem, **versioned(read_toml(path), FORMAT, path)}
+    try:
+        more = _Additions(**{key: values.pop(key) for key in _Additions.model_fields if key in values})
+        if more.base is not None and more.base not in SCANNERS:
+            raise unknown("base scanner", more.base, SCANNERS)
+        found = Scanner(**(SCANNERS[more.base].model_dump() if more.base else {}) | values)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    bands = [*(found.forbidden_bands or ()), *(sorted(0.5 / t for t in pair) for pair in more.forbidden_echo_spacings)]
+    found = found.with_asc(path.parent / more.asc) if more.asc else found
+    return found.changed(forbidden_bands=sorted({*map(tuple, bands), *(found.forbidden_bands or ())}) or None)
+
+
+_Spacing = Annotated[float, Field(ge=1e-4, le=0.01)]
+
+
+class _Additions(Settings):
+    base: str | None = None
+    asc: str | None = None
+    forbidden_echo_spacings: tuple[tuple[_Spacing, _Spacing], ...] = Field(default=(), description="s, from and to")

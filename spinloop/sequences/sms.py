@@ -17,7 +17,8 @@ from spinloop.sequences.protocol import Lengths, Sizes, Stack
 from spinloop.sequences.pulses import fat_saturation, interleaved, slice_positions
 from spinloop.sequences.readouts import EpiTrain, TiltedTrain
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.writer import Block, Writer, duration, labels, pause, slack
+from spinloop.sequences.timing import Block, duration, labels, pause, slack
+from spinloop.sequences.writer import Writer
 
 _SPOILER_CYCLES = 4  # Across the slice.
 _WHOLE_BRAIN = {
@@ -33,13 +34,13 @@ class Sms(Stack):
     name: ClassVar[str] = "sms"
 
     preset: Literal["paper", "whole-brain"] = Field(default="paper", description="whole-brain: 60 slices in 0.8 s")
-    fov: Lengths = Field(default=(0.24, 0.24), description="m, one value or x and y")
-    matrix: Sizes = Field(default=(96, 96), description="one size or x and y")
+    fov: Lengths = Field(default=(0.24, 0.24), description="m, one value or read and phase")
+    matrix: Sizes = Field(default=(96, 96), description="one size or read and phase")
     slices: int = Field(default=8, ge=2, le=256)
     thickness: float = Field(default=0.0025, ge=1e-4, le=0.3, description="m")
     pulse_duration: float = Field(default=4e-3, ge=2e-4, le=0.02, description="s; longer if B1 needs it")
     multiband: int = Field(default=2, ge=2, le=8)
-    acceleration: int = Field(default=2, ge=1, le=8, description="along y")
+    acceleration: int = Field(default=2, ge=1, le=8, description="along the phase axis")
     shift: Literal["none", "caipi", "vat", "caipivat"] = Field(
         default="none", description="none, caipi, vat or caipivat"
     )
@@ -66,6 +67,10 @@ class Sms(Stack):
     def _preset(cls, values: dict[str, Any]) -> dict[str, Any]:
         return {**_WHOLE_BRAIN, **values} if values.get("preset") == "whole-brain" else values
 
+    @property
+    def dwell(self) -> float:
+        return 1 / (self.bandwidth * self.matrix[0])
+
     def build(self, scanner: Scanner) -> Timeline:
         if self.slices % self.multiband:
             nearest = max(round(self.slices / self.multiband), 1) * self.multiband
@@ -83,7 +88,7 @@ class _Shots:
     """Packet p holds the slices p, p + packets, and so on, which are its bands."""
 
     def __init__(self, protocol: Sms, scanner: Scanner) -> None:
-        p, self.protocol, self.writer = protocol, protocol, Writer(scanner)
+        p, self.protocol, self.writer = protocol, protocol, Writer(scanner, protocol.placement)
         system, self.packets = self.writer.system, p.slices // p.multiband
         self.positions, self.distance = (
             slice_positions(p.slices, p.thickness, p.gap),
@@ -115,9 +120,7 @@ class _Shots:
         self.te = self.single.tail + self.prephase + self.train.time_to_centre(self.lines(0))
         self.wait = slack("TE", p.te, self.te, f"{len(self.lines(0)) // 2} lines before the centre", system)
         self.busy = duration(*self.blocks(0, -1, 0, 0, "dummy"))
-        self.tr = self.packets * self.busy + slack(
-            "TR", p.tr, self.packets * self.busy, f"{self.packets} packet(s)", system
-        )
+        self.tr = self.writer.repetition_time(p.tr, self.busy, self.packets, "packet(s)")
 
     def lines(self, offset: int) -> range:
         return range(offset, self.protocol.matrix[1], self.protocol.acceleration)
@@ -149,31 +152,21 @@ class _Shots:
             pause(spare - early, system),
         ]
 
-    def _rest(self, time: float) -> list[Block]:
-        return [pause(time, self.writer.system)]
-
-    def _repetition(self, numbers: list[int], pattern: int, offset: int, step: int, kind: str) -> None:
-        """One TR, with its shots evenly spread."""
-        raster = self.writer.system.block_duration_raster
-        slot = math.floor(self.tr / len(numbers) / raster + 1e-6) * raster
-        for number in numbers:
-            self.writer.play(self.blocks, number, pattern, offset, step, kind)
-            self.writer.play(self._rest, slot - self.busy)
-        self.writer.play(self._rest, self.tr - len(numbers) * slot)
-
     def _calibrate(self) -> None:
         """Each slice alone at the frames' TR, so that it has their contrast. That may take several rounds."""
         p, writer = self.protocol, self.writer
-        rounds = math.ceil(p.multiband / (int(self.tr / self.busy + 1e-6) // self.packets))
+        rounds = math.ceil(
+            p.multiband / (int(self.tr / (self.busy + writer.system.segment_gap) + 1e-6) // self.packets)
+        )
         for bands in np.array_split(np.arange(p.multiband), rounds):
             numbers = [number for number in interleaved(p.slices) if number // self.packets in bands]
             for _ in range(p.dummies):
-                self._repetition(numbers, -1, 0, 0, "dummy")
+                writer.spread(self.tr, self.blocks, numbers, -1, 0, 0, "dummy")
             writer.set(REF=1, NAV=1, AVG=0, SEG=0)
-            self._repetition(numbers, -1, 0, 0, "ghost")
+            writer.spread(self.tr, self.blocks, numbers, -1, 0, 0, "ghost")
             for repeat, offset in np.ndindex(p.calibration, p.acceleration):
                 writer.set(NAV=0, AVG=repeat, SEG=offset)
-                self._repetition(numbers, -1, offset, 0, "image")
+                writer.spread(self.tr, self.blocks, numbers, -1, offset, 0, "image")
         writer.set(REF=0, NAV=0, AVG=0, SEG=0)
 
     def sequence(self) -> Timeline:
@@ -187,7 +180,9 @@ class _Shots:
             turn = frame % p.multiband
             offset = (turn + 1) % p.acceleration if p.hadamard in ("in-plane", "both") else 0
             kind = "dummy" if frame < 0 else "image"
-            self._repetition(interleaved(self.packets), turn * self.signed, offset, turn * p.cycle, kind)
+            writer.spread(
+                self.tr, self.blocks, interleaved(self.packets), turn * self.signed, offset, turn * p.cycle, kind
+            )
         method = "mspecs" if self.signed else "split-slice-grappa"
         more = {"Multiband": p.multiband, "EchoSpacing": self.train.spacing, "Reconstruction": method}
-        return writer.timeline(p.name, p.definitions(self.te + self.wait, self.tr) | more)
+        return writer.timeline(p.name, p.definitions(self.te + self.wait, self.tr, p.flip_deg) | more)

@@ -3,103 +3,93 @@
 import hashlib
 import math
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from types import SimpleNamespace
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pypulseq as pp
 
 from spinloop.errors import InputError
-from spinloop.formats.events import GAMMA
 from spinloop.formats.pulseq import parse_seq, seq_text
 from spinloop.formats.timeline import Timeline
+from spinloop.sequences.placement import Placement, corners
 from spinloop.sequences.scanners import Scanner
+from spinloop.sequences.timing import Block, Event, System, duration, labels, pause, round_up, slack
 
-Event = SimpleNamespace
-Block = list[Event]
 MAX_BLOCKS = 20_000_000
+_NOISE_SAMPLES = 4096
+Make = Callable[..., Iterable[Block]]
 
 
-def system_of(scanner: Scanner) -> pp.Opts:
-    """pypulseq's limits for `scanner`. They are a hair lower, since files round amplitudes to six digits."""
-    return pp.Opts(
-        max_grad=scanner.max_gradient * GAMMA * (1 - 1e-4),
-        max_slew=scanner.max_slew * GAMMA * (1 - 1e-4),
-        grad_raster_time=scanner.gradient_raster,
-        block_duration_raster=scanner.gradient_raster,
-        rf_raster_time=scanner.rf_raster,
-        adc_raster_time=scanner.adc_raster,
-        rf_dead_time=scanner.rf_dead_time,
-        rf_ringdown_time=scanner.rf_ringdown,
-        adc_dead_time=scanner.adc_dead_time,
-        gamma=GAMMA,
-        B0=scanner.field,
-    )
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """Blocks by their `rows` in pypulseq's table. Runs of one `form` differ only in what a GE segment may vary."""
+
+    rows: list[int]
+    duration: float
+    form: Hashable
 
 
-def round_up(time: float, raster: float) -> float:
-    return round(math.ceil(time / raster - 1e-6) * raster, 12)
+@dataclass(eq=False)
+class _Segment:
+    """A `shot`, the labels that are `set` and the `frames` that are counted before it, and the `wait` after it."""
 
-
-def duration(*blocks: Block) -> float:
-    return sum(pp.calc_duration(*block) for block in blocks if block)
-
-
-def pause(time: float, system: pp.Opts) -> Block:
-    """A block that waits for `time`, to the nearest raster step; empty if that is none."""
-    steps = round(time / system.block_duration_raster)
-    return [pp.make_delay(steps * system.block_duration_raster)] if steps > 0 else []
-
-
-def slack(name: str, wanted: float | None, shortest: float, reason: str, system: pp.Opts) -> float:
-    """The wait, on the raster, that turns the `shortest` time into the `wanted` one. None asks for the shortest."""
-    if wanted is None:
-        return 0.0
-    raster = system.block_duration_raster
-    if wanted < shortest - raster / 2 - 1e-9:
-        minimum = round_up(shortest, 1e-5) * 1e3
-        raise InputError(f"{name} {wanted * 1e3:g} ms is too short for {reason}; the minimum is {minimum:g} ms.")
-    return max(round((wanted - shortest) / raster), 0) * raster
-
-
-def labels(**values: int) -> Block:
-    """Events that set labels."""
-    return [pp.make_label(name, "SET", int(value)) for name, value in values.items()]
+    shot: _Run
+    set: dict[str, int] = field(default_factory=dict)
+    frames: int = 0
+    wait: float = 0.0
 
 
 class Writer:
-    """A sequence as an order of shots. pypulseq builds and checks each distinct shot once.
+    """A sequence as an order of shots, of which pypulseq builds each distinct part once.
 
-    A shot starts and ends with all gradients at zero, so shots may follow each other in any order.
+    A shot starts and ends with all gradients at zero, so shots may follow each other in any order. Each is one
+    segment on a scanner that has those.
     """
 
-    def __init__(self, scanner: Scanner) -> None:
-        self.scanner, self.system = scanner, system_of(scanner)
+    def __init__(self, scanner: Scanner, placement: Placement | None = None) -> None:
+        self.scanner, self.system = scanner, System(scanner)
+        self._placement = placement or Placement(np.eye(3), np.zeros(3))
         self._sequence = pp.Sequence(self.system)
-        self._shots: dict[Hashable, range] = {}
-        self._order: list[range] = []
-        self._blocks = 0
+        self._shots: dict[Hashable, _Run] = {}
+        self._runs: dict[Hashable, _Run] = {}
+        self._forms: dict[Hashable, int] = {}
+        self._segments: list[_Segment] = []
+        self._labels: dict[str, int] = {}
+        self._frames = self._blocks = 0
+        self._modulated = False
 
-    def play(self, make: Callable[..., Iterable[Block]], *arguments: Hashable) -> None:
+    def play(self, make: Make, *arguments: Hashable) -> None:
         """Add the blocks of `make(*arguments)`, which must be the same whenever the arguments are."""
-        key = (make, *arguments)
-        if key not in self._shots:
-            start = len(self._sequence.block_events)
-            for block in filter(None, make(*arguments)):
-                self._sequence.add_block(*block)
-            self._shots[key] = range(start, len(self._sequence.block_events))
-        self._order.append(self._shots[key])
-        self._blocks += len(self._shots[key])
+        shot = self._shot(make, *arguments)
+        self._segments.append(_Segment(shot, self._labels, self._frames))
+        self._labels, self._frames = {}, 0
+        self._blocks += len(shot.rows) + 2
         if self._blocks > MAX_BLOCKS:
             raise InputError(f"The sequence would have over {MAX_BLOCKS:,} blocks. Ask for fewer frames.")
 
+    def repetition_time(self, wanted: float | None, shot: float, count: int, what: str) -> float:
+        """The TR nearest to `wanted` that holds `count` shots of `shot` s, with the time that the scanner adds."""
+        least = count * (shot + self.system.segment_gap)
+        return least + slack("TR", wanted, least, f"{count} {what}", self.system)
+
+    def spread(self, tr: float, make: Make, numbers: Sequence[int], *arguments: Hashable) -> None:
+        """Play `make(number, *arguments)` for each of `numbers`, evenly spread over `tr`."""
+        raster, left = self.system.block_duration_raster, tr
+        for number in numbers:
+            self.play(make, number, *arguments)
+            busy = self._segments[-1].shot.duration + self.system.segment_gap
+            self._segments[-1].wait = math.floor((tr / len(numbers) - busy) / raster + 1e-6) * raster
+            left -= busy + self._segments[-1].wait
+        self._segments[-1].wait += left
+
     def set(self, **values: int) -> None:
-        """Set labels, in a block that takes no time."""
-        self.play(_setting, *values.items())
+        """Set labels before the next shot."""
+        self._labels |= values
 
     def next_frame(self) -> None:
-        self.play(_counting)
+        self._frames += 1
 
     def noise_scan(self, samples: int, dwell: float) -> None:
         """ADCs before any pulse, for the coils' noise covariance."""
@@ -109,35 +99,123 @@ class Writer:
         self.play(lambda: [block] * math.ceil(_NOISE_SAMPLES / samples))
         self.set(NOISE=0)
 
+    def _shot(self, make: Make, *arguments: Hashable) -> _Run:
+        key = (make, *arguments)
+        if key not in self._shots:
+            blocks = self._placement.moved(list(filter(None, make(*arguments))))
+            runs = [self._run(part) for part in _closed_parts(blocks)]
+            form = self._forms.setdefault(tuple(run.form for run in runs), len(self._forms))
+            self._shots[key] = _Run([row for run in runs for row in run.rows], sum(run.duration for run in runs), form)
+        return self._shots[key]
+
+    def _run(self, blocks: list[Block]) -> _Run:
+        key = tuple(tuple(map(_content, block)) for block in blocks)
+        if key not in self._runs:
+            start, turned = len(self._sequence.block_events), [self._placement.turned(b, self.system) for b in blocks]
+            for block in turned:
+                self._modulated |= any(np.size(getattr(event, "phase_modulation", ())) > 1 for event in block)
+                self._sequence.add_block(*block)
+            rows = list(range(start, start + len(blocks)))
+            lengths = [self._sequence.block_durations[row + 1] for row in rows]
+            form = self._forms.setdefault(tuple(map(_form, turned, lengths)), len(self._forms))
+            self._runs[key] = _Run(rows, sum(lengths), form)
+        return self._runs[key]
+
+    def _order(self) -> list[int]:
+        """The rows in the order played. Each segment opens with one block of all its labels."""
+        order: list[int] = []
+        numbers: dict[Hashable, int] = {}
+        for segment in self._segments:
+            wait = pause(segment.wait, self.system)
+            if self.scanner.segment_gap is not None:
+                segment.set["TRID"] = numbers.setdefault((segment.shot.form, bool(wait)), len(numbers) + 1)
+            order += self._shot(_opening, segment.frames, *segment.set.items()).rows
+            order += segment.shot.rows
+            order += self._run([wait]).rows if wait else []
+        return order
+
     def timeline(self, name: str, definitions: Mapping[str, Any]) -> Timeline:
-        """The file, read back. A timing error stops it from being written."""
-        valid, errors = self._sequence.check_timing()
-        if not valid:
-            first = errors[0]
+        """The file, read back."""
+        scanner, order = self.scanner, self._order()
+        if self._modulated and (scanner.pulseq_format == "1.4" or not scanner.adc_modulation):
             raise InputError(
-                f"'{name}' cannot be timed on {self.scanner.name}: the {first.field} of a block's {first.event} "
-                f"fails the check {first.error_type}. Choose settings on the scanner's rasters."
+                f"Samples on the ramps need a modulated receiver to move the field of view along the readout, which "
+                f"format {scanner.pulseq_format} on {scanner.name} lacks. Turn off ramp_sampling, or move the centre."
             )
-        order = np.concatenate([np.arange(shot.start, shot.stop) for shot in self._order]).astype(int)
         total = np.array(list(self._sequence.block_durations.values()))[order].sum()
-        for key, value in {"Name": name, **definitions}.items():
+        for key, value in {"Name": name, **definitions, **self._own_definitions()}.items():
             self._sequence.set_definition(key, value)
-        head, rest = seq_text(self._sequence).split("[BLOCKS]\n")
-        table, tail = rest.split("\n\n", 1)
-        rows = [" ".join(row.split()[1:]) for row in table.split("\n")]
+        # pypulseq does not renumber an ADC's shape when it removes duplicates.
+        text = seq_text(
+            self._sequence, v141_compat=scanner.pulseq_format == "1.4", remove_duplicates=not self._modulated
+        )
+        head, rest = text.split("[BLOCKS]\n")
+        table, tail = rest.split("\n[SIGNATURE]")[0].split("\n\n", 1)
         head = re.sub(r"TotalDuration \S+", f"TotalDuration {total:.9g}", head)
-        table = "".join([f"{number} {rows[row]}\n" for number, row in enumerate(order.tolist(), 1)])
-        text = f"{head}[BLOCKS]\n{table}\n" + tail.split("\n[SIGNATURE]")[0]
-        digest = hashlib.md5(text.encode(), usedforsecurity=False).hexdigest()
-        return parse_seq(f"{text}\n[SIGNATURE]\nType md5\nHash {digest}\n", f"{name}.seq")
+        rows = [" ".join(row.split()[1:]) for row in table.split("\n")]
+        timeline = _signed(head, [rows[row] for row in order], tail, name)
+        if scanner.interpreter != "marga":
+            return timeline
+        # It refuses blocks with extensions, so the labels become definitions. The trajectory gives LIN and REV.
+        runs = [f"Label{key} {_run_lengths(v)}\n" for key, v in timeline.labels.items() if key not in ("LIN", "REV")]
+        rows = [row.rpartition(" ")[0] + " 0" for row in rows]
+        head = head.replace("[DEFINITIONS]\n", "[DEFINITIONS]\n" + "".join(runs))
+        tail = re.sub(r"(?:#.*\n)*(?:\[EXTENSIONS\]|extension .*)\n(?:.+\n)*\n", "", tail)
+        return _signed(head, [rows[row] for row in order if not rows[row].startswith("0 ")], tail, name)
+
+    def _own_definitions(self) -> dict[str, Any]:
+        scanner = self.scanner
+        found: dict[str, Any] = {"Scanner": re.sub(r"[^\w.-]", "_", scanner.name, flags=re.ASCII)}
+        if self._placement.centre.any():
+            found["Centre"] = self._placement.centre.tolist()
+        if scanner.segment_gap:
+            found["SegmentGap"] = scanner.segment_gap
+        if scanner.pulseq_format == "1.4":
+            found["RfCentre"] = "middle"
+        if scanner.interpreter == "marga":  # It plays shapes on these rasters, in µs, and not on the file's.
+            found |= {"tx_t": scanner.rf_raster * 1e6, "grad_t": scanner.gradient_raster * 1e6}
+        return found
 
 
-_NOISE_SAMPLES = 4096
+def _signed(head: str, rows: list[str], tail: str, name: str) -> Timeline:
+    table = "".join([f"{number} {row}\n" for number, row in enumerate(rows, 1)])
+    text = f"{head}[BLOCKS]\n{table}\n{tail}"
+    digest = hashlib.md5(text.encode(), usedforsecurity=False).hexdigest()
+    return parse_seq(f"{text}\n[SIGNATURE]\nType md5\nHash {digest}\n", f"{name}.seq")
 
 
-def _setting(*values: tuple[str, int]) -> list[Block]:
-    return [labels(**dict(values))]
+def _run_lengths(values: np.ndarray) -> str:
+    starts = np.flatnonzero(np.diff(values, prepend=-1))
+    return " ".join(map(str, np.column_stack([values[starts], np.diff(starts, append=len(values))]).ravel()))
 
 
-def _counting() -> list[Block]:
-    return [[pp.make_label("REP", "INC", 1)]]
+def _opening(frames: int, *values: tuple[str, int]) -> list[Block]:
+    return [labels(**dict(values)) + ([pp.make_label("REP", "INC", frames)] if frames else [])]
+
+
+def _closed_parts(blocks: list[Block]) -> Iterator[list[Block]]:
+    """`blocks`, cut wherever all gradients are zero."""
+    start = 0
+    for stop, block in enumerate(blocks, 1):
+        if stop == len(blocks) or not any(event.type == "grad" and event.last for event in block):
+            yield blocks[start:stop]
+            start = stop
+
+
+def _content(event: Event) -> Hashable:
+    return tuple(value.tobytes() if isinstance(value, np.ndarray) else str(value) for value in vars(event).values())
+
+
+def _form(block: Block, length: float) -> Hashable:
+    """A block without its amplitudes, offsets and labels. A pure delay may last any time."""
+    parts: list[Hashable] = []
+    for event in block:
+        if event.type in ("trap", "grad"):
+            times, values = corners(event)
+            shape = np.round(values / (values[np.argmax(np.abs(values))] or 1), 7) + 0.0
+            parts.append((event.channel, times.tobytes(), shape.tobytes()))
+        elif event.type == "rf":
+            parts.append((event.delay, event.t.tobytes(), event.signal.tobytes()))
+        elif event.type == "adc":
+            parts.append((event.delay, event.num_samples, event.dwell))
+    return (round(length, 9), frozenset(parts)) if parts else length > 0

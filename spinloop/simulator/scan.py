@@ -11,8 +11,10 @@ from scipy.spatial import KDTree
 from spinloop.errors import InputError, unknown
 from spinloop.formats.pulseq import SequenceLike, as_timeline
 from spinloop.formats.raw import InMemory, RawData, Trace
+from spinloop.formats.timeline import Timeline
 from spinloop.phantoms.coils import CoilMaps, Coils, uniform
 from spinloop.phantoms.objects import Phantom, Spins
+from spinloop.resources import require_memory
 from spinloop.simulator.bloch import BlochEngine, default_spins
 from spinloop.simulator.imperfections import Imperfections, add_noise
 from spinloop.simulator.matter import Matter
@@ -63,6 +65,7 @@ def simulate(
         raise InputError("spins_per_voxel is only for a Phantom in the Bloch engine.")
     timeline, field = as_timeline(sequence, soft_delays), main_field(subject, field)
     array = coil_array(coils, subject)
+    _require_room(timeline, subject, len(array.noise_covariance), stream)
     matter = Matter.of(subject, field)
     schedule = Schedule(timeline, field, imperfections, subject.motion, bool(matter.spins[DIFFUSION].any()), seed)
 
@@ -94,6 +97,21 @@ def simulate(
         solver.notes if solver else {},
     )
     return raw if stream else replace(raw, source=InMemory(raw.samples, timeline.sample_offsets))
+
+
+def _require_room(timeline: Timeline, subject: Phantom | Spins, coils: int, stream: bool) -> None:
+    """The least that a simulation needs: the tables of spins and coils, the longest readout, and what is returned."""
+    parts = subject.tissues if isinstance(subject, Phantom) else (subject,)
+    entries = sum(np.count_nonzero(np.broadcast_to(part.pd, subject.shape)) for part in parts)
+    require_memory(entries * (300.0 + 8 * coils), f"{entries:,} voxels in {coils} coils", "Use larger voxels.")
+    between_pulses = np.diff(
+        timeline.sample_offsets[[0, *np.searchsorted(timeline.adc_blocks, timeline.rf_blocks), -1]]
+    )
+    longest = float(between_pulses.max())
+    require_memory(longest * (300 + 32 * coils), f"A readout of {longest:,.0f} samples", "Use fewer samples or coils.")
+    if not stream:
+        size = 8.0 * coils * timeline.sample_offsets[-1]
+        require_memory(size, "The samples", "Simulate with stream=True, and write them with write_mrd.")
 
 
 def main_field(subject: Phantom | Spins, field: float | None) -> float:
@@ -130,6 +148,8 @@ class _SpinCoils:
 def coil_array(coils: Coils | ArrayLike | None, subject: Phantom | Spins) -> Coils:
     if coils is None:
         return uniform()
+    if isinstance(coils, CoilMaps) and isinstance(subject, Phantom):
+        coils.check_coverage(subject)
     if hasattr(coils, "sensitivities"):
         return cast(Coils, coils)
     maps = np.asarray(coils)

@@ -67,7 +67,9 @@ def truth(
     order = np.argsort(times, axis=None)[: np.count_nonzero(adcs >= 0)]
     encoded = grid.axes[: grid.dimensions]
     undo = layout.trajectory.at(adcs.flat[order], times.flat[order]) @ encoded.T @ encoded
-    schedule.freeze(times.flat[order], undo, grid.k_grid().transpose(2, 1, 0, 3).reshape(-1, grid.matrix[0], 3))
+    k_grid = grid.k_grid().transpose(2, 1, 0, 3).reshape(-1, grid.matrix[0], 3)
+    schedule.freeze(times.flat[order], undo, k_grid)
+    moved = np.exp(2j * np.pi * k_grid @ grid.offset).astype(np.complex64).ravel()
     # Of slices that are excited together, each takes the magnetisation that lies nearest to it.
     places, packets = grid.positions, adcs.shape[1]
     bands = len(places) // packets
@@ -84,7 +86,7 @@ def truth(
         for part in grid.chunks(layout.volumes):
             own = number[part]
             low, high = own[own >= 0].min(), own.max() + 1
-            k = engine.signal(slice(low, high)).reshape(len(borders) + 1, high - low, -1)
+            k = engine.signal(slice(low, high)).reshape(len(borders) + 1, high - low, -1) * moved
             k = (gather @ k.swapaxes(0, 1)[np.maximum(own - low, 0)]) * (own >= 0)[..., None, None]
             k = k.swapaxes(1, 2).reshape(-1, *grid.matrix[::-1])
             images = fft.fftshift(np.abs(fft.ifftn(k, axes=(1, 2, 3), workers=threads())), axes=(1, 2, 3)) / volume

@@ -3,8 +3,7 @@
 from collections.abc import Callable
 
 from spinloop.errors import unknown
-from spinloop.formats.files import PathLike
-from spinloop.pipeline.runner import filling
+from spinloop.formats.files import PathLike, filling
 from spinloop.studies import es_ini, mspecs, multi_ini, multishot, vsi
 from spinloop.studies.findings import Claim, Findings
 

@@ -1,6 +1,7 @@
 """Builders, measured from the written file by pypulseq."""
 
 import re
+from typing import ClassVar
 
 import numpy as np
 import pypulseq as pp
@@ -13,7 +14,10 @@ from spinloop.formats.events import GAMMA
 from spinloop.formats.layout import Layout
 from spinloop.phantoms import Phantom, Spins
 from spinloop.sequences import load_scanner
-from spinloop.sequences.writer import Writer, system_of
+from spinloop.sequences.fitting import fit
+from spinloop.sequences.protocol import Protocol
+from spinloop.sequences.timing import System
+from spinloop.sequences.writer import Writer
 
 pytestmark = pytest.mark.filterwarnings("error::spinloop.errors.InputWarning")
 TRIO = load_scanner("siemens-trio")
@@ -31,7 +35,7 @@ def test_the_file_has_the_timing_and_k_space_asked_for(tmp_path, name, options):
     design(name, fov=(0.2, 0.24), matrix=(20, 15), te=0.0187, tr=0.1503, slices=2, frames=2, dummies=1, **options).save(
         tmp_path / "a.seq"
     )
-    seq = pp.Sequence(system_of(TRIO))
+    seq = pp.Sequence(System(TRIO))
     seq.read(str(tmp_path / "a.seq"))
     assert seq.check_timing()[0]
     k, _, excitations, _, times = seq.calculate_kspace()
@@ -117,10 +121,16 @@ def test_fat_saturation_spares_water():
 
 
 def test_a_timing_error_blocks_writing():
-    writer = Writer(TRIO)
-    writer.play(lambda: [[pp.make_adc(4, dwell=1e-5), pp.make_delay(1e-4)]])
-    with pytest.raises(InputError, match="ADC_DEAD_TIME"):
-        writer.timeline("bad", {})
+    class Hasty(Protocol):
+        name: ClassVar[str] = "hasty"
+
+        def build(self, scanner):
+            writer = Writer(scanner)
+            writer.play(lambda: [[pp.make_adc(4, dwell=1e-5), pp.make_delay(1e-4)]])
+            return writer.timeline(self.name, {})
+
+    with pytest.raises(InputError, match="the ADC starts after 0 µs, within the dead time of 20 µs"):
+        fit(Hasty(), TRIO)
 
 
 def test_scanners_from_toml(tmp_path):

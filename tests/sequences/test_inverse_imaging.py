@@ -14,7 +14,7 @@ from spinloop.formats.layout import Layout
 from spinloop.phantoms import Phantom
 from spinloop.recon.inverse.views import frame_views, reference_for
 from spinloop.sequences import load_scanner
-from spinloop.sequences.writer import system_of
+from spinloop.sequences.timing import System
 
 pytestmark = pytest.mark.filterwarnings("error::spinloop.errors.InputWarning")
 TRIO = load_scanner("siemens-trio")
@@ -24,7 +24,7 @@ SHORT = {"dummies": 3, "frames": 2, "reference_repeats": 0}
 def measured(timeline, folder):
     """The excitations' times, and the gradient moment (time, axis) as pypulseq reads the file."""
     timeline.save(folder / "a.seq")
-    seq = pp.Sequence(system_of(TRIO))
+    seq = pp.Sequence(System(TRIO))
     seq.read(str(folder / "a.seq"))
     assert seq.check_timing()[0]
     areas = [gradient.antiderivative() for gradient in seq.get_gradients()]

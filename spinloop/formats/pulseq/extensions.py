@@ -49,6 +49,15 @@ class Extensions:
             labels[name] = (total[blocks] + base[np.searchsorted(at, blocks, "right")]).astype(np.int32)
         return labels
 
+    def segments(self) -> np.ndarray:
+        """Rows of each block that sets the label TRID, and the value."""
+        is_set, value = np.zeros((2, len(self.chains)), np.int64)
+        for chain, (name, number) in self._each("LABELSET"):
+            if name == "TRID":
+                is_set[chain], value[chain] = 1, number
+        blocks = np.flatnonzero(is_set[self.chain])
+        return np.column_stack([blocks, value[self.chain[blocks]]])
+
     def triggers(self) -> list[Trigger]:
         found = [
             Trigger(int(block), *value)

@@ -83,8 +83,8 @@ class _Row:
         )
 
 
-def read_libraries(sections: Sections, minor: int, rasters: dict[str, float]) -> Libraries:
-    """The events of a file of format 1.`minor`."""
+def read_libraries(sections: Sections, minor: int, rasters: dict[str, float], centred: bool = False) -> Libraries:
+    """The events of a file of format 1.`minor`. Before 1.5 a pulse's centre is its peak, or if `centred` its middle."""
     shapes = read_shapes(sections["SHAPES"], always_packed=minor < 4)
     layout = max(minor, 3)
     found = Libraries()
@@ -109,7 +109,8 @@ def read_libraries(sections: Sections, minor: int, rasters: dict[str, float]) ->
         key = row["magnitude"], row["angle"], row["time"]
         if key not in envelopes:
             envelopes[key] = _envelope(row, rasters["RadiofrequencyRasterTime"])
-        centre = row["centre"] * 1e-6 if minor == 5 else envelopes[key].peak_time
+        guess = float(envelopes[key].edges[-1]) / 2 if centred else envelopes[key].peak_time
+        centre = row["centre"] * 1e-6 if minor == 5 else guess
         found.rf[number] = Rf(*row.tuning(), row["amplitude"], envelopes[key], centre, use)
         if row["shim_magnitude"]:
             size = row.shape("shim_magnitude")
@@ -171,4 +172,5 @@ def _shaped_gradient(row: _Row, raster: float) -> Gradient:
         steps = np.arange(count + 2) / 2
     else:
         raise row.section.error(row.line, "a time id below 0 must be -1, with an odd number of samples.")
-    return Gradient(row.seconds("delay") + steps * raster, np.concatenate([[row["first"]], values, [row["last"]]]))
+    values = np.concatenate([[row["first"]], values, [row["last"]]])
+    return Gradient(row.seconds("delay") + steps * raster, values, sampled=True)

@@ -6,6 +6,7 @@ import re
 import tempfile
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from spinloop.formats.files import PathLike, read_text
 from spinloop.formats.pulseq.extensions import SUPPORTED, read_extensions
 from spinloop.formats.pulseq.libraries import read_libraries
 from spinloop.formats.pulseq.sections import Section, Sections, split
-from spinloop.formats.timeline import Timeline
+from spinloop.formats.timeline import Timeline, start_times
 
 SequenceLike = Any
 """The path of a .seq file, a `Timeline`, or a pypulseq `Sequence`."""
@@ -36,11 +37,11 @@ def read_seq(path: PathLike, soft_delays: Mapping[str, float] | None = None) -> 
     return parse_seq(read_text(path), str(path), soft_delays)
 
 
-def seq_text(sequence: Any) -> str:
-    """The file that a pypulseq `Sequence` writes."""
+def seq_text(sequence: Any, **options: bool) -> str:
+    """The file that a pypulseq `Sequence` writes with these `options`."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "sequence.seq"
-        sequence.write(str(path), check_timing=False)
+        sequence.write(str(path), check_timing=False, **options)
         return read_text(path)
 
 
@@ -66,11 +67,12 @@ def parse_seq(text: str, file: str = "the sequence", soft_delays: Mapping[str, f
     table = blocks.integers(7 if minor == 2 else 8)
     if not len(table):
         raise blocks.error(text.count("\n") + 1, "the file ends with no block in [BLOCKS]. It is cut short.")
-    libraries = read_libraries(sections, minor, rasters)
+    libraries = read_libraries(sections, minor, rasters, definitions.get("RfCentre") == "middle")
     rf = _indices(blocks, table[:, 2], libraries.rf, "RF event", "[RF]")
     gradient = _indices(blocks, table[:, 3:6], libraries.gradients, "gradient", "[GRADIENTS] or [TRAP]")
     adc = _indices(blocks, table[:, 6], libraries.adc, "ADC", "[ADC]")
-    extensions = read_extensions(sections, table[:, 7] if minor > 2 else np.zeros(len(table), int))
+    heads = table[:, 7] if minor > 2 else np.zeros(len(table), int)
+    extensions = read_extensions(sections, heads)
 
     def ends(events: Mapping[int, Any]) -> np.ndarray:
         return np.array([event.end for event in events.values()] + [0.0])
@@ -98,27 +100,31 @@ def parse_seq(text: str, file: str = "the sequence", soft_delays: Mapping[str, f
         shim[table[:, 2] == number] = len(shims)
         shims.append(weights)
     _check_signature(text, sections["SIGNATURE"])
-    # Whole picoseconds add up without rounding, so late blocks are timed as exactly as early ones.
-    picoseconds = np.round(durations * 1e12)
-    if picoseconds.sum() > 1e18:
+    segments, gap = extensions.segments(), _segment_gap(sections["DEFINITIONS"], definitions)
+    if durations.sum() + gap * len(segments) > 1e6:
         raise blocks.row_error(int(np.argmax(durations)), "the sequence lasts more than 11 days.")
+    adc_blocks = np.flatnonzero(adc >= 0)
     return Timeline(
         file=file,
         text=text,
         version=version,
         definitions=definitions,
-        starts=np.concatenate([[0], np.cumsum(picoseconds.astype(np.int64))]) / 1e12,
+        rasters=rasters,
+        durations=durations,
+        segments=segments,
+        starts=start_times(durations, segments, gap),
         rf=rf,
         gradient=gradient,
         adc=adc,
         rotation=rotation,
         shim=shim,
+        extended=heads > 0,
         rf_events=list(libraries.rf.values()),
         gradient_events=gradients,
         adc_events=list(libraries.adc.values()),
         rotations=np.array(rotations).reshape(-1, 3, 3),
         shims=shims,
-        labels=extensions.labels(np.flatnonzero(adc >= 0)),
+        labels=_defined_labels(sections["DEFINITIONS"], definitions, len(adc_blocks)) | extensions.labels(adc_blocks),
         triggers=extensions.triggers(),
         soft_delays=soft,
         overrides=dict(soft_delays or {}),
@@ -158,6 +164,25 @@ def _definitions(section: Section, minor: int) -> tuple[dict[str, str], dict[str
     return definitions, rasters
 
 
+def _segment_gap(section: Section, definitions: Mapping[str, str]) -> float:
+    gap = section.numbers(section.line, [definitions.get("SegmentGap", "0")])[0]
+    if not 0 <= gap <= 0.01:
+        raise section.error(section.line, f"SegmentGap is {gap:g}; it is a time in s, such as 0.000117.")
+    return gap
+
+
+def _defined_labels(section: Section, definitions: Mapping[str, str], adcs: int) -> dict[str, np.ndarray]:
+    """Where an interpreter takes no extensions, `LabelNAME` holds pairs of a value and its number of ADCs."""
+    labels = {}
+    for key in filter(re.compile(r"Label[A-Z]{3,5}").fullmatch, definitions):
+        pairs = np.array(section.numbers(section.line, definitions[key].split()))
+        whole = not len(pairs) % 2 and np.all((pairs == np.floor(pairs)) & (pairs >= 0) & (pairs < 2**31))
+        if not whole or pairs[1::2].sum() != adcs:
+            raise section.error(section.line, f"{key} must hold pairs of a value and a count, for all {adcs} ADCs.")
+        labels[key.removeprefix("Label")] = np.repeat(pairs[::2].astype(np.int32), pairs[1::2].astype(int))
+    return labels
+
+
 def _indices(blocks: Section, ids: np.ndarray, library: Mapping[int, Any], what: str, where: str) -> np.ndarray:
     """The place of each id in `library`, and -1 for id 0."""
     known = np.array([*library, 0])
@@ -194,12 +219,16 @@ def _close_gradients(index: np.ndarray, events: list[Gradient], open_ended: np.n
     index[played[row], axis] = len(events) + case
     for number, first, last in distinct:
         event = events[int(number)]
-        events.append(Gradient(event.times, np.concatenate([[first], event.values[1:-1], [last]])))
+        events.append(replace(event, values=np.concatenate([[first], event.values[1:-1], [last]])))
 
 
 def _check_signature(text: str, section: Section) -> None:
-    fields = {words[0]: words[-1].lower() for _, words in section.rows()}
-    if fields.get("Type") not in ("md5", "sha1", "sha256") or "Hash" not in fields:
+    fields = {words[0]: "".join(words[1:2]).lower() for _, words in section.rows()}
+    digits = {"md5": 32, "sha1": 40, "sha256": 64}.get(fields.get("Type", ""))
+    # The heading's own line end is in the body, so only an absent section has none.
+    if section.body and ("Hash" not in fields or (text[-1] != "\n" and len(fields["Hash"]) < (digits or 0))):
+        raise section.error(section.line, "the file ends inside its [SIGNATURE]. It is cut short; copy it again.")
+    if not digits:
         return
     signed = "\n".join(text.split("\n", section.line - 1)[:-1])
     for form in (signed, signed + "\n", signed.replace("\n", "\r\n")):

@@ -13,6 +13,7 @@ from spinloop.errors import InputError
 _HEADING = re.compile(r"\n[ \t]*(?:\[[ \t]*(\w+)[ \t]*\]|extension[ \t]+(\w+)[ \t]+(\d{1,9}))[ \t]*(?=\n)")
 _CORE = "VERSION DEFINITIONS BLOCKS RF GRADIENTS TRAP ADC DELAYS EXTENSIONS SHAPES SIGNATURE"
 LARGEST_ID = 2**31 - 1
+LARGEST = 1e15
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Section:
                 value = math.nan
             if not math.isfinite(value):
                 raise self.error(line, f"'{word[:40]}' in {self.name} is not a finite number.")
+            if abs(value) > LARGEST:
+                raise self.error(line, f"'{word[:40]}' in {self.name} is beyond any scanner; the limit is {LARGEST:g}.")
             values.append(value)
         return values
 
@@ -63,7 +66,7 @@ class Section:
             return np.zeros((0, width))
         try:
             table = np.loadtxt(io.StringIO(self.body), ndmin=2)
-            if table.shape[1] == width and np.isfinite(table).all():
+            if table.shape[1] == width and np.abs(table).max() <= LARGEST:
                 return table
         except ValueError:
             pass  # The slow pass below finds the line.
@@ -76,7 +79,7 @@ class Section:
     def integers(self, width: int) -> np.ndarray:
         """All rows as whole numbers from 0 up, (row, width)."""
         table = self.table(width)
-        bad = np.flatnonzero(((table < 0) | (table > 2**53) | (table != np.floor(table))).any(axis=1))
+        bad = np.flatnonzero(((table < 0) | (table != np.floor(table))).any(axis=1))
         if len(bad):
             raise self.row_error(bad[0], f"{self.name} holds only whole numbers from 0 up.")
         return table.astype(np.int64)

@@ -29,6 +29,7 @@ class View:
         return {
             "read direction": (plane.geometry.axes[0], 1e-3),
             "field of view (mm)": (plane.geometry.fov[:2] * 1e3, 0.1),
+            "centre (mm)": (plane.geometry.offset * 1e3, 0.1),
             "matrix": (plane.geometry.matrix[:2], 0),
             "first and last line": (plane.line[adcs[[0, -1]], 0], 0),
             "echo spacing (ms)": (np.diff(timeline.adc_starts[adcs]).mean() * 1e3, 1e-3),

@@ -85,6 +85,8 @@ class MultibandScan:
                 "number of coils": np.array(data.coils),
                 "multiband factor": np.array(int(data.timeline.definitions["Multiband"])),
                 "field of view and thickness (mm)": layout.geometry.fov * 1e3,
+                "centre (mm)": layout.geometry.offset * 1e3,
+                "axes (‰)": layout.geometry.axes * 1e3,
                 "matrix": layout.geometry.matrix[:2],
                 "packets' positions (mm)": layout.geometry.positions * 1e3,
                 "lines in a shot": np.array(len(layout.images[0])),
@@ -112,7 +114,8 @@ class MultibandScan:
         flat, timeline = adcs.ravel(), lines.raw.timeline
         events = timeline.adc[timeline.adc_blocks[flat]].tolist()
         receiver = {event: timeline.adc_events[event].receiver_phase(lines.raw.field) for event in set(events)}
-        phase = 2 * np.pi * self.positions[packet] * lines.layout.trajectory.k(flat) @ lines.geometry.axes[2]
+        middle = self.positions[packet] * lines.geometry.axes[2] + lines.geometry.offset
+        phase = 2 * np.pi * lines.layout.trajectory.k(flat) @ middle
         phase -= np.concatenate([receiver[event] for event in events])
         profiles = lines.regridded(
             self._white @ lines.raw.read(flat) * np.exp(1j * phase).astype(np.complex64), flat, 0.0

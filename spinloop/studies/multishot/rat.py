@@ -1,5 +1,7 @@
 """The rat: stability (the paper's Table 1), whisker stimulation at two resolutions, and blood volume (Fig. 4)."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -28,7 +30,7 @@ def _rat(pixel: float, quick: bool) -> Phantom:
     return rat_head((pixel / 2, pixel / 2, 0.001 if quick else 0.0005), z_range=(-0.0018, 0.0018))
 
 
-def _scan(subject: Phantom, noise: float = 1.0, seed: int = 0, **settings: object) -> RawData:
+def _scan(subject: Phantom, noise: float = 1.0, seed: int = 0, **settings: Any) -> RawData:
     timeline = design("multishot-epi", "small-bore", preset="rat", **settings)
     return simulate(timeline, subject, rat_loop(), tolerance=3e-3, noise=noise, imperfections=SCANNER, seed=seed)
 

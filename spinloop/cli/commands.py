@@ -1,20 +1,36 @@
-"""The command line. Heavy modules are imported by the commands, so that `--help` is quick."""
+"""The commands."""
 
-import sys
-import tomllib
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from spinloop.errors import AccuracyWarning, InputError, InputWarning
-
-if TYPE_CHECKING:
-    from spinloop.pipeline import Experiment
+from spinloop.cli.options import (
+    Asc,
+    CoilsName,
+    Engine,
+    Force,
+    Format,
+    MethodName,
+    Noise,
+    Output,
+    PhantomName,
+    ReconSet,
+    ScannerName,
+    Seed,
+    SeqFile,
+    Set,
+    SoftDelay,
+    Tolerance,
+    VoxelSize,
+    pairs_of,
+    protect,
+    site,
+    with_scan_options,
+    working,
+)
+from spinloop.errors import InputError
 
 app = typer.Typer(
     help="Write, simulate, reconstruct and score Pulseq sequences for fast fMRI. All units are SI.",
@@ -23,80 +39,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-Pairs = list[str] | None
-Output = Annotated[Path, Option("--output", "-o", help="Where to write.")]
-Set = Annotated[Pairs, Option("--set", metavar="KEY=VALUE", help="A setting; `spinloop list NAME` shows them.")]
-ReconSet = Annotated[Pairs, Option("--recon-set", metavar="KEY=VALUE", help="A setting of the method.")]
-SoftDelay = Annotated[Pairs, Option(metavar="NAME=SECONDS", help="A soft delay of the .seq file.")]
-ScannerName = Annotated[str | None, Option("--scanner", metavar="NAME|FILE", help="By default siemens-trio.")]
-PhantomName = Annotated[str | None, Option("--phantom", metavar="NAME|FILE", help="By default brain, or the paper's.")]
-CoilsName = Annotated[str | None, Option("--coils", metavar="NAME|FILE", help="By default head8, or the paper's.")]
-VoxelSize = Annotated[float | None, Option(help="Of a built-in phantom, in m. By default half the image's.")]
-Noise = Annotated[float | None, Option(help="Thermal noise, where 1 is typical at 3 T.")]
-Seed = Annotated[int | None, Option(help="For noise, physiology and jitter.")]
-Engine = Annotated[str | None, Option(metavar="auto|pathway|bloch")]
-Tolerance = Annotated[float | None, Option(help="The relative error allowed in the signal; by default 1e-3.")]
-SeqFile = Annotated[Path | None, Option("--seq", help="The sequence, for raw data that does not carry it.")]
-MethodName = Annotated[str | None, Option("--method", metavar="NAME", help="By default the one that suits the file.")]
-
-
-def _pairs(items: Pairs) -> dict[str, Any]:
-    """KEY=VALUE, where a value is as in TOML, but text needs no quotes and a list no brackets."""
-
-    def value(text: str) -> Any:
-        try:
-            return tomllib.loads(f"v = {text}")["v"]
-        except tomllib.TOMLDecodeError:
-            return [value(part.strip()) for part in text.split(",")] if "," in text else text
-
-    pairs = [item.partition("=") for item in items or ()]
-    for key, mark, _ in pairs:
-        if not mark:
-            raise InputError(f"'{key}' has no value. Write it as KEY=VALUE.")
-    return {key.strip(): value(text.strip()) for key, _, text in pairs}
-
-
-@contextmanager
-def _working() -> Iterator[None]:
-    """Progress bars on a terminal, and one line for each warning."""
-    from rich.console import Console
-    from rich.progress import Progress, TaskID
-
-    from spinloop.parallel import reporting_to
-
-    console = Console(stderr=True)
-    bars: dict[str, TaskID] = {}
-    said: set[str] = set()
-
-    def advance(stage: str, done: int, total: int) -> None:
-        if stage not in bars:
-            bars[stage] = progress.add_task(stage)
-        progress.update(bars[stage], completed=done, total=total, visible=done < total)
-
-    def say(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in said:
-            said.add(str(message))
-            console.print(f"Warning: {message}", markup=False, highlight=False, soft_wrap=True)
-
-    with (
-        Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
-        reporting_to(advance),
-        warnings.catch_warnings(),
-    ):
-        warnings.showwarning = say
-        for category in (InputWarning, AccuracyWarning):
-            warnings.simplefilter("always", category)
-        yield
-
-
-def _with_scan_options(experiment: "Experiment", options: dict[str, Any]) -> "Experiment":
-    return experiment.changed(
-        **{key: options[key] for key in ("scanner", "coils", "seed")},
-        sequence={"soft_delays": _pairs(options["soft_delay"])},
-        subject={key: options[key] for key in ("phantom", "voxel_size")},
-        simulation={key: options[key] for key in ("engine", "tolerance", "noise")},
-    )
 
 
 @app.command("list")
@@ -111,17 +53,50 @@ def list_(
 
 
 @app.command()
-def design(protocol: str, output: Output, settings: Set = None, scanner: ScannerName = None) -> None:
-    """Write the .seq file of a protocol."""
-    from spinloop.sequences.registry import make_protocol
-    from spinloop.sequences.scanners import load_scanner
+def design(
+    protocol: str,
+    output: Output,
+    settings: Set = None,
+    scanner: ScannerName = None,
+    asc: Asc = None,
+    pulseq_format: Format = None,
+    force: Force = False,
+) -> None:
+    """Write the .seq file of a protocol, if it passes the checks."""
+    protect(output, force)
+    from spinloop.sequences.registry import fit_protocol, make_protocol
 
-    with _working():
-        record = make_protocol(protocol, **_pairs(settings))
-        timeline = record.build(load_scanner(scanner or record.usual_scanner))
-        timeline.save(output)
-    te, tr = (float(timeline.definitions[key]) * 1e3 for key in ("TE", "TR"))
-    print(f"{output}: TE {te:g} ms, TR {tr:g} ms, {timeline.duration:.4g} s in all")
+    with working():
+        values = pairs_of(settings)
+        target = site(scanner or make_protocol(protocol, **values).usual_scanner, asc)
+        found = fit_protocol(protocol, target, values, pulseq_format)
+        found.timeline.save(output)
+    te, tr = (float(found.timeline.definitions[key]) * 1e3 for key in ("TE", "TR"))
+    print(f"{output}: TE {te:g} ms, TR {tr:g} ms, {found.timeline.duration:.4g} s in all, for {target.name}")
+    for change in found.changes:
+        print(f"Changed: {change}")
+    if found.unchecked:
+        print(f"Not checked, for lack of the site's data: {'; '.join(found.unchecked)}.")
+
+
+@app.command()
+def check(
+    sequence: Path,
+    scanner: ScannerName = None,
+    asc: Asc = None,
+    soft_delay: SoftDelay = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON in SI units, and no table.")] = False,
+) -> None:
+    """Check a .seq file against a scanner. The exit status is 1 if a check fails."""
+    from spinloop.formats.pulseq import read_seq
+    from spinloop.sequences import checks
+
+    with working():
+        timeline = read_seq(sequence, pairs_of(soft_delay))
+        verdict = checks.check(timeline, site(scanner or checks.scanner_of(timeline), asc))
+    print(verdict.json() if as_json else verdict)
+    if not verdict.passed:
+        raise typer.Exit(1)
 
 
 @app.command()
@@ -137,17 +112,18 @@ def simulate(
     engine: Engine = None,
     tolerance: Tolerance = None,
     soft_delay: SoftDelay = None,
+    force: Force = False,
 ) -> None:
     """Play a .seq file on a phantom, and write the raw data as ISMRMRD."""
     options = dict(locals())
+    protect(output, force)
     from spinloop.formats.mrd import write_mrd
     from spinloop.pipeline.acquisition import acquire, make_sequence
     from spinloop.pipeline.experiment import Experiment, Sequence
 
-    with _working():
-        raw = acquire(
-            *make_sequence(_with_scan_options(Experiment(sequence=Sequence(file=str(sequence))), options))
-        ).raw
+    with working():
+        experiment = with_scan_options(Experiment(sequence=Sequence(file=str(sequence))), options)
+        raw = acquire(*make_sequence(experiment), output).raw
         write_mrd(raw, output)
     print(f"{output}: {len(raw.timeline.adc_blocks)} ADCs from {raw.coils} coil(s)")
 
@@ -160,9 +136,11 @@ def recon(
     method: MethodName = None,
     settings: Set = None,
     keep_phase: Annotated[bool, Option("--complex", help="Keep the phase, where the method has one.")] = False,
+    force: Force = False,
 ) -> None:
     """Reconstruct ISMRMRD or Siemens raw data, and write the image as NIfTI."""
-    _reconstruct(raw, output, seq, method, _pairs(settings), keep_phase)
+    protect(output, force)
+    _reconstruct(raw, output, seq, method, pairs_of(settings), keep_phase)
 
 
 def _reconstruct(
@@ -174,7 +152,7 @@ def _reconstruct(
     from spinloop.recon.registry import make_method
 
     check_nifti_name(output)
-    with _working():
+    with working():
         data = read_raw(raw, seq)
         method = make_method(name or "auto", data.timeline, **settings)
         plan = method.plan(data)
@@ -196,8 +174,10 @@ def interpolate(
     factor: Annotated[int, Option(help="Voxels for each one, along each axis.")] = 2,
     axes: Annotated[str, Option(help="xy, xyz, or any others of an image's.")] = "xy",
     seq: SeqFile = None,
+    force: Force = False,
 ) -> None:
     """Interpolate an image, or raw data in k-space, by shifted voxels."""
+    protect(output, force)
     if not source.name.lower().endswith((".nii", ".nii.gz")):
         if axes not in ("xy", "xyz"):
             raise InputError(f"For raw data the axes are xy (in its plane) or xyz (all encoded ones), not '{axes}'.")
@@ -206,8 +186,9 @@ def interpolate(
     from spinloop.formats.nifti import read_nifti
     from spinloop.recon.interpolation import interpolated_series
 
-    series = interpolated_series(read_nifti(source), factor, axes)
-    series.save(output)
+    with working():
+        series = interpolated_series(read_nifti(source), factor, axes)
+        series.save(output)
     print(f"{output}: {series.volumes} volume(s), interpolated {factor} times along {axes}")
 
 
@@ -227,18 +208,25 @@ def run(
     soft_delay: SoftDelay = None,
     method: MethodName = None,
     recon_settings: ReconSet = None,
+    asc: Asc = None,
+    pulseq_format: Format = None,
+    force: Force = False,
 ) -> None:
     """Design, simulate, reconstruct and score, and write all of it with a report into a folder."""
     options = dict(locals())
     from spinloop.pipeline import runner
 
-    with _working():
-        experiment = _with_scan_options(runner.as_experiment(source), options).changed(
-            sequence={"settings": _pairs(settings)},
-            reconstruction={"method": method, "settings": _pairs(recon_settings)},
+    protect(output, force, *runner.OUTPUTS)
+    with working():
+        experiment = with_scan_options(runner.as_experiment(source), options).changed(
+            asc=asc and str(asc),
+            sequence={"settings": pairs_of(settings), "pulseq_format": pulseq_format},
+            reconstruction={"method": method, "settings": pairs_of(recon_settings)},
         )
         metrics = runner.run(experiment, output)
     print(f"NRMSE {metrics['nrmse']:.3g}")
+    if metrics["failed_checks"]:
+        print(f"The sequence fails these checks: {', '.join(metrics['failed_checks'])}")
     for name, scores in metrics.get("activation", {}).items():
         if "roc_area" in scores:
             change = f"{scores['percent_change']:.2f}% signal change (true {scores['true_percent_change']:.2f}%)"
@@ -251,23 +239,16 @@ def study(
     name: str,
     output: Output,
     quick: Annotated[bool, Option("--quick", help="At a size that takes under two minutes.")] = False,
+    force: Force = False,
 ) -> None:
     """Repeat a paper's experiments, and report each claim beside what is measured."""
+    protect(output, force, "report.html", "claims.json")
     from spinloop.report.page import cell
     from spinloop.studies import run_study
 
-    with _working():
+    with working():
         claims = run_study(name, output, quick)
     for claim in claims:
         verdict = "holds" if claim.holds else "differs"
         print(f"{verdict:<8}{claim.claim}. Paper: {cell(claim.paper)}; measured: {cell(claim.measured)}")
     print(f"Report: {output / 'report.html'}")
-
-
-def main() -> None:
-    """Exit status: 0 done, 2 bad input."""
-    try:
-        app()
-    except (InputError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)

@@ -1,0 +1,114 @@
+"""What the commands share: their options, progress and warnings, and the guard on earlier results."""
+
+import tomllib
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from spinloop.errors import AccuracyWarning, InputError, InputWarning
+
+if TYPE_CHECKING:
+    from spinloop.pipeline import Experiment
+    from spinloop.sequences import Scanner
+
+Pairs = list[str] | None
+Output = Annotated[Path, Option("--output", "-o", help="Where to write.")]
+Force = Annotated[bool, Option("--force", help="Replace an earlier result.")]
+Asc = Annotated[Path | None, Option(metavar="FILE", help="The site's Siemens .asc file, for nerves and acoustics.")]
+Format = Annotated[
+    str | None, Option("--format", metavar="1.4|1.5", help="By default the newest that the scanner reads.")
+]
+Set = Annotated[Pairs, Option("--set", metavar="KEY=VALUE", help="A setting; `spinloop list NAME` shows them.")]
+ReconSet = Annotated[Pairs, Option("--recon-set", metavar="KEY=VALUE", help="A setting of the method.")]
+SoftDelay = Annotated[Pairs, Option(metavar="NAME=SECONDS", help="A soft delay of the .seq file.")]
+ScannerName = Annotated[
+    str | None, Option("--scanner", metavar="NAME|FILE", help="By default the file's own, or siemens-trio.")
+]
+PhantomName = Annotated[str | None, Option("--phantom", metavar="NAME|FILE", help="By default brain, or the paper's.")]
+CoilsName = Annotated[str | None, Option("--coils", metavar="NAME|FILE", help="By default head8, or the paper's.")]
+VoxelSize = Annotated[float | None, Option(help="Of a built-in phantom, in m. By default half the image's.")]
+Noise = Annotated[float | None, Option(help="Thermal noise, where 1 is typical at 3 T.")]
+Seed = Annotated[int | None, Option(help="For noise, physiology and jitter.")]
+Engine = Annotated[str | None, Option(metavar="auto|pathway|bloch")]
+Tolerance = Annotated[float | None, Option(help="The relative error allowed in the signal; by default 1e-3.")]
+SeqFile = Annotated[Path | None, Option("--seq", help="The sequence, for raw data that does not carry it.")]
+MethodName = Annotated[str | None, Option("--method", metavar="NAME", help="By default the one that suits the file.")]
+
+
+def pairs_of(items: Pairs) -> dict[str, Any]:
+    """KEY=VALUE, where a value is as in TOML, but text needs no quotes and a list no brackets."""
+
+    def value(text: str) -> Any:
+        try:
+            return tomllib.loads(f"v = {text}")["v"]
+        except tomllib.TOMLDecodeError:
+            return [value(part.strip()) for part in text.split(",")] if "," in text else text
+
+    pairs = [item.partition("=") for item in items or ()]
+    for key, mark, _ in pairs:
+        if not mark:
+            raise InputError(f"'{key}' has no value. Write it as KEY=VALUE.")
+    return {key.strip(): value(text.strip()) for key, _, text in pairs}
+
+
+@contextmanager
+def working() -> Iterator[None]:
+    """Progress bars on a terminal, and one line for each warning."""
+    from rich.console import Console
+    from rich.progress import Progress, TaskID
+
+    from spinloop.parallel import reporting_to
+
+    console = Console(stderr=True)
+    bars: dict[str, TaskID] = {}
+    said: set[str] = set()
+
+    def advance(stage: str, done: int, total: int) -> None:
+        if stage not in bars:
+            bars[stage] = progress.add_task(stage)
+        progress.update(bars[stage], completed=done, total=total, visible=done < total)
+
+    def say(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            console.print(f"Warning: {message}", markup=False, highlight=False, soft_wrap=True)
+
+    with (
+        Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
+        reporting_to(advance),
+        warnings.catch_warnings(),
+    ):
+        warnings.showwarning = say
+        for category in (InputWarning, AccuracyWarning):
+            warnings.simplefilter("always", category)
+        yield
+
+
+def with_scan_options(experiment: "Experiment", options: dict[str, Any]) -> "Experiment":
+    return experiment.changed(
+        **{key: options[key] for key in ("scanner", "coils", "seed")},
+        sequence={"soft_delays": pairs_of(options["soft_delay"])},
+        subject={key: options[key] for key in ("phantom", "voxel_size")},
+        simulation={key: options[key] for key in ("engine", "tolerance", "noise")},
+    )
+
+
+def site(name: str, asc: Path | None) -> "Scanner":
+    from spinloop.sequences.scanners import load_scanner
+
+    return load_scanner(name).with_asc(asc) if asc else load_scanner(name)
+
+
+def protect(output: Path, force: bool, *patterns: str) -> None:
+    """Refuse to replace `output`, or with `patterns` the files in that folder that match one."""
+    if output.exists() and output.is_dir() != bool(patterns):
+        raise InputError(
+            f"{output} is a {'file' if patterns else 'folder'}. Give the name of a {'folder' if patterns else 'file'}."
+        )
+    taken = [file for pattern in patterns for file in output.glob(pattern)] if patterns else [output] * output.exists()
+    if taken and not force:
+        raise InputError(f"{taken[0]} already exists. Give another output, or --force to replace it.")

@@ -1,0 +1,37 @@
+"""What can be known of a .seq file before a scanner plays it. Passing does not make a sequence safe."""
+
+from spinloop.formats.files import PathLike
+from spinloop.formats.pulseq import SequenceLike, as_timeline
+from spinloop.formats.timeline import Timeline
+from spinloop.sequences.checks import contrast, gradients, interpreter, physiology, rf, timing
+from spinloop.sequences.checks.verdict import Check, Verdict
+from spinloop.sequences.checks.waveform import Waveform
+from spinloop.sequences.scanners import DEFAULT_SCANNER, SCANNERS, Scanner, load_scanner
+
+__all__ = ["Check", "Verdict", "check", "limits", "scanner_of"]
+
+
+def scanner_of(timeline: Timeline) -> str:
+    """The built-in scanner that the file was designed for, or else the default."""
+    name = timeline.definitions.get("Scanner", "")
+    return name if name in SCANNERS else DEFAULT_SCANNER
+
+
+def limits(timeline: Timeline, scanner: Scanner) -> list[Check]:
+    """The checks that can fail."""
+    waveform = Waveform(timeline, scanner.gradient_raster)
+    return [
+        *timing.checks(timeline, scanner),
+        *interpreter.checks(waveform, scanner),
+        *gradients.checks(waveform, scanner),
+        *rf.checks(timeline, scanner),
+        *physiology.checks(waveform, scanner),
+    ]
+
+
+def check(sequence: SequenceLike, scanner: Scanner | PathLike | None = None) -> Verdict:
+    """All checks of a .seq path or a pypulseq Sequence, timed as `scanner` would play it."""
+    timeline = as_timeline(sequence)
+    target = load_scanner(scanner or scanner_of(timeline))
+    timeline = timeline.with_segment_gap(target.segment_gap or 0.0)
+    return Verdict(timeline.name, target.name, (*limits(timeline, target), *contrast.checks(timeline)))

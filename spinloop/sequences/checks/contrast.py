@@ -1,0 +1,84 @@
+"""TE, TR and flip angles, as the waveforms give them."""
+
+import warnings
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from spinloop.errors import InputWarning
+from spinloop.formats.events import Rf
+from spinloop.formats.geometry import spectrum
+from spinloop.formats.layout import Layout
+from spinloop.formats.timeline import Timeline
+from spinloop.sequences.checks.verdict import Check, block_at
+
+_MOST_PULSES = 64
+
+
+def flip_deg(pulse: Rf) -> float:
+    """The angle by which a pulse tips spins in the middle of its strongest band, by the Bloch equation."""
+    shape = pulse.shape
+    (frequencies, size), strongest = spectrum(shape), shape.values[np.argmax(np.abs(shape.values))]
+    one_axis = np.abs((shape.values * strongest.conjugate()).imag).max() <= 1e-4 * abs(strongest) ** 2
+    if one_axis and size[len(size) // 2] >= 0.9 * size.max():  # The steps add, also beyond 180°.
+        return pulse.flip_deg
+    peak, weak = int(np.argmax(size)), np.flatnonzero(np.append(size < size.max() / 2, True))
+    low, high = weak[weak < peak].max(initial=-1), weak[weak > peak].min()
+    b1, dt = pulse.amplitude * shape.values, np.diff(shape.edges)
+    offset = np.full(len(dt), (frequencies[low + 1] + frequencies[high - 1]) / 2)
+    turns = Rotation.from_rotvec(2 * np.pi * dt[:, None] * np.column_stack([b1.real, b1.imag, offset])).as_matrix()
+    while len(turns) > 1:
+        turns = np.concatenate([turns[1::2] @ turns[:-1:2], turns[len(turns) // 2 * 2 :]])
+    return float(np.degrees(np.arccos(np.clip(turns[0, 2, 2], -1, 1))))
+
+
+def _measured(name: str, timeline: Timeline, values: np.ndarray, time: float, unit: str, key: str = "") -> Check:
+    """The first of `values`, with the others and the file's own definition in the note."""
+    scale, shown = (1e3, " ms") if unit == "s" else (1, "°")
+    others = [f"{value:.5g}" for value in np.unique(np.round(values * scale, 2))]
+    listed = ", ".join(others) if len(others) <= 6 else f"{others[0]} to {others[-1]}"
+    notes = [f"all: {listed}{shown}"] * (len(others) > 1)
+    if (stated := timeline.numbers(key)) is not None:
+        notes.append(f"the file states {stated[0] * scale:.5g}{shown}")
+    return Check(name, "measured", float(values[0]), None, unit, block_at(timeline, time) + 1, time, "; ".join(notes))
+
+
+def _flips(timeline: Timeline, roles: np.ndarray) -> list[Check]:
+    found = []
+    for role, name in (("e", "flip angle"), ("r", "refocusing angle"), ("o", "other pulses")):
+        pulses = np.flatnonzero(roles == role)
+        played = timeline.rf[timeline.rf_blocks[pulses]]
+        events = [timeline.rf_events[i] for i in played[np.sort(np.unique(played, return_index=True)[1])]]
+        kinds = list({(id(event.shape), event.amplitude): event for event in events}.values())
+        if len(kinds) > _MOST_PULSES:
+            kinds = [kinds[0], *(pick(kinds, key=lambda event: event.flip_deg) for pick in (min, max))]
+        if kinds:
+            values, time = np.array([flip_deg(event) for event in kinds]), float(timeline.pulse_centres[pulses[0]])
+            found.append(_measured(name, timeline, values, time, "°", "FlipAngle" * (role == "e")))
+    return found
+
+
+def checks(timeline: Timeline) -> list[Check]:
+    """TE runs from an excitation to where its image crosses the centre of k-space, and TR to the slice's next."""
+    layout, centres, found = Layout(timeline), timeline.pulse_centres, []
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        adcs, times = (values.ravel() for values in layout.echoes) if layout.volumes else (np.zeros(0, int),) * 2
+    adcs, times = adcs[adcs >= 0], times[adcs >= 0]
+    if len(adcs):
+        pulses = layout.trajectory.excitation[adcs]
+        order = np.argsort(np.round(times - centres[pulses], 8), kind="stable")
+        found.append(_measured("TE", timeline, (times - centres[pulses])[order], float(times[order[0]]), "s", "TE"))
+        excitations = np.flatnonzero(layout.trajectory.roles == "e")
+        frequencies = timeline.per_pulse("frequency")
+        own = excitations[frequencies[excitations] == frequencies[pulses[0]]]
+        imaged = np.isin(own, layout.trajectory.excitation[layout.imaging])
+        steps = np.diff(centres[own])
+        steps = steps[imaged[1:] & imaged[:-1]] if imaged.sum() > 1 else steps[imaged[1:]]
+        if len(steps):
+            usual = np.append(np.quantile(steps, 0.5, method="lower"), steps)
+            found.append(_measured("TR", timeline, usual, float(centres[pulses[0]]), "s", "TR"))
+    absent = {"TE": "no ADC reads an echo", "TR": "no imaged slice is excited twice"}
+    found += [
+        Check(name, "not checked", note=why) for name, why in absent.items() if name not in [c.name for c in found]
+    ]
+    return found + _flips(timeline, layout.trajectory.roles)

@@ -1,0 +1,86 @@
+"""What gradients do over time: they stimulate nerves, and drive the coil's acoustic resonances."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, signal
+
+from spinloop.sequences.checks.verdict import Check, block_at, bounded
+from spinloop.sequences.checks.waveform import Waveform
+from spinloop.sequences.scanners import Chronaxie, SafeAxis, Scanner
+
+STIMULATION, SPECTRUM = "nerve stimulation", "acoustic bands"
+_MEMORY = 0.1  # s. Of a step of the gradient, the chronaxie model then keeps under 1e-4.
+_WINDOW, _STEP = 0.05, 2e-5  # s, of the spectrum.
+
+
+def safe_response(slew: np.ndarray, axes: tuple[SafeAxis, ...], step: float) -> np.ndarray:
+    """(time, axis): the fraction of the limit. The filters are discretised as in pypulseq's `calculate_pns`."""
+
+    def smoothed(values: np.ndarray, tau: float) -> np.ndarray:
+        return signal.lfilter([step / (tau + step)], [1, -tau / (tau + step)], values)
+
+    columns = []
+    for own, axis in zip(slew.T, axes, strict=True):
+        parts = (smoothed(x, tau) for x, tau in zip((own, np.abs(own), own), axis.time_constants, strict=True))
+        columns.append(sum(w * np.abs(x) for w, x in zip(axis.weights, parts, strict=True)) * axis.scale / axis.limit)
+    return np.column_stack(columns)
+
+
+def chronaxie_response(slew: np.ndarray, model: Chronaxie, step: float) -> np.ndarray:
+    """(time, axis): the fraction of the threshold, with the kernel integrated exactly over each step."""
+    kernel = -np.diff(model.chronaxie / (model.chronaxie + np.arange(0, _MEMORY, step)))
+    rows = np.ascontiguousarray(slew.T, np.float32)
+    response = signal.oaconvolve(rows, kernel[None].astype(np.float32), axes=1)[:, : len(slew)].T
+    return response * np.array(model.weights) * model.alpha / model.rheobase
+
+
+def _stimulation(waveform: Waveform, scanner: Scanner) -> Check:
+    safe, model, step = scanner.safe, scanner.chronaxie, waveform.raster
+    respond: Callable[[np.ndarray], np.ndarray]
+    if safe:
+        name, memory = "SAFE", max(_MEMORY, 12 * max(max(axis.time_constants) for axis in safe))
+        respond = lambda slew: safe_response(slew, safe, step)  # noqa: E731
+    elif model:
+        name, memory = "chronaxie", _MEMORY
+        respond = lambda slew: chronaxie_response(slew, model, step)  # noqa: E731
+    else:
+        return Check(STIMULATION, "not checked", note="needs the site's .asc file, or a chronaxie model")
+    worst, when = 0.0, 0.0
+    # The chronaxie kernel is exact for a slew that holds over each raster step, so it takes the corners.
+    for times, values, lead in waveform.sampled(memory, step, 0.5 if safe else 0.0):
+        level = np.linalg.norm(respond(np.diff(values, axis=0, prepend=values[:1]) / step), axis=1)[lead:]
+        if level.max(initial=0) > worst * (1 + 1e-6):
+            worst, when = float(level.max()), float(times[lead + np.argmax(level)])
+    block = block_at(waveform.timeline, when - step)
+    return bounded(STIMULATION, worst, scanner.max_stimulation, "fraction", block, when, f"{name} model")
+
+
+def _spectrum(waveform: Waveform, scanner: Scanner) -> Check:
+    """The amplitude of the strongest tone on any axis, in Hann windows of 50 ms that overlap by three quarters."""
+    size = round(_WINDOW / _STEP)
+    taper = signal.get_window("hann", size).astype(np.float32)
+    frequencies = fft.rfftfreq(4 * size, _STEP)
+    bands = scanner.forbidden_bands
+    if not bands:
+        return Check(SPECTRUM, "not checked", note="needs the site's .asc file, or its forbidden bands")
+    half = frequencies[1] / 2
+    chosen = np.flatnonzero(
+        np.any([(frequencies > low - half) & (frequencies < high + half) for low, high in bands], 0)
+    )
+    worst, when, note = 0.0, 0.0, ""
+    for times, values, _ in waveform.sampled(_WINDOW, _STEP):
+        # The samples begin one window early, so each window holds only what was played.
+        windows = sliding_window_view(values.astype(np.float32), min(size, len(values)), axis=0)[:: size // 4]
+        tones = np.abs(fft.rfft(windows * taper[: windows.shape[2]], 4 * size)[..., chosen]) * 2 / taper.sum()
+        if tones.max() > worst * (1 + 1e-6):
+            window, axis, tone = np.unravel_index(np.argmax(tones), tones.shape)
+            worst, when = float(tones.max()), float(times[0] + (window / 4 + 0.5) * _WINDOW)
+            note = f"{frequencies[chosen[tone]]:.0f} Hz on {'xyz'[axis]}"
+    when = min(max(when, 0.0), waveform.timeline.duration)
+    return bounded(SPECTRUM, worst, scanner.max_band_amplitude, "T/m", block_at(waveform.timeline, when), when, note)
+
+
+def checks(waveform: Waveform, scanner: Scanner) -> list[Check]:
+    return [_stimulation(waveform, scanner), _spectrum(waveform, scanner)]

@@ -1,0 +1,39 @@
+"""Peak B1, and B1 rms and RF energy over the windows of IEC 60601-2-33."""
+
+import numpy as np
+
+from spinloop.formats.events import GAMMA
+from spinloop.formats.timeline import Timeline
+from spinloop.sequences.checks.verdict import Check, bounded
+from spinloop.sequences.scanners import Scanner
+
+_WINDOWS = {"10s": ("10 s", 10.0), "6min": ("6 min", 360.0)}
+
+
+def checks(timeline: Timeline, scanner: Scanner) -> list[Check]:
+    """A pulse that starts in a window counts whole. A scan shorter than a window has its own rms, as if repeated."""
+    blocks, shapes = timeline.rf_blocks, {id(event.shape): event.shape for event in timeline.rf_events}
+    sizes = {key: (np.abs(s.values).max(), np.abs(s.values) ** 2 @ np.diff(s.edges)) for key, s in shapes.items()}
+    each = np.array([sizes[id(event.shape)] for event in timeline.rf_events]).reshape(-1, 2)[timeline.rf[blocks]]
+    shims = np.array([*(np.abs(weights).max(initial=0) for weights in timeline.shims), 1])[timeline.shim[blocks]]
+    amplitude = np.abs(timeline.per_pulse("amplitude")) * shims / GAMMA
+    starts = timeline.starts[blocks] + timeline.per_pulse("delay")
+
+    def worst(name: str, values: np.ndarray, limit: float | None, unit: str, note: str = "") -> Check:
+        if not len(values):
+            return bounded(name, 0.0, limit, unit, None, None, note)
+        pulse = int(np.argmax(values >= values.max() * (1 - 1e-9)))
+        return bounded(name, values[pulse], limit, unit, blocks[pulse], starts[pulse], note)
+
+    found = [worst("peak B1", amplitude * each[:, 0], scanner.max_b1, "T")]
+    total = np.concatenate([[0], np.cumsum(amplitude**2 * each[:, 1])])
+    for key, (label, window) in _WINDOWS.items():
+        energy = total[np.searchsorted(starts, starts + window - 1e-9)] - total[:-1]
+        rms = np.sqrt(energy / max(min(window, timeline.duration), 1e-12))
+        for name, values, field, unit in (
+            (f"B1 rms, {label}", rms, f"max_b1_rms_{key}", "T"),
+            (f"RF energy, {label}", energy, f"max_rf_energy_{key}", "T² s"),
+        ):
+            limit = getattr(scanner, field)
+            found.append(worst(name, values, limit, unit, "" if limit else f"needs the site's {field}"))
+    return found
