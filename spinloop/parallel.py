@@ -5,8 +5,9 @@ Kernels are serial and release the GIL. BLAS is held to one thread while they ru
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -74,6 +75,22 @@ def thread_map(function: Callable[[T], R], items: Iterable[T], stage: str | None
             return list(track(pool.map(function, work), stage, len(work)))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def behind(function: Callable[..., None]) -> Iterator[Callable[..., None]]:
+    """A stand-in for `function` whose calls run in order in another thread, a few behind at most."""
+    waiting: deque[Future[None]] = deque()
+
+    def put(*arguments: object) -> None:
+        waiting.append(pool.submit(function, *arguments))
+        while len(waiting) > 4 * (threads() > 1):
+            waiting.popleft().result()
+
+    with ThreadPoolExecutor(1, initializer=_mark_worker) as pool:
+        yield put
+        for call in waiting:
+            call.result()
 
 
 def track(items: Iterable[T], stage: str | None, total: int) -> Iterator[T]:

@@ -23,7 +23,7 @@ from spinloop.formats.paradigm import Events
 from spinloop.formats.pulseq import SequenceLike, as_timeline, parse_seq
 from spinloop.formats.raw import RawData, Trace
 from spinloop.formats.timeline import Timeline
-from spinloop.parallel import track
+from spinloop.parallel import behind, track
 from spinloop.resources import require_disk
 
 FORMAT = 1
@@ -47,37 +47,40 @@ def mrd_size(timeline: Timeline, coils: int) -> float:
 
 
 def write_mrd(raw: RawData, path: PathLike) -> None:
-    """Write `raw` with its sequence, a part at a time."""
+    """Write `raw` with its sequence, a part at a time. Each is written while the next is made."""
     require_disk(mrd_size(raw.timeline, raw.coils), path)
     timeline, layout = raw.timeline, Layout(raw.timeline)
     heads, (first, lengths) = Heads(raw, layout), _pieces(timeline)
     part = timeline.sample_offsets[:-1] // max(_WRITE_BYTES // (8 * raw.coils), 1)
     borders = np.append(np.flatnonzero(np.diff(part, prepend=-1)), len(part))
+
+    def write(start: int, stop: int, samples: np.ndarray) -> None:
+        own = slice(first[start], first[stop])
+        rows = np.zeros(own.stop - own.start, ismrmrd.hdf5.acquisition_dtype)
+        rows["head"] = heads.of(np.repeat(np.arange(start, stop), np.diff(first[start : stop + 1])))
+        rows["head"]["scan_counter"] = np.arange(own.start, own.stop)
+        rows["head"]["number_of_samples"] = lengths[own]
+        k = layout.trajectory.k(slice(start, stop)).astype(np.float32)
+        radius = np.einsum("ij,ij->i", k, k)
+        data, paths, centres = rows["data"], rows["traj"], rows["head"]["center_sample"]
+        for run, at, length in _runs(lengths[own]):
+            count = run.stop - run.start
+            lines = np.ascontiguousarray(samples[:, at].reshape(raw.coils, count, length).swapaxes(0, 1), np.complex64)
+            centres[run] = np.argmin(radius[at].reshape(count, length), axis=1)
+            pairs = zip(lines.reshape(count, -1).view(np.float32), k[at].reshape(count, -1), strict=True)
+            for row, (line, line_k) in enumerate(pairs, run.start):
+                data[row], paths[row] = line, line_k
+        reserve(samples.nbytes + k.nbytes + 1000 * len(rows))
+        table[own] = rows
+
     with replacing(path) as temporary, _created(temporary) as (file, reserve):
         reserve(0)
         table = file.create_dataset(
             "dataset/data", (len(lengths),), ismrmrd.hdf5.acquisition_dtype, maxshape=(None,), chunks=(256,)
         )
-        for start, stop in track(pairwise(borders), "Simulating", len(borders) - 1):
-            own = slice(first[start], first[stop])
-            rows = np.zeros(own.stop - own.start, table.dtype)
-            rows["head"] = heads.of(np.repeat(np.arange(start, stop), np.diff(first[start : stop + 1])))
-            rows["head"]["scan_counter"] = np.arange(own.start, own.stop)
-            rows["head"]["number_of_samples"] = lengths[own]
-            samples, k = raw.source(start, stop), layout.trajectory.k(slice(start, stop)).astype(np.float32)
-            radius = np.einsum("ij,ij->i", k, k)
-            data, paths, centres = rows["data"], rows["traj"], rows["head"]["center_sample"]
-            for run, at, length in _runs(lengths[own]):
-                count = run.stop - run.start
-                lines = np.ascontiguousarray(
-                    samples[:, at].reshape(raw.coils, count, length).swapaxes(0, 1), np.complex64
-                )
-                centres[run] = np.argmin(radius[at].reshape(count, length), axis=1)
-                pairs = zip(lines.reshape(count, -1).view(np.float32), k[at].reshape(count, -1), strict=True)
-                for row, (line, line_k) in enumerate(pairs, run.start):
-                    data[row], paths[row] = line, line_k
-            reserve(samples.nbytes + k.nbytes + 1000 * len(rows))
-            table[own] = rows
+        with behind(write) as put:
+            for start, stop in track(pairwise(borders), "Simulating", len(borders) - 1):
+                put(start, stop, raw.source(start, stop))
         reserve(len(timeline.text) + sum(trace.values.nbytes for trace in raw.traces.values()))
         xml = heads.xml({"spinloop_format": str(FORMAT), **raw.notes})
         file.create_dataset("dataset/xml", data=[xml.encode()], dtype=h5py.special_dtype(vlen=bytes))

@@ -243,11 +243,14 @@ class Schedule:
         timeline = self.timeline
         events, pulse = timeline.adc[timeline.adc_blocks[adcs]], self.adc_pulse[adcs]
         phases = {event: timeline.adc_events[event].receiver_phase(self.field) for event in np.unique(events)}
+        moved = self.imperfections.drift or self.translations.any()
+        if not (moved or (self._shot_phase - self._turned)[pulse].any() or any(own.any() for own in phases.values())):
+            return None
         counts = np.diff(timeline.sample_offsets[adcs.start : adcs.stop + 1])
         phase = np.concatenate([phases[event] for event in events.tolist()])
         phase += np.repeat((self._shot_phase - self._turned)[pulse], counts)
-        if self.imperfections.drift or self.translations.any():
+        if moved:
             times, owner = timeline.sample_times(adcs), np.repeat(pulse, counts)
             k = self._moment(times) - self._moment(self.centre[owner])
             phase -= self.imperfections.drift_phase(times) + 2 * np.pi * self._own(k, self.pose[owner])[:, 3]
-        return np.exp(1j * phase).astype(np.complex64) if phase.any() else None
+        return np.exp(1j * phase).astype(np.complex64)

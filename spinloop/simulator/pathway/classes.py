@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from spinloop.parallel import spans, thread_map
 from spinloop.simulator.matter import Matter
 from spinloop.simulator.numerics import distinct, fingerprints
 from spinloop.simulator.pathway.interpolation import Axis, SparseGrid
@@ -160,9 +161,11 @@ class Classes:
                 coefficients = level - np.complex64(1j * sign) * slope
             return coefficients[:, self.exact]
         out = np.empty((len(coefficients), len(self.entries)), np.complex64)
-        for start in range(0, len(self.entries), 1024):
-            part = slice(start, start + 1024)
+
+        def fill(part: slice) -> None:
             out[:, part] = coefficients @ self.grid.basis(self._complex(*self._points(self.entries[part]), sign))
+
+        thread_map(fill, spans(len(self.entries), min(max(2**19 // len(self.grid), 1024), 16384)))
         return out
 
     def forget(self) -> None:

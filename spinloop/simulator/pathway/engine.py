@@ -6,18 +6,17 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
 from spinloop.errors import AccuracyWarning
-from spinloop.parallel import spans, thread_map, threads, track
+from spinloop.parallel import spans, thread_map, threads
 from spinloop.phantoms.coils import Coils
 from spinloop.simulator.matter import Exponent, Matter
-from spinloop.simulator.numerics import FAST
 from spinloop.simulator.pathway import epoch
 from spinloop.simulator.pathway.families import Family
 from spinloop.simulator.pathway.plan import Plan
 from spinloop.simulator.pathway.points import Points
-from spinloop.simulator.pathway.repetition import FamilySignal
+from spinloop.simulator.pathway.repetition import Repeats, by_work
+from spinloop.simulator.pathway.signals import FamilySignal
 from spinloop.simulator.pathway.slab import smallest
 from spinloop.simulator.pulses import Z
 from spinloop.simulator.schedule import Schedule
@@ -32,6 +31,7 @@ class _Solved:
 
     number: int
     families: list[FamilySignal]
+    repeats: Repeats
     signal: np.ndarray | None
 
 
@@ -69,14 +69,17 @@ class PathwayEngine:
             self._cached_points.cache_clear()
             found = plan.families(scale)
             families = [FamilySignal(family, plan.setting, self._points, error, self.reuse) for family, error in found]
-            signal = self._sum(families if trial == span else self._rough(found, plan), trial)
+            tried = families if trial == span else self._rough(found, plan)
+            signal = self._sum(tried, Repeats(tried, len(self.coils.noise_covariance)), trial)
             expected = scale * np.sqrt(plan.energies[near].sum() * self._coil_power([family for family, _ in found]))
             ratio = min(float(np.linalg.norm(signal) / expected), 1.0) if expected else 1.0
             if ratio >= _WEAKER or attempt:
                 break
             scale = ratio
         self._report({cause: error / max(ratio, _WEAKER) for cause, error in plan.errors.items()})
-        self._current = _Solved(number, families, signal if trial == span else None)
+        del plan, found
+        repeats = Repeats(families if trial != span else [], len(self.coils.noise_covariance))
+        self._current = _Solved(number, families, repeats, signal if trial == span else None)
         return self._current
 
     def _rough(self, found: list[tuple[Family, float]], plan: Plan) -> list[FamilySignal]:
@@ -148,43 +151,17 @@ class PathwayEngine:
                 continue
             solved = self._solved(number)
             if solved.signal is None:
-                parts.append(self._sum(solved.families, slice(start, stop)))
+                parts.append(self._sum(solved.families, solved.repeats, slice(start, stop)))
             else:
                 parts.append(solved.signal[:, slice(*(offsets[[start, stop]] - offsets[span.start]))].copy())
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    def _sum(self, families: list[FamilySignal], readouts: slice) -> np.ndarray:
+    def _sum(self, families: list[FamilySignal], repeats: Repeats, readouts: slice) -> np.ndarray:
         offsets = self.schedule.readout_offsets - self.schedule.readout_offsets[readouts.start]
         out = np.zeros((len(self.coils.noise_covariance), offsets[readouts.stop]), np.complex64)
-        work = np.array([family.work(readouts) for family in families])
-        # A large family is threaded inside; small ones run side by side.
-        large = work > work.sum() / (2 * threads())
-        small = np.flatnonzero(~large & (work > 0))
-        batches = [*np.flatnonzero(large)[:, None], *(small[own] for own in spans(len(small), 8 * threads()))]
-        for batch in track(batches, "Encoding" if len(batches) > 1 else None, len(batches)):
-            for numbers, signal in thread_map(lambda i: families[i].encode(readouts), batch):
-                for number, own in zip(numbers.tolist(), signal, strict=True):
-                    out[:, offsets[number] : offsets[number + 1]] += own
-        self._combine([item for family in families for item in family.recurring(readouts)], out, offsets)
+        work = [family.work(readouts) for family in families]
+        for _, (numbers, signal) in by_work(lambda i: families[i].encode(readouts), work, "Encoding"):
+            for number, own in zip(numbers.tolist(), signal, strict=True):
+                out[:, offsets[number] : offsets[number + 1]] += own
+        repeats.add_to(out, readouts, offsets)
         return out
-
-    def _combine(
-        self, items: list[tuple[np.ndarray, np.ndarray, np.ndarray]], out: np.ndarray, offsets: np.ndarray
-    ) -> None:
-        """Add each recurring path's weights times its encoded rows, with the coils shared among threads."""
-
-        def fill(coils: slice) -> None:
-            for numbers, weights, rows in items:
-                signal = weights @ rows[:, coils].reshape(len(rows), -1)
-                _scatter(out[coils], offsets[numbers], signal.reshape(len(numbers), -1, rows.shape[2]))
-
-        thread_map(fill, spans(len(out), -(-len(out) // threads())) if items else [])
-
-
-@njit(**FAST)
-def _scatter(out: np.ndarray, starts: np.ndarray, signal: np.ndarray) -> None:
-    for row, start in enumerate(starts):
-        for coil in range(len(out)):
-            source, target = signal[row, coil], out[coil, start:]
-            for sample in range(len(source)):
-                target[sample] += source[sample]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spinloop.parallel import thread_map
 from spinloop.simulator.numerics import distinct, fingerprints, groups, skeleton
 from spinloop.simulator.pathway.classes import Classes
 from spinloop.simulator.pathway.graph import UNITS
@@ -64,7 +65,7 @@ class Family:
 
     def images(self, sign: int) -> np.ndarray:
         """(image, entry): the transverse magnetisation, where τ has this `sign`."""
-        return np.hstack([classes.spread(basis, sign) for classes, basis in self.pieces])
+        return np.hstack(thread_map(lambda piece: piece[0].spread(piece[1], sign), self.pieces))
 
 
 def readout_labels(setting: Setting) -> np.ndarray:

@@ -124,7 +124,3 @@ class SparseGrid:
                 steps.append((places[below], number, point - self.axes[number].points[0], scale))
             self._steps = np.array(steps)
         return self._steps
-
-    def cardinal(self, x: np.ndarray) -> np.ndarray:
-        """Weights (grid point, point) that interpolate values on the grid to `x`."""
-        return np.linalg.solve(self.basis(self.points()).astype(float), self.basis(x))

@@ -38,6 +38,10 @@ class Points:
     def __len__(self) -> int:
         return len(self.voxel)
 
+    def subset(self, chosen: np.ndarray) -> "Points":
+        features = self.features[:, chosen] + self.origin[:, None]
+        return Points.of(features, self.phases, self.size, self.coils, self.voxel[chosen])
+
     @cached_property
     def shape(self) -> np.ndarray:
         return self.index.max(axis=1) + 1
