@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from spinloop.formats.nifti import Image
 from spinloop.formats.paradigm import Events
-from spinloop.report.images import show, views
+from spinloop.formats.figures.images import show, views
 
 
 @dataclass(frozen=True, eq=False)

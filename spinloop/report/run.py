@@ -8,9 +8,9 @@ from spinloop.formats.layout import Layout
 from spinloop.formats.nifti import Image
 from spinloop.formats.raw import RawData
 from spinloop.report.activation import Condition, activation_maps, course_and_roc
-from spinloop.report.images import comparison
+from spinloop.formats.figures.images import comparison
 from spinloop.report.page import Page
-from spinloop.report.scan import k_space, sequence_diagram
+from spinloop.formats.figures.scan import k_space, sequence_diagram
 from spinloop.sequences.checks.verdict import CAUTION, HEADER, Verdict
 
 _NAMES = {

@@ -12,7 +12,7 @@ from spinloop.formats.trajectory import task_start
 from spinloop.parallel import track
 from spinloop.phantoms import Activation, Events, Physiology, head, head8
 from spinloop.recon import interpolate, reconstruct
-from spinloop.report.images import show
+from spinloop.formats.figures.images import show
 from spinloop.sequences import design
 from spinloop.simulator import simulate
 from spinloop.studies.findings import Findings

@@ -11,7 +11,7 @@ from spinloop.formats import read_seq
 from spinloop.formats.layout import Layout
 from spinloop.formats.pulseq import as_timeline
 from spinloop.phantoms import Physiology, head, head8
-from spinloop.simulator.pathway import encoding, lines, slab
+from spinloop.simulator.pathway import encoding, epoch, lines, slab
 from tests import sequences_for_tests as seqs
 from tests.helpers import error, needs_data, public_files, random_coils, random_phantom
 from tests.sequences_for_tests import adc, hard, sequence, trap, wait
@@ -150,3 +150,14 @@ def test_slabs_of_unlike_shape_share_a_family():
     pd[:, :, 1], pd[1:, :, 3], pd[3, 2, 2] = 1, 0, 1
     seq, phantom = as_timeline(seqs.tse()), random_phantom((7, 6, 5), pd=pd)
     assert error(simulate(seq, phantom, tolerance=1e-4).samples, bloch(seq, phantom, None, SPINS["tse"])) < 1e-4
+
+
+def test_pathways_chosen_on_a_pilot_serve_the_whole_run(monkeypatch):
+    timeline = design("epi", matrix=(12, 10), slices=3, frames=150, tr=0.5, te=None)
+    subject = random_phantom((3, 4, 5)).with_effects(Physiology())
+    pilots, find = [], epoch.pilot_of
+    monkeypatch.setattr(epoch, "pilot_of", lambda *arguments: pilots.append(find(*arguments)) or pilots[-1])
+    piloted = simulate(timeline, subject).samples
+    monkeypatch.setattr(epoch, "pilot_of", lambda *_: None)
+    assert pilots[0].epoch.readouts.stop < 250
+    assert error(piloted, simulate(timeline, subject, tolerance=1e-4).samples) < TOLERANCE

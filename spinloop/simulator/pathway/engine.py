@@ -17,7 +17,7 @@ from spinloop.simulator.pathway.plan import Plan
 from spinloop.simulator.pathway.points import Points
 from spinloop.simulator.pathway.repetition import Repeats, by_work
 from spinloop.simulator.pathway.signals import FamilySignal
-from spinloop.simulator.pathway.slab import smallest
+from spinloop.simulator.pathway.terms import smallest
 from spinloop.simulator.pulses import Z
 from spinloop.simulator.schedule import Schedule
 

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinloop.simulator.matter import Exponent
-from spinloop.simulator.numerics import groups
+from spinloop.simulator.numerics import fingerprints, groups
 from spinloop.simulator.pathway.graph import UNITS, Program
 from spinloop.simulator.pulses import R1, R2
 
 _SHORTEST = 8192  # Pulses.
+_PILOT_TIME = 25.0  # s, which hold several breaths.
 _SAME_MOMENT = 5e-3  # 1/m. Files round their amplitudes, so moments meant to be equal differ by less.
 
 
@@ -24,6 +25,50 @@ class Epoch:
     readouts: slice
     program: Program
     kinds: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """The start of an epoch, on which pathways are chosen where the rest only repeats it.
+
+    `twin` gives for each pulse of the whole epoch the first that stands at the same place in the period, and
+    `readout_twin` for each of its readouts a late one in the pilot.
+    """
+
+    epoch: Epoch
+    twin: np.ndarray
+    readout_twin: np.ndarray
+
+
+def pilot_of(exponent: Exponent, whole: Epoch) -> Pilot | None:
+    """None if too little of the epoch repeats."""
+    program, kinds = whole.program, exponent.schedule.readout_kind[whole.readouts]
+    heard = np.diff(np.concatenate([[0], np.cumsum(fingerprints(kinds[:, None]))])[program.first_window])
+    names = fingerprints(np.column_stack([program.kind, program.shift, heard]))[:-1]  # Nothing follows the last.
+    times = np.cumsum(program.shift[:, 0]) * UNITS[0]
+    settled = max(_PILOT_TIME, 6 / max(exponent.matter.spins[[R1, R2]].min(), 1e-9))
+    options = []
+    for period in (len(names) - 1 - np.flatnonzero(names[:-1] == names[-1:]))[::-1][:64].tolist():
+        start = int(np.flatnonzero(names[period:] != names[:-period]).max(initial=-1)) + 1
+        options.append((max(start + 3 * period, int(np.searchsorted(times, times[start] + settled))), start, period))
+    count, start, period = min(options, default=(len(times), 0, 0))
+    last = int(program.first_window[min(count, len(times))])
+    # The last pulse must have its place in the period too.
+    if (
+        count > 0.6 * len(times)
+        or not last
+        or (program.kind[-1], heard[-1]) != (program.kind[-1 - period], heard[-1 - period])
+    ):
+        return None
+    arrays = {name: getattr(program, name)[:count] for name in ("kind", "phase", "shift", "gap", "drifts", "spread")}
+    short = program._replace(**arrays, first_window=program.first_window[: count + 1], windows=program.windows[:last])
+    pulses, readouts = np.arange(len(times)), np.arange(len(kinds))
+    each = max(last - int(program.first_window[count - period]), 1)
+    return Pilot(
+        Epoch(slice(whole.readouts.start, whole.readouts.start + last), short, whole.kinds),
+        np.minimum(pulses, start + (pulses - start) % period),
+        np.minimum(readouts, last - each + (readouts - last) % each),
+    )
 
 
 def split(exponent: Exponent, tolerance: float) -> list[tuple[int, slice]]:

@@ -8,6 +8,9 @@ the key 0. Amplitudes are kept for many lanes, each a class of spins at one posi
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
+
+from spinloop.simulator.numerics import FAST, distinct, fingerprints
 
 UNITS = np.array([1e-10, 1e-7, 1e-7, 1e-7])
 """The step of a key: s, then 1/m."""
@@ -47,16 +50,62 @@ class Graph(NamedTuple):
 
 
 def pruned(graph: Graph, followed: np.ndarray, read: np.ndarray) -> Graph:
-    """The graph with only the slots (node, 3) that are `followed`, and (node, 2) that are `read`."""
+    """The graph with only the slots (node, 3) that are `followed` and (node, 2) that are `read`, and no dead ends."""
+    return Graph(*_pruned(graph.first, graph.keys, graph.target, graph.seen, followed, read))
+
+
+@njit(**FAST)
+def _pruned(
+    first: np.ndarray, keys: np.ndarray, target: np.ndarray, seen: np.ndarray, followed: np.ndarray, read: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    pulses = len(first) - 1
+    useful, fed = np.zeros(len(keys), np.bool_), np.zeros(len(keys), np.bool_)
+    for p in range(pulses - 1, -1, -1):
+        for node in range(first[p], first[p + 1]):
+            useful[node] = node == first[p] or read[node, 0] or read[node, 1]
+            for slot in range(3):
+                if followed[node, slot] and target[node, slot] >= 0:
+                    useful[node] |= useful[first[p + 1] + target[node, slot] // 3]
+    fed[first[:-1]] = True
+    links = np.full(target.shape, -1, np.int32)
+    for p in range(pulses - 1):
+        for node in range(first[p], first[p + 1]):
+            for slot in range(3 if useful[node] and fed[node] else 0):
+                after = first[p + 1] + target[node, slot] // 3
+                if (
+                    (followed[node, slot] or (node == first[p] and slot == 2))
+                    and target[node, slot] >= 0
+                    and useful[after]
+                ):
+                    links[node, slot], fed[after] = target[node, slot], True
+    # A slot that is read stays even if nothing feeds it, so that the rows of amplitudes keep their numbers.
+    kept = (useful & fed) | read[:, 0] | read[:, 1]
+    before = np.concatenate((np.zeros(1, np.int64), np.cumsum(kept)))
+    for p in range(pulses - 1):
+        for node in range(first[p], first[p + 1]):
+            for slot in range(3):
+                if links[node, slot] >= 0:
+                    place = before[first[p + 1] + links[node, slot] // 3] - before[first[p + 1]]
+                    links[node, slot] = 3 * place + links[node, slot] % 3
+    return before[first], keys[kept], links[kept], seen[kept] * read[kept]
+
+
+def tiled(graph: Graph, twin: np.ndarray) -> Graph:
+    """A pilot's graph for all pulses. Each gets all that the pilot's pulses with the same `twin` have."""
     pulse = np.repeat(np.arange(len(graph.first) - 1), np.diff(graph.first))
-    followed = followed & (graph.target >= 0)
-    followed[graph.first[:-2], 2] = True
-    kept = followed.any(axis=1) | read.any(axis=1)
-    kept[graph.first[:-1]] = True
-    before = np.concatenate([[0], np.cumsum(kept)])
-    first = before[graph.first]
-    pulse, target, followed = pulse[kept], graph.target[kept], followed[kept]
-    node = np.where(followed, graph.first[pulse + 1, None] + target // 3, 0)
-    renamed = 3 * (before[node] - first[pulse + 1, None]) + target % 3
-    target = np.where(followed & kept[node], renamed, -1).astype(np.int32)
-    return Graph(first, graph.keys[kept], target, (graph.seen * read)[kept])
+    one, same = distinct(twin[pulse], fingerprints(graph.keys))
+    order = np.lexsort((graph.keys[one].any(axis=1), twin[pulse[one]]))
+    one, same = one[order], np.argsort(order)[same]
+    starts = np.searchsorted(twin[pulse[one]], np.arange(twin.max() + 2))
+    target, seen = np.full((len(one), 3), -1, np.int32), np.zeros((len(one), 2), np.float32)
+    node, slot = np.nonzero(graph.target >= 0)
+    after, into = np.divmod(graph.target[node, slot], 3)
+    target[same[node], slot] = 3 * (same[graph.first[pulse[node] + 1] + after] - starts[twin[pulse[node] + 1]]) + into
+    node, slot = np.nonzero(graph.seen)
+    seen[same[node], slot] = graph.seen[node, slot]
+    counts = np.diff(starts)[twin]
+    first = np.concatenate([[0], np.cumsum(counts)])
+    rows = np.arange(first[-1]) + np.repeat(starts[twin] - first[:-1], counts)
+    target = target[rows]
+    target[first[-2] :] = -1
+    return Graph(first, graph.keys[one][rows], target, seen[rows])

@@ -11,7 +11,8 @@ from spinloop.simulator.pathway import epoch
 from spinloop.simulator.pathway.classes import Coordinates
 from spinloop.simulator.pathway.families import Family, Piece, join, pieces, readout_labels, separate, shares
 from spinloop.simulator.pathway.selection import Selection, sweeps
-from spinloop.simulator.pathway.slab import Setting, Slab, smallest
+from spinloop.simulator.pathway.slab import Setting, Slab
+from spinloop.simulator.pathway.terms import smallest
 
 # Shares of the tolerance, besides those that each slab spends.
 _SILENT_SLABS, _SLAB_RANK, _FAINT, _FAMILY_RANK, _EXPANSIONS = 0.15, 0.1, 0.2, 0.2, 0.15
@@ -30,6 +31,7 @@ class Plan:
         self.setting = Setting(
             exponent,
             own,
+            epoch.pilot_of(exponent, own),
             selection,
             Coordinates(selection.frame, felt),
             *sweeps(schedule.readouts, selection.nodes > 1, matter.voxel_size, tolerance / 30),

@@ -10,12 +10,13 @@ from spinloop.parallel import spans, thread_map
 from spinloop.simulator.matter import Exponent
 from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups
 from spinloop.simulator.pathway.classes import MARGIN, WIDEST, Classes, Coordinates
-from spinloop.simulator.pathway.epoch import Epoch
+from spinloop.simulator.pathway.epoch import Epoch, Pilot
 from spinloop.simulator.pathway.evolution import evolve, integrate, reach
-from spinloop.simulator.pathway.graph import UNITS, Graph, pruned
+from spinloop.simulator.pathway.graph import UNITS, Graph, pruned, tiled
 from spinloop.simulator.pathway.growth import grow
 from spinloop.simulator.pathway.lanes import BUCKETS, W
 from spinloop.simulator.pathway.selection import Selection, Sweep, voxel_points, voxel_weights
+from spinloop.simulator.pathway.terms import Terms, evened, expand, reading, smallest
 from spinloop.simulator.pathway.visibility import visibilities
 from spinloop.simulator.pulses import DIFFUSION, OFF_RESONANCE, R1, R2, Z
 from spinloop.simulator.schedule import diffusion_weight
@@ -37,6 +38,7 @@ class Setting:
 
     exponent: Exponent
     epoch: Epoch
+    pilot: Pilot | None
     selection: Selection
     coordinates: Coordinates
     sweeps: list[Sweep]
@@ -45,39 +47,13 @@ class Setting:
     tolerance: float
 
 
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """Pathways in readouts. Each has a `readout`, a `key` at the pulse before it, and a `part` of its sweep.
-
-    `slot` is its row among the slots that the graph reads, and `weight` the signal's norm for amplitude 1.
-    """
-
-    readout: np.ndarray
-    key: np.ndarray
-    part: np.ndarray
-    slot: np.ndarray
-    weight: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.readout)
-
-    def __getitem__(self, rows: np.ndarray) -> "Terms":
-        return Terms(self.readout[rows], self.key[rows], self.part[rows], self.slot[rows], self.weight[rows])
-
-
-def smallest(energies: np.ndarray, allowed: float) -> np.ndarray:
-    """Marks the smallest `energies` that add up to `allowed` at most."""
-    ordered = np.sort(energies, axis=None)
-    count = np.searchsorted(np.cumsum(ordered, dtype=float), allowed, "right")
-    return energies < ordered[count] if count < len(ordered) else np.ones(energies.shape, bool)
-
-
 class Slab:
     """Energies and errors are those of the signal, by the model of the spectrum in `visibility`."""
 
     def __init__(self, setting: Setting, entries: np.ndarray) -> None:
         self.setting, self.entries, self.matter = setting, entries, setting.exponent.matter
-        self.nodes = setting.selection.nodes
+        self.nodes, self.epoch = setting.selection.nodes, (setting.pilot or setting).epoch
+        self._share = 1.0  # Of the signal's norm, that lies in the pilot.
         weight = np.abs(self.matter.weight[entries])
         self.mass = float(weight.sum(dtype=float))
         size = self.matter.voxel_size
@@ -87,7 +63,7 @@ class Slab:
         extremes[: OFF_RESONANCE + 1] += np.outer([*size / 2, width], [-1, 1])
         # One choice of steps for all classes keeps their amplitudes smooth.
         pulses = setting.exponent.schedule.pulses
-        self._steps = [pulses[kind].steps(extremes, setting.tolerance / 20) for kind in setting.epoch.kinds]
+        self._steps = [pulses[kind].steps(extremes, setting.tolerance / 20) for kind in self.epoch.kinds]
         length, slowest = np.ptp(extremes[: Z + 1], axis=1), [extremes[R2, 0], r2_prime.min(), 0]
         # Over a period of the grid the spectrum's mean is Σ w² / (Σ w)², which a thin or sparse tissue raises.
         floor = np.divide(size, length, out=np.ones(3), where=length > 0)
@@ -145,7 +121,7 @@ class Slab:
 
         table, index = at_points(nodes)
         lanes = table[:, index].swapaxes(0, 1).reshape(len(index), -1)
-        pulses, kinds = self.setting.exponent.schedule.pulses, self.setting.epoch.kinds
+        pulses, kinds = self.setting.exponent.schedule.pulses, self.epoch.kinds
         solved = np.empty((len(lanes), len(kinds), 12, W), np.float32)
         for i, kind in enumerate(kinds):
             table, index = at_points(np.where(pulses[kind].axes, nodes, 1))
@@ -163,27 +139,27 @@ class Slab:
         return self.mass * float(np.sqrt(np.sum(power * self._probe_lanes[2])))
 
     def _grow(self, most: int, floor: float) -> tuple[Graph, np.ndarray, np.ndarray, float]:
-        return grow(self.setting.epoch.program, *self._probe_lanes, self.outline, most, floor)
+        return grow(self.epoch.program, *self._probe_lanes, self.outline, most, floor)
 
     def _evolve(self, graph: Graph, lanes: np.ndarray, solved: np.ndarray, sketched: bool = False) -> np.ndarray:
         """The amplitudes (slot, lane), or the sketch."""
         amplitudes = np.empty((0 if sketched else np.count_nonzero(graph.seen), len(lanes) * W), np.complex64)
         sketch = np.zeros((len(lanes) if sketched else 0, BUCKETS * 2 * W), np.float32)
-        program = self.setting.epoch.program
+        program = self.epoch.program
         evolve(program, graph, lanes, solved, amplitudes, sketch)
         return sketch if sketched else amplitudes
 
     def _terms(self, graph: Graph) -> Terms:
-        setting, program = self.setting, self.setting.epoch.program
+        setting, program = self.setting, self.epoch.program
         node, side = np.nonzero(graph.seen)
         pulse = np.searchsorted(graph.first, node, "right") - 1
-        slot, number = _expand(np.diff(program.first_window)[pulse])
+        slot, number = expand(np.diff(program.first_window)[pulse])
         window = program.first_window[pulse[slot]] + number
         key = (graph.keys[node] * (1 - 2 * side)[:, None])[slot]
         weight = self.mass * np.sqrt(visibilities(key, program.windows[window], self._outline_across))
-        readout = window + setting.epoch.readouts.start
+        readout = window + self.epoch.readouts.start
         parts = np.array([len(sweep.mix) for sweep in setting.sweeps])
-        row, part = _expand(parts[setting.sweep_of[setting.exponent.schedule.readout_kind[readout]]])
+        row, part = expand(parts[setting.sweep_of[setting.exponent.schedule.readout_kind[readout]]])
         return Terms(readout[row], key[row], part, slot[row], weight[row].astype(np.float32))
 
     def _integrals(self, terms: Terms, nodes: np.ndarray) -> np.ndarray:
@@ -230,7 +206,7 @@ class Slab:
             lanes = self._probe_lanes[:2] if probing else self._lanes(spins[:, part], nodes)
             integrate(self._evolve(graph, *lanes), terms.slot, integrals, out[part])
 
-        bytes_each = points * (8 * np.count_nonzero(graph.seen) + 48 * len(self.setting.epoch.kinds))
+        bytes_each = points * (8 * np.count_nonzero(graph.seen) + 48 * len(self.epoch.kinds))
         size = (
             max(
                 min(2**25 // bytes_each, max(-(-len(out) // 2), 256 // points)) // (step := max(W // points, 1)),
@@ -239,7 +215,7 @@ class Slab:
             * step
         )
         thread_map(fill, spans(len(out), len(out) if probing else size))
-        if self.setting.epoch.program.diffusion and len(terms):
+        if self.epoch.program.diffusion and len(terms):
             out *= np.exp(-np.outer(spins[DIFFUSION], self._diffusion_weights(terms)))
         return out
 
@@ -254,11 +230,11 @@ class Slab:
         energy = graph.seen * power[:, :2]
         graph = pruned(graph, graph.target >= 0, ~smallest(energy, 1e-3 * energy.sum()) & (energy > 0))
         terms = self._terms(graph)
-        readouts = self.setting.epoch.readouts
+        readouts, pilot = self.epoch.readouts, self.setting.pilot
         if not len(terms):
-            return np.zeros(readouts.stop - readouts.start), 0.0
+            return np.zeros(len(self.setting.epoch.program.windows)), 0.0
         # The model counts on the slowest relaxation; the signal has each probe's own.
-        window = self.setting.epoch.program.windows[terms.readout - readouts.start]
+        window = self.epoch.program.windows[terms.readout - readouts.start]
         tau = np.abs(terms.key[:, 0] * UNITS[0] + window[:, 1:3].mean(axis=1))
         loss = np.outer(
             self.matter.spins[R2, self.probes] - self.outline[3, 0],
@@ -266,17 +242,20 @@ class Slab:
         )
         loss += np.outer(self.matter.r2_prime[self.probes] - self.outline[3, 1], tau)
         energy = np.sum(np.abs(self._probed(graph, terms, self.nodes) * np.exp(-loss)) ** 2, axis=0)
-        return np.bincount(terms.readout - readouts.start, energy, readouts.stop - readouts.start), self._norm(sketch)
+        energies = np.bincount(terms.readout - readouts.start, energy, readouts.stop - readouts.start)
+        if pilot:
+            self._share = float(np.sqrt((energies.sum() + 1e-300) / (energies[pilot.readout_twin].sum() + 1e-300)))
+        return energies[pilot.readout_twin] if pilot else energies, self._norm(sketch) / self._share
 
     def _plan(self, allowed: float, at_most: float) -> Graph:
         """A graph large enough that a larger one changes little, cut down to what reaches the readouts."""
-        program = self.setting.epoch.program
+        program = self.epoch.program
         origin = np.zeros((len(program.windows), 4), np.int64)
         centred = program.windows.copy()
         centred[:, 4:] -= np.tile(centred[:, 4:7] + centred[:, 7:], 2) / 2
         # The amplitude that would give the allowed error if it sat at the centre of k-space in every readout.
         faint = allowed / self.mass / np.sqrt(visibilities(origin, centred, self.outline).sum() + 1e-300)
-        limit = max(min(_MOST_NODES // len(program.kind), _MOST_SLOTS), 4 * _FEWEST_SLOTS)
+        limit = max(min(_MOST_NODES // len(self.setting.epoch.program.kind), _MOST_SLOTS), 4 * _FEWEST_SLOTS)
         most = _FEWEST_SLOTS
         earlier: tuple[np.ndarray, float] | None = None
         while True:
@@ -294,10 +273,10 @@ class Slab:
         lanes, solved, shares = self._probe_lanes
         pulse = np.repeat(np.arange(len(program.kind)), np.diff(graph.first))
         names = fingerprints(graph.keys) + fingerprints(program.kind[:, None])[pulse]
-        matters = _evened(power * reach(program, graph, lanes, solved, shares), names)
-        heard = np.append(self.setting.exponent.schedule.readout_kind[self.setting.epoch.readouts], -1)
+        matters = evened(power * reach(program, graph, lanes, solved, shares), names)
+        heard = np.append(self.setting.exponent.schedule.readout_kind[self.epoch.readouts], -1)
         heard = np.where(np.diff(program.first_window) > 0, heard[program.first_window[:-1]], -1)
-        energy = _evened(graph.seen * power[:, :2], names + 7919 * heard[pulse]) * (graph.seen > 0)
+        energy = evened(graph.seen * power[:, :2], names + 7919 * heard[pulse]) * (graph.seen > 0)
         budget = max(_PRUNING * allowed, self.errors["pathways"] / 2) / self.mass
         read = ~smallest(energy, budget**2 / 2) & (energy > 0)
         for caution in 10.0 ** np.arange(-0.5, -6, -0.75):
@@ -312,7 +291,28 @@ class Slab:
 
         A graph that has grown costly is held only to `at_most`.
         """
-        self.nodes = self.setting.selection.nodes
+        pilot = self.setting.pilot
+        self.nodes, self.epoch = self.setting.selection.nodes, (pilot or self.setting).epoch
+        chosen = self._choose(allowed * self._share, at_most * self._share)
+        self.errors = {cause: error / self._share for cause, error in self.errors.items()}
+        if chosen is None:
+            return None
+        graph, terms = chosen
+        if pilot:
+            self.epoch, graph, names = self.setting.epoch, tiled(graph, pilot.twin), self._names(terms)
+            terms = self._terms(graph)
+            graph, terms = reading(graph, terms[np.isin(self._names(terms), names)])
+        return terms, self._classes(graph, terms, _CLASSES * max(allowed, self.errors["pathways"]))
+
+    def _names(self, terms: Terms) -> np.ndarray:
+        """Equal for a pathway in all the frames in which it recurs."""
+        schedule = self.setting.exponent.schedule
+        kinds = schedule.readout_kind[terms.readout], schedule.pulse_kind[schedule.readout_pulse[terms.readout]]
+        return fingerprints(np.column_stack([terms.key, terms.part, *kinds]))
+
+    def _choose(self, allowed: float, at_most: float) -> tuple[Graph, Terms] | None:
+        """Set the points across a voxel, and find the terms that matter and the graph that leads to them."""
+        self.errors = {}
         graph = self._plan(allowed, at_most)
         # Where the graph cannot reach the tolerance, nothing is gained by holding the rest to it.
         allowed = max(allowed, self.errors["pathways"])
@@ -332,20 +332,11 @@ class Slab:
             self.nodes, amplitudes = finer, better
         del self._probe_lanes
         energy = np.sum(np.abs(amplitudes) ** 2, axis=0)
-        schedule = self.setting.exponent.schedule
-        kinds = schedule.readout_kind[terms.readout], schedule.pulse_kind[schedule.readout_pulse[terms.readout]]
-        names = fingerprints(np.column_stack([terms.key, terms.part, *kinds]))
-        kept = ~smallest(_evened(energy[:, None], names)[:, 0], (_TERMS * allowed) ** 2)
-        kept[np.argsort(-energy)[_MOST_TERMS + 3 * len(np.unique(terms.readout * 64 + terms.part)) :]] = False
+        kept = ~smallest(evened(energy[:, None], self._names(terms))[:, 0], (_TERMS * allowed) ** 2)
+        most = _MOST_TERMS * len(self.epoch.program.windows) // len(self.setting.epoch.program.windows)
+        kept[np.argsort(-energy)[most + 3 * len(np.unique(terms.readout * 64 + terms.part)) :]] = False
         self.errors["terms"] = float(np.sqrt(energy[~kept].sum()))
-        terms = terms[kept]
-        if not len(terms):
-            return None
-        read = np.zeros(graph.seen.shape, bool)
-        used, slot = np.unique(terms.slot, return_inverse=True)
-        read.flat[np.flatnonzero(graph.seen)[used]] = True
-        terms.slot[:] = slot
-        return terms, self._classes(pruned(graph, graph.target >= 0, read), terms, _CLASSES * allowed)
+        return reading(graph, terms[kept]) if kept.any() else None
 
     def _classes(self, graph: Graph, terms: Terms, allowed: float) -> Classes:
         classes = Classes(self.matter, self.entries, self.setting.coordinates, allowed)
@@ -354,22 +345,6 @@ class Slab:
             classes.take(self._amplitudes(graph, terms, spins, self.nodes, integrals))
         self.errors["classes"] = classes.error
         return classes
-
-
-def _evened(energies: np.ndarray, names: np.ndarray) -> np.ndarray:
-    """`energies` (row, column) as their means over the rows whose hashes `names` end alike.
-
-    A pathway that recurs is then kept in all its frames or in none, and pruning leaves no steps in a time series.
-    """
-    place = names & ((1 << (4 * len(names)).bit_length()) - 1)
-    counts = np.bincount(place)[place]
-    return np.column_stack([np.bincount(place, column)[place] / counts for column in energies.T]).astype(np.float32)
-
-
-def _expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For items that each become `counts` rows: every row's item, and its number within it."""
-    item = np.repeat(np.arange(len(counts)), counts)
-    return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
 
 
 @njit(**FAST)

@@ -8,7 +8,7 @@ from spinloop.analysis.timing import INDICES
 from spinloop.parallel import spans, track
 from spinloop.phantoms import Activation, Events, Phantom, Physiology, head32
 from spinloop.recon.inverse import Forward, JointOperator, Projection, read_projections, solve_joint
-from spinloop.report.images import show
+from spinloop.formats.figures.images import show
 from spinloop.sequences import design
 from spinloop.simulator import simulate
 from spinloop.studies.findings import Findings

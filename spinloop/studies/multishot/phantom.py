@@ -12,7 +12,7 @@ from spinloop.formats.layout import Layout
 from spinloop.parallel import track
 from spinloop.phantoms import Spins, bubble_grid
 from spinloop.recon import reconstruct
-from spinloop.report.images import show
+from spinloop.formats.figures.images import show
 from spinloop.sequences import design
 from spinloop.simulator import EddyCurrent, Imperfections, simulate
 from spinloop.simulator.truth import truth

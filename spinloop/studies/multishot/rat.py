@@ -13,7 +13,7 @@ from spinloop.phantoms import Activation, ContrastAgent, Events, Phantom, rat_he
 from spinloop.phantoms.activation import region_map
 from spinloop.pipeline.catalogue import RAT_PHYSIOLOGY
 from spinloop.recon import reconstruct
-from spinloop.report.images import show
+from spinloop.formats.figures.images import show
 from spinloop.sequences import design
 from spinloop.simulator import Imperfections, simulate
 from spinloop.studies.findings import Findings

@@ -1,0 +1,73 @@
+"""Pathways in readouts, and the rules by which faint ones are left out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from spinloop.simulator.numerics import FAST
+from spinloop.simulator.pathway.graph import Graph, pruned
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Pathways in readouts. Each has a `readout`, a `key` at the pulse before it, and a `part` of its sweep.
+
+    `slot` is its row among the slots that the graph reads, and `weight` the signal's norm for amplitude 1.
+    """
+
+    readout: np.ndarray
+    key: np.ndarray
+    part: np.ndarray
+    slot: np.ndarray
+    weight: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.readout)
+
+    def __getitem__(self, rows: np.ndarray) -> "Terms":
+        return Terms(self.readout[rows], self.key[rows], self.part[rows], self.slot[rows], self.weight[rows])
+
+
+def smallest(energies: np.ndarray, allowed: float) -> np.ndarray:
+    """Marks the smallest `energies` that add up to `allowed` at most."""
+    ordered = np.sort(energies, axis=None)
+    count = np.searchsorted(np.cumsum(ordered, dtype=float), allowed, "right")
+    return energies < ordered[count] if count < len(ordered) else np.ones(energies.shape, bool)
+
+
+def reading(graph: Graph, terms: Terms) -> tuple[Graph, Terms]:
+    """The part of `graph` that leads to `terms`, and those with their slots in it."""
+    read = np.zeros(graph.seen.shape, bool)
+    used, terms.slot[:] = np.unique(terms.slot, return_inverse=True)
+    read.flat[np.flatnonzero(graph.seen)[used]] = True
+    return pruned(graph, graph.target >= 0, read), terms
+
+
+@njit(**FAST)
+def evened(energies: np.ndarray, names: np.ndarray) -> np.ndarray:
+    """`energies` (row, column) as their means over the rows whose hashes `names` end alike.
+
+    A pathway that recurs is then kept in all its frames or in none, and pruning leaves no steps in a time series.
+    """
+    mask = (1 << int(np.log2(4 * len(names) + 1) + 1)) - 1
+    number, rows, used = np.full(mask + 1, -1, np.int32), np.empty(len(names), np.int32), 0
+    for row, name in enumerate(names):
+        if number[name & mask] < 0:
+            number[name & mask], used = used, used + 1
+        rows[row] = number[name & mask]
+    sums, counts, out = np.zeros((used, energies.shape[1])), np.zeros(used), np.empty(energies.shape, np.float32)
+    for row, place in enumerate(rows):
+        counts[place] += 1
+        for column in range(energies.shape[1]):
+            sums[place, column] += energies[row, column]
+    for row, place in enumerate(rows):
+        for column in range(energies.shape[1]):
+            out[row, column] = sums[place, column] / counts[place]
+    return out
+
+
+def expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For items that each become `counts` rows: every row's item, and its number within it."""
+    item = np.repeat(np.arange(len(counts)), counts)
+    return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
