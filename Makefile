@@ -16,7 +16,7 @@ demo: .venv/.installed
 	$(BIN)/spinloop run examples/demo.toml -o demo --force
 
 test: .venv/.dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -24,7 +24,14 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: .venv/.installed
-	$(BIN)/python benchmarks/projection.py
+# The peers' licences differ from ours, so they have an environment of their own.
+.peers/.installed:
+	$(PYTHON) -m venv .peers
+	.peers/bin/python -m pip install --quiet torch==2.13.0
+	.peers/bin/python -m pip install --quiet MRzeroCore==1.2.0 pypulseqpp==0.0.53 psutil xarray
+	.peers/bin/python -m pip install --quiet --no-deps blochsimulator==2.9.5
+	touch $@
+
+benchmark: .venv/.installed .peers/.installed
+	$(BIN)/python benchmarks/peers.py .peers/bin/python
 	$(BIN)/python benchmarks/long_run.py
-	$(BIN)/python benchmarks/inverse.py

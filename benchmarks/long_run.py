@@ -1,37 +1,42 @@
-"""Time and peak memory of `simulate` and `recon` as the number of frames grows tenfold."""
+"""Whole fMRI runs through the command line, against their own scan time: `long_run.py [es-ini] [sms] [epi]`."""
 
-import os
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+from measure import spinloop
 
-def measure(command: str, folder: str) -> tuple[float, float]:
-    """The seconds and the peak MB of a spinloop command."""
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "spinloop", *command.split()], cwd=folder, stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = status
-    if status:
-        raise SystemExit(f"spinloop {command} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
+from spinloop.formats import read_seq
+
+RUNS = {
+    "es-ini": ["es-ini --set frames=7200"],
+    "sms": ["sms --set preset=whole-brain --set frames=375"],
+    "epi": [f"epi --set slices=1 --set tr=0.5 --set frames={frames}" for frames in (300, 3000)],
+}
+
+
+def floor(size: int, folder: str) -> float:
+    """The seconds that numpy takes to draw `size` bytes of noise and to write them, scaled from a tenth."""
+    rng, start = np.random.default_rng(0), time.perf_counter()
+    with Path(folder, "noise").open("wb") as file:
+        for _ in range(64):
+            file.write(rng.standard_normal(size // 2560, np.float32))
+    return 10 * (time.perf_counter() - start)
 
 
 def main() -> None:
-    print("frames  scan (s)  raw (MB)  simulate (s, MB)  recon (s, MB)")
-    with tempfile.TemporaryDirectory() as folder:
-        for frames in (300, 3000):
-            measure(f"design epi --set slices=1 --set tr=0.5 --set frames={frames} -o a.seq", folder)
-            simulated = measure("simulate a.seq --phantom brain-fmri --coils head32 --noise 1 -o a.h5", folder)
-            reconstructed = measure("recon a.h5 -o a.nii.gz", folder)
-            size = Path(folder, "a.h5").stat().st_size / 1e6
+    print(f"--help: {min(spinloop('--help', '.')[0] for _ in range(3)):.2f} s")
+    for protocol in (line for name in sys.argv[1:] or RUNS for line in RUNS[name]):
+        with tempfile.TemporaryDirectory() as folder:
+            spinloop(f"design {protocol} -o a.seq", folder)
+            seconds, peak = spinloop("simulate a.seq --phantom brain-fmri --coils head32 --noise 1 -o a.h5", folder)
+            scan, size = read_seq(Path(folder, "a.seq")).duration, Path(folder, "a.h5").stat().st_size
             print(
-                f"{frames:6}  {frames / 2:8.0f}  {size:8.0f}"
-                + "".join(f"  {s:8.1f} {mb:6.0f}" for s, mb in (simulated, reconstructed))
+                f"{protocol}: {seconds:.0f} s, {seconds / scan:.2f} of the scan's {scan:.0f} s, in {peak:.1f} GB; "
+                f"{seconds / floor(size, folder):.1f} times the drawing and writing of its {size / 1e9:.1f} GB",
+                flush=True,
             )
 
 

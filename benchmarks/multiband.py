@@ -1,11 +1,10 @@
 """The paper's multiband scan, 490 frames of 96² with 8 slices and 8 coils: `recon` against the scan's own time."""
 
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from long_run import measure
+from measure import spinloop
 
 from spinloop import design, simulate
 from spinloop.formats import write_mrd
@@ -25,11 +24,10 @@ def scan(bands: int, path: Path) -> None:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for bands in (2, 8):
-            with ProcessPoolExecutor(1) as pool:  # A command's peak memory starts at this process's.
-                pool.submit(scan, bands, Path(folder, "a.h5")).result()
+            scan(bands, Path(folder, "a.h5"))
             for method in ("mspecs", "slice-grappa"):
-                seconds, megabytes = measure(f"recon a.h5 --method {method} -o a.nii", folder)
-                print(f"multiband {bands}, {method}: {seconds / FRAMES:.3f} of the frames' time, {megabytes:.0f} MB")
+                seconds, peak = spinloop(f"recon a.h5 --method {method} -o a.nii --force", folder)
+                print(f"multiband {bands}, {method}: {seconds / FRAMES:.3f} of the frames' time, {peak:.1f} GB")
 
 
 if __name__ == "__main__":

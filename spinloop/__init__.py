@@ -6,13 +6,23 @@ from typing import TYPE_CHECKING, Any
 from spinloop.errors import AccuracyWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
-    from spinloop.pipeline import run
+    from spinloop.pipeline import run, sweep
     from spinloop.recon import reconstruct
     from spinloop.sequences import check, design
     from spinloop.simulator import simulate
 
 __version__ = "0.1.0"
-__all__ = ["AccuracyWarning", "InputError", "InputWarning", "check", "design", "reconstruct", "run", "simulate"]
+__all__ = [
+    "AccuracyWarning",
+    "InputError",
+    "InputWarning",
+    "check",
+    "design",
+    "reconstruct",
+    "run",
+    "simulate",
+    "sweep",
+]
 
 # Loaded on first use, so that the command line starts without numba, sigpy or pypulseq.
 _HOMES = {
@@ -21,6 +31,7 @@ _HOMES = {
     "reconstruct": "recon",
     "run": "pipeline",
     "simulate": "simulator",
+    "sweep": "pipeline",
 }
 
 

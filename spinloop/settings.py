@@ -1,7 +1,7 @@
 """The base of every record of settings: frozen, self-validating, with errors that name the mend."""
 
 from collections.abc import Mapping
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -47,6 +47,20 @@ def _explain(model: type[BaseModel], error: Mapping[str, Any]) -> str:
     if error["type"] == "value_error":
         return f"{key + ': ' if key else ''}{error['ctx']['error']}"
     return f"'{key}'{note} is {error['input']!r}: {error['msg'].replace('Input should', 'it should')}."
+
+
+Named = TypeVar("Named", bound=type[Settings])
+
+
+def register(registry: dict[str, Any], record: Named, base: type[Settings]) -> Named:
+    """Add a user's subclass of `base` under its `name`. It may replace an earlier one of theirs, but no built-in."""
+    name = getattr(record, "name", None)
+    if not (isinstance(record, type) and issubclass(record, base) and isinstance(name, str)):
+        raise InputError(f'Give a subclass of {base.__name__} that has a name, as in: name = "mine"')
+    if name == "auto" or (name in registry and registry[name].__module__.startswith("spinloop.")):
+        raise InputError(f"'{name}' is the name of a built-in {base.__name__}. Choose another.")
+    registry[name] = record
+    return record
 
 
 def versioned(tables: Mapping[str, Any], newest: int, file: object) -> dict[str, Any]:

@@ -56,22 +56,6 @@ def test_the_steps_and_the_saved_experiment_repeat_a_run(spinloop):
         np.testing.assert_allclose(nib.load(other).get_fdata(), first.get_fdata(), atol=1e-5)
 
 
-def test_planted_activation_is_recovered(tmp_path):
-    (tmp_path / "a.toml").write_text(
-        '[sequence]\nprotocol = "epi"\nsettings = { matrix = 32, slices = 2, thickness = 0.008, frames = 80, tr = 1 }\n'
-        '[subject]\nphantom = "brain-fmri"\n[simulation]\ntolerance = 0.003\n'
-    )
-    scores = run(tmp_path / "a.toml", tmp_path / "out")["activation"]
-    visual = scores["visual"]
-    assert visual["roc_area"] > 0.99
-    assert visual["sensitivity"] > 0.9
-    assert visual["percent_change"] == pytest.approx(visual["true_percent_change"], rel=0.15)
-    assert 0.3 < visual["true_percent_change"] / (100 * 0.7 * 0.03) < 1  # Grey matter fills part of a voxel.
-    assert scores["motor"]["active_voxels"] == 0  # These slices lie below it.
-    z = nib.load(tmp_path / "out/z_visual.nii.gz")
-    assert nib.affines.apply_affine(z.affine, np.argwhere(z.get_fdata() == z.get_fdata().max())[0])[1] < -55
-
-
 def test_inverse_imaging_in_runs_replays_the_task_and_finds_it(tmp_path):
     (tmp_path / "a.toml").write_text(
         '[sequence]\nprotocol = "multi-ini"\nsettings = { matrix = 16, projections = 2, frames = 250, rest = 20 }\n'

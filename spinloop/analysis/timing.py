@@ -1,16 +1,19 @@
 """When a haemodynamic response rises and peaks, and whether two responses differ in that."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
+from spinloop.analysis.design import Design
 from spinloop.errors import InputError
-from spinloop.formats.paradigm import Glover
+from spinloop.formats.paradigm import Events, Glover
 from spinloop.parallel import serial
 
 INDICES = ("onset", "time_to_half", "time_to_peak")
+_DELAYS = np.linspace(-12, 12, 49)  # s. They hold the latencies that a task may have.
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,32 @@ def fit_response(lags: ArrayLike, response: ArrayLike) -> ResponseFit:
     delay, stretch, undershoot = optimize.least_squares(residuals, start, bounds=([-5, 0.4, 0], [8, 2.5, 1])).x.tolist()
     slope, intercept = np.polyfit(_shape(t, delay, stretch, undershoot), y, 1) * scale
     return ResponseFit(float(slope), delay, stretch, undershoot, float(level + intercept))
+
+
+@serial()
+def response_delay(series: Sequence[tuple[np.ndarray, np.ndarray, Design]], name: str, events: Events) -> float:
+    """The delay in s of the canonical response to `events` that fits all `series` best; NaN if none is within 12 s.
+
+    Each series is its times, its values and a design, whose regressors but those of `name` are fitted beside the
+    response. Each has an amplitude of its own. Since a response of the other sign half a period later may fit as
+    well, the search starts at no delay and goes uphill.
+    """
+    others = [linalg.orth(np.delete(design.matrix, design.of(name), axis=1)) for _, _, design in series]
+
+    def misfit(delay: float) -> float:
+        total = 0.0
+        for (times, values, _), basis in zip(series, others, strict=True):
+            model = events.response(times - delay)
+            model -= basis @ (basis.T @ model)
+            total -= (model @ values) ** 2 / (model @ model + 1e-12)
+        return total
+
+    best, step = len(_DELAYS) // 2, 1 if misfit(0.5) < misfit(-0.5) else -1
+    while misfit(_DELAYS[best + step]) < misfit(_DELAYS[best]):
+        best += step
+        if best in (0, len(_DELAYS) - 1):
+            return np.nan
+    return float(optimize.minimize_scalar(misfit, bounds=_DELAYS[[best - 1, best + 1]], options={"xatol": 1e-5}).x)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from spinloop.cli.options import (
     PhantomName,
     ReconSet,
     ScannerName,
+    Scheduler,
     Seed,
     SeqFile,
     Set,
@@ -223,15 +224,31 @@ def run(
             sequence={"settings": pairs_of(settings), "pulseq_format": pulseq_format},
             reconstruction={"method": method, "settings": pairs_of(recon_settings)},
         )
-        metrics = runner.run(experiment, output)
-    print(f"NRMSE {metrics['nrmse']:.3g}")
-    if metrics["failed_checks"]:
-        print(f"The sequence fails these checks: {', '.join(metrics['failed_checks'])}")
-    for name, scores in metrics.get("activation", {}).items():
-        if "roc_area" in scores:
-            change = f"{scores['percent_change']:.2f}% signal change (true {scores['true_percent_change']:.2f}%)"
-            print(f"{name}: {change}, ROC area {scores['roc_area']:.3f}")
+        result = runner.run(experiment, output)
+    print(f"{result}\nReport: {output / 'report.html'}")
+
+
+@app.command()
+def sweep(
+    experiment: Annotated[Path, Argument(metavar="EXPERIMENT.toml")],
+    output: Output,
+    scheduler: Scheduler = None,
+    force: Force = False,
+) -> None:
+    """Score an experiment at each point of its table [sweep]. The exit status is 1 if a point fails."""
+    from spinloop.pipeline import cluster, sweeping
+
+    with working():
+        work = sweeping.Sweep(experiment, output)
+        protect(output, force or work.resumes, *sweeping.OUTPUTS)
+        with cluster.on_cluster(scheduler):
+            result = work.run()
+    for row in result.failures:
+        print(f"Failed at {', '.join(f'{key} = {row[key]}' for key in (*result.keys, 'seed'))}: {row['error']}")
+    print(f"{len(work.points) - len(result.failures)} of {len(work.points)} points: {output / 'results.csv'}")
     print(f"Report: {output / 'report.html'}")
+    if result.failures:
+        raise typer.Exit(1)
 
 
 @app.command()
@@ -239,6 +256,7 @@ def study(
     name: str,
     output: Output,
     quick: Annotated[bool, Option("--quick", help="At a size that takes under two minutes.")] = False,
+    scheduler: Scheduler = None,
     force: Force = False,
 ) -> None:
     """Repeat a paper's experiments, and report each claim beside what is measured."""
@@ -247,7 +265,7 @@ def study(
     from spinloop.studies import run_study
 
     with working():
-        claims = run_study(name, output, quick)
+        claims = run_study(name, output, quick, scheduler)
     for claim in claims:
         verdict = "holds" if claim.holds else "differs"
         print(f"{verdict:<8}{claim.claim}. Paper: {cell(claim.paper)}; measured: {cell(claim.measured)}")

@@ -36,6 +36,7 @@ Seed = Annotated[int | None, Option(help="For noise, physiology and jitter.")]
 Engine = Annotated[str | None, Option(metavar="auto|pathway|bloch")]
 Tolerance = Annotated[float | None, Option(help="The relative error allowed in the signal; by default 1e-3.")]
 SeqFile = Annotated[Path | None, Option("--seq", help="The sequence, for raw data that does not carry it.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler; by default this machine works.")]
 MethodName = Annotated[str | None, Option("--method", metavar="NAME", help="By default the one that suits the file.")]
 
 

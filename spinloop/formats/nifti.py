@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import nibabel as nib
 import numpy as np
@@ -17,6 +18,9 @@ from spinloop.errors import InputError, InputWarning
 from spinloop.formats.files import PathLike, existing, replacing
 from spinloop.parallel import spans, thread_map
 from spinloop.resources import require_disk, require_memory
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _METRES = {"meter": 1.0, "mm": 1e-3, "micron": 1e-6, "unknown": 1e-3}
 _SECONDS = {"msec": 1e-3, "usec": 1e-6}
@@ -52,6 +56,12 @@ class Image:
         index = (positions - self.affine[:3, 3]) @ np.linalg.inv(self.affine[:3, :3]).T
         values = np.nan_to_num(self.data).astype(np.float32)
         return ndimage.map_coordinates(values, np.moveaxis(index, -1, 0), order=0, mode="grid-constant")
+
+    def plot(self, frame: int = 0) -> "Figure":
+        """The magnitude of one frame, cut through the middle."""
+        from spinloop.formats.figures import images, on_screen
+
+        return images.cuts_of(self.canonical(), frame, on_screen)
 
     def canonical(self) -> "Image":
         """The same image with its axes in the order and direction closest to x, y, z."""
@@ -133,13 +143,6 @@ def _header(image: Image, dtype: np.dtype, volumes: int) -> bytes:
     buffer = io.BytesIO()
     header.write_to(buffer)
     return buffer.getvalue()
-
-
-def nifti_chunks(path: PathLike) -> Iterator[np.ndarray]:
-    """The volumes of a 4D file as it is stored, a few at a time."""
-    file = nib.load(path, keep_file_open=True)
-    for part in spans(file.shape[3], 2**23 // int(np.prod(file.shape[:3]))):
-        yield np.asarray(file.dataobj[..., part])
 
 
 def check_nifti_name(path: PathLike) -> None:

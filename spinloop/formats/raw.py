@@ -4,13 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from dataclasses import field as default
 from functools import cached_property
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from spinloop.formats.paradigm import Events
 from spinloop.formats.timeline import Timeline
 from spinloop.resources import require_memory
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,13 @@ class RawData:
 
     def __repr__(self) -> str:
         return f"RawData({self.timeline.name!r}, {self.coils} coils, {self.timeline.sample_offsets[-1]} samples)"
+
+    def plot(self) -> "Figure":
+        """The trajectory and the k-space of the first frame's middle slice."""
+        from spinloop.formats.figures import on_screen, scan
+        from spinloop.formats.layout import Layout
+
+        return scan.k_space(self, Layout(self.timeline), on_screen)
 
     @cached_property
     def samples(self) -> np.ndarray:

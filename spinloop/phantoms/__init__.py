@@ -7,12 +7,13 @@ from spinloop.phantoms.coils import CoilMaps, LoopArray, head8, head32, rat_loop
 from spinloop.phantoms.files import read_coils, read_phantom
 from spinloop.phantoms.geometric import bubble_grid, shepp_logan
 from spinloop.phantoms.motion import Motion
-from spinloop.phantoms.objects import Phantom, Spins, Tissue
+from spinloop.phantoms.objects import Change, Phantom, Spins, Tissue
 from spinloop.phantoms.physiology import Physiology
 from spinloop.phantoms.rat import rat_head
 
 __all__ = [
     "Activation",
+    "Change",
     "CoilMaps",
     "ContrastAgent",
     "Events",

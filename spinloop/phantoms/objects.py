@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spinloop.errors import InputError, InputWarning
+from spinloop.errors import InputError, InputWarning, unknown
 from spinloop.formats.paradigm import Events
 from spinloop.phantoms.motion import Motion
 
@@ -22,13 +22,20 @@ class Change:
     """A map times a time course, added to a property of the object.
 
     `quantity` is `r2_prime` (1/s), `off_resonance` (Hz), or `gain` (the signal is multiplied by the
-    exponential). `tissues` scales the map in each named tissue; in the others it counts once.
+    exponential). `course` is a function of an array of times on the clock of the stimuli. `tissues` scales the
+    map in each named tissue; in the others it counts once.
     """
 
     quantity: Literal["r2_prime", "off_resonance", "gain"]
     map: Map
     course: Course
     tissues: Mapping[str, float] = field(default_factory=dict)
+
+    def apply(self, subject: "Subject") -> "Subject":
+        if self.quantity not in (known := ("r2_prime", "off_resonance", "gain")):
+            raise unknown("quantity", self.quantity, known)
+        own = replace(self, map=_checked("The map of a change", self.map, subject.positions().shape[:-1]))
+        return replace(subject, changes=(*subject.changes, own))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,6 +1,8 @@
 """Experiments from end to end."""
 
 from spinloop.pipeline.experiment import Experiment, read_experiment
+from spinloop.pipeline.result import Result
 from spinloop.pipeline.runner import run
+from spinloop.pipeline.sweeping import SweepResult, sweep
 
-__all__ = ["Experiment", "read_experiment", "run"]
+__all__ = ["Experiment", "Result", "SweepResult", "read_experiment", "run", "sweep"]

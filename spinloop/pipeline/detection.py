@@ -10,6 +10,7 @@ from scipy import ndimage
 from spinloop.analysis.design import Design, design_matrix
 from spinloop.analysis.glm import Fit, Glm, z_threshold
 from spinloop.analysis.metrics import roc, roc_area
+from spinloop.analysis.timing import response_delay
 from spinloop.errors import InputError, InputWarning
 from spinloop.formats.nifti import Image
 from spinloop.formats.raw import RawData
@@ -89,6 +90,8 @@ class Detection:
             {name: planted(subject, name, slices) for name in self.stimuli},
         )
         self._parts: list[_Part] = []
+        self._voxel_size = slices.voxel_size
+        self._courses: dict[str, list[np.ndarray]] = {name: [] for name in self.stimuli}
 
     def add(self, image: np.ndarray, truth: np.ndarray) -> None:
         if self.settings.data == "complex" and not np.iscomplexobj(image):
@@ -103,10 +106,27 @@ class Detection:
             own = image[part.voxels]
             part.image.add(own if self.settings.data == "complex" else np.abs(own))
             part.truth.add(truth[part.voxels])
+        for name, where in self._planted.items():
+            self._courses[name].append(np.array([np.abs(image[where]), truth[where]]))
 
-    def times_of(self, voxels: np.ndarray) -> np.ndarray:
-        """The mean time at which `voxels` are sampled in each frame."""
-        return self.times @ np.bincount(self._slice[voxels], minlength=self.times.shape[1]) / voxels.sum()
+    def _timed(self, name: str, active: np.ndarray) -> tuple[dict[str, np.ndarray], float | None]:
+        """The mean courses of the `active` voxels, and by how many s the image's response is later than the truth's."""
+        own, slices = np.concatenate(self._courses[name], axis=2)[:, active[self._planted[name]]], self._slice[active]
+        numbers, counts = np.unique(slices, return_counts=True)
+        delays = []
+        for kind, values in enumerate(own):
+            series = [
+                (
+                    self.times[:, n],
+                    values[slices == n].sum(axis=0, dtype=float) / np.sqrt(count),
+                    self._designs[n][kind],
+                )
+                for n, count in zip(numbers, counts, strict=True)
+            ]
+            delays.append(response_delay(series, name, self.stimuli[name]))
+        image, truth = own.mean(axis=1, dtype=float)
+        courses = {"time": self.times[:, numbers] @ counts / counts.sum(), "image": image, "truth": truth}
+        return courses, None if np.isnan(delays).any() else delays[0] - delays[1]
 
     def finish(self) -> tuple[np.ndarray, dict[str, Condition]]:
         """The tSNR map, and the result for each condition."""
@@ -160,7 +180,7 @@ class Detection:
             "active_voxels": int(active.sum()),
             "false_positive_rate": float(detected[quiet].mean()) if quiet.any() else None,
         }
-        curve = None
+        curve, courses = None, dict[str, np.ndarray]()
         if active.any() and quiet.any():
             judged = active | quiet
             curve = roc(score[judged], active[judged])
@@ -168,6 +188,9 @@ class Detection:
                 100 * float(effect[active].sum() / rest[active].sum())
                 for effect, rest in zip(effects, rests, strict=True)
             ]
+            courses, lateness = self._timed(name, active)
+            strongest = np.argsort(-score[self.mask], kind="stable")[: active.sum()]
+            distance = ndimage.distance_transform_edt(~active, self._voxel_size)[self.mask]
             scores |= {
                 "sensitivity": float(detected[active].mean()),
                 "roc_area": roc_area(score[judged], active[judged]),
@@ -175,5 +198,7 @@ class Detection:
                 "true_percent_change": changes[1],
                 "peak_z": float(score[self.mask].max()),
                 "cnr": float(np.median(cnr[active])),
+                "localisation_error": float(distance[strongest].mean()),
+                "timing_error": lateness,
             }
-        return Condition(maps, active, detected, scores, curve, self.stimuli[name])
+        return Condition(maps, active, detected, scores, curve, self.stimuli[name], courses)

@@ -1,13 +1,15 @@
 """experiment.toml: everything that a run depends on."""
 
 import re
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import tomli_w
 from pydantic import BeforeValidator, Field, model_validator
 
-from spinloop.errors import InputError
+from spinloop.errors import InputError, InputWarning
 from spinloop.formats.files import PathLike, read_toml, write_text
 from spinloop.phantoms.physiology import Physiology
 from spinloop.sequences.scanners import DEFAULT_SCANNER, PulseqFormat, Scanner, load_scanner
@@ -173,24 +175,38 @@ def _merged(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def located(tables: Any, folder: Path) -> Any:
-    """`tables` with the names of files counted from `folder`. A name without an ending is a built-in's."""
+def with_files(tables: Any, change: Callable[[str], str]) -> Any:
+    """`tables` with `change` applied to the name of each file. A name without an ending is a built-in's."""
     if isinstance(tables, list | tuple):
-        return [located(item, folder) for item in tables]
+        return [with_files(item, change) for item in tables]
     if not isinstance(tables, dict):
         return tables
     return {
-        key: str(folder / value)
+        key: change(value)
         if key in _PATHS and isinstance(value, str) and Path(value).suffix
-        else located(value, folder)
+        else with_files(value, change)
         for key, value in tables.items()
     }
 
 
-def read_experiment(path: PathLike) -> Experiment:
-    """Read an experiment. The files that it names are looked for beside it."""
-    tables = located(versioned(read_toml(path), FORMAT, path), Path(path).resolve().parent)
+def located(tables: Any, folder: Path) -> Any:
+    """`tables` with the names of files counted from `folder`."""
+    return with_files(tables, lambda name: str(folder / name))
+
+
+def read_with_sweep(path: PathLike) -> tuple[Experiment, Any]:
+    """An experiment, and its table [sweep] as it stands, or None."""
+    tables = versioned(read_toml(path), FORMAT, path)
+    sweep = tables.pop("sweep", None)
     try:
-        return Experiment(**tables)
+        return Experiment(**located(tables, Path(path).resolve().parent)), sweep
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def read_experiment(path: PathLike) -> Experiment:
+    """Read an experiment. The files that it names are looked for beside it."""
+    experiment, sweep = read_with_sweep(path)
+    if sweep is not None:
+        warnings.warn(f"The table [sweep] of {path} is only for `spinloop sweep`.", InputWarning, stacklevel=2)
+    return experiment

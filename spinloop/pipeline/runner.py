@@ -1,7 +1,10 @@
 """One whole experiment: sequence, raw data, image, truth, scores and report."""
 
 import json
+import tempfile
 import warnings
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +13,15 @@ import numpy as np
 from spinloop.errors import InputError, InputWarning
 from spinloop.formats.files import PathLike, filling, write_text
 from spinloop.formats.mrd import read_mrd, write_mrd
-from spinloop.formats.nifti import Image, nifti_chunks, nifti_writer
+from spinloop.formats.nifti import Image, Series, nifti_writer
 from spinloop.pipeline.acquisition import acquire, make_sequence
 from spinloop.pipeline.detection import Detection
 from spinloop.pipeline.experiment import Experiment, Sequence, located, read_experiment
+from spinloop.pipeline.result import Result
 from spinloop.recon.registry import make_method
 from spinloop.report.activation import Condition
 from spinloop.report.run import RunReport
+from spinloop.report.viewer import Preview
 from spinloop.sequences.checks import check
 from spinloop.simulator.truth import DEFINITION, truth
 
@@ -48,13 +53,8 @@ def as_experiment(source: Experiment | PathLike) -> Experiment:
     )
 
 
-def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
-    """Run a protocol's name, a .seq file, a TOML file or an `Experiment` into `folder`; returns the scores.
-
-    A subject with a task is scanned with typical noise unless the experiment says otherwise, since statistics
-    mean nothing without it.
-    """
-    experiment = Experiment(**located(as_experiment(source).model_dump(), Path.cwd()))
+def _fill(experiment: Experiment, folder: PathLike, report: bool) -> dict[str, Any]:
+    experiment = Experiment(**located(experiment.model_dump(), Path.cwd()))
     experiment, timeline = make_sequence(experiment)
     method = make_method(experiment.reconstruction.method, timeline, **experiment.reconstruction.settings)
     method.check(timeline)
@@ -62,7 +62,6 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
     scan = acquire(experiment, timeline, folder, noise_with_task=1.0)
     experiment = scan.experiment
     with filling(folder, _maps_in(Path(folder))) as scratch:
-        timeline.save(scratch / "sequence.seq")
         write_mrd(scan.raw, scratch / "raw.h5")
         raw, subject, coils = read_mrd(scratch / "raw.h5"), scan.subject, scan.coils
         del scan
@@ -73,63 +72,80 @@ def run(source: Experiment | PathLike, folder: PathLike) -> dict[str, Any]:
                 detection = Detection(plan, raw, subject, experiment.analysis)
             except InputError as error:
                 warnings.warn(f"No activation is analysed. {error}", InputWarning, stacklevel=2)
-        ideal = truth(
-            plan.layout,
-            subject,
-            coils,
-            geometry=plan.geometry,
-            field=raw.field,
-            tolerance=experiment.simulation.tolerance,
-        )
-        volumes = plan.layout.volumes
-        first: tuple[Image, Image] | None = None
-        error_energy = truth_energy = 0.0
-        with (
-            nifti_writer(scratch / "image.nii.gz", volumes) as write_image,
-            nifti_writer(scratch / "truth.nii.gz", volumes) as write_truth,
-        ):
-            for part, true in zip(plan.series, ideal, strict=True):
-                image = Image(np.abs(part.data), part.affine, part.frame_time)
-                write_image(image)
-                write_truth(true)
-                first = first or (
-                    Image(image.data[..., 0].copy(), image.affine),
-                    Image(true.data[..., 0].copy(), true.affine),
-                )
-                error_energy += float(np.sum((image.data - true.data) ** 2, dtype=float))
-                truth_energy += float(np.sum(true.data**2, dtype=float))
-                if not truth_energy:
-                    raise InputError("The sequence excites nothing of the subject. Check the position of its slices.")
-                if detection:
-                    detection.add(part.data, true.data)
-        assert first is not None
+        tolerance = experiment.simulation.tolerance
+        ideal = truth(plan.layout, subject, coils, geometry=plan.geometry, field=raw.field, tolerance=tolerance)
+        preview = Preview(plan.layout.volumes, plan.layout.frame_time, len(raw.stimuli)) if report else None
+        first, nrmse = _compare(plan.series, ideal, [detection, preview], scratch if report else None)
         metrics: dict[str, Any] = {
-            "nrmse": float(np.sqrt(error_energy / truth_energy)),
+            "nrmse": nrmse,
             "method": plan.method,
-            "shape": [*first[0].data.shape, volumes],
+            "shape": [*first[0].data.shape, plan.layout.volumes],
             "scan_time": timeline.duration,
             "frame_time": plan.layout.frame_time,
             "failed_checks": [failure.name for failure in verdict.failures],
             "simulation_error": float(raw.notes["estimated_error"]) if "estimated_error" in raw.notes else None,
+            **plan.notes,
         }
-        metrics |= plan.notes
-        conditions: dict[str, Condition] = {}
-        if detection:
-            conditions = _activation(detection, first[0].affine, scratch, metrics)
-        if experiment.sequence.file:
-            experiment = experiment.changed(sequence={"file": "sequence.seq"})
-        experiment.save(scratch / "experiment.toml")
-        write_text(scratch / "metrics.json", json.dumps(metrics, indent=2, allow_nan=False) + "\n")
-        RunReport(
-            raw, plan.layout, *first, metrics, conditions, verdict, DEFINITION, experiment.toml(), repr(subject)
-        ).save(scratch / "report.html")
+        conditions = _activation(detection, first[0].affine, scratch, metrics) if detection else {}
+        if preview:
+            if experiment.sequence.file:
+                experiment = experiment.changed(sequence={"file": "sequence.seq"})
+            timeline.save(scratch / "sequence.seq")
+            experiment.save(scratch / "experiment.toml")
+            write_text(scratch / "metrics.json", json.dumps(metrics, indent=2, allow_nan=False) + "\n")
+            words = DEFINITION, experiment.toml(), repr(subject)
+            RunReport(raw, plan.layout, *first, preview, metrics, conditions, verdict, *words).save(
+                scratch / "report.html"
+            )
     return metrics
+
+
+def run(source: Experiment | PathLike, folder: PathLike) -> Result:
+    """Run a protocol's name, a .seq file, a TOML file or an `Experiment` into `folder`.
+
+    A subject with a task is scanned with typical noise unless the experiment says otherwise, since statistics
+    mean nothing without it.
+    """
+    return Result(_fill(as_experiment(source), folder, report=True), Path(folder).resolve())
+
+
+def score(experiment: Experiment) -> dict[str, Any]:
+    """Only the scores of `run`. The raw data passes through a temporary folder."""
+    with tempfile.TemporaryDirectory(prefix="spinloop-") as folder:
+        return _fill(experiment, folder, report=False)
+
+
+def _compare(
+    images: Series, ideal: Series, readers: list[Detection | Preview | None], folder: Path | None
+) -> tuple[tuple[Image, Image], float]:
+    """Pass image and truth to the `readers` and into `folder`; returns their first volumes and the NRMSE."""
+    first: tuple[Image, Image] | None = None
+    error_energy = truth_energy = 0.0
+    with ExitStack() as stack:
+        files = [folder / "image.nii.gz", folder / "truth.nii.gz"] if folder else []
+        writers = [stack.enter_context(nifti_writer(file, images.volumes)) for file in files]
+        for part, true in zip(images, ideal, strict=True):
+            image = replace(part, data=np.abs(part.data))
+            for write, own in zip(writers, (image, true), strict=False):
+                write(own)
+            first = first or (
+                Image(image.data[..., 0].copy(), image.affine),
+                Image(true.data[..., 0].copy(), true.affine),
+            )
+            error_energy += float(np.sum((image.data - true.data) ** 2, dtype=float))
+            truth_energy += float(np.sum(true.data**2, dtype=float))
+            if not truth_energy:
+                raise InputError("The sequence excites nothing of the subject. Check the position of its slices.")
+            for reader in filter(None, readers):
+                reader.add(part.data, true.data)
+    assert first is not None
+    return first, float(np.sqrt(error_energy / truth_energy))
 
 
 def _activation(
     detection: Detection, affine: np.ndarray, folder: Path, metrics: dict[str, Any]
 ) -> dict[str, Condition]:
-    """Write the maps, add the scores to `metrics`, and give each condition its time courses."""
+    """Write the maps, and add the scores to `metrics`."""
     tsnr, conditions = detection.finish()
     Image(tsnr, affine).save(folder / "tsnr.nii.gz")
     metrics["tsnr"] = float(np.median(tsnr[detection.mask]))
@@ -137,10 +153,4 @@ def _activation(
     for name, condition in conditions.items():
         for kind, values in condition.maps.items():
             Image(values, affine).save(folder / f"{kind}_{name}.nii.gz")
-    shown = [condition for condition in conditions.values() if condition.active.any()]
-    for kind in ("image", "truth") if shown else ():
-        means = [[chunk[c.active].mean(axis=0) for c in shown] for chunk in nifti_chunks(folder / f"{kind}.nii.gz")]
-        for condition, course in zip(shown, np.hstack(means), strict=True):
-            condition.courses[kind] = course
-            condition.courses["time"] = detection.times_of(condition.active)
     return conditions

@@ -1,13 +1,16 @@
 """Reconstruction from raw data and its .seq, and nothing else."""
 
+from spinloop.recon.custom import ImageData, ImageMethod
 from spinloop.recon.field import field_map
 from spinloop.recon.ghosts import odd_even_phase, pointwise_phase
 from spinloop.recon.interpolation import interpolate
 from spinloop.recon.navigators import navigator_offsets, realigned
 from spinloop.recon.partial_fourier import form_image
-from spinloop.recon.registry import reconstruct
+from spinloop.recon.registry import reconstruct, register_method
 
 __all__ = [
+    "ImageData",
+    "ImageMethod",
     "field_map",
     "form_image",
     "interpolate",
@@ -16,4 +19,5 @@ __all__ = [
     "pointwise_phase",
     "realigned",
     "reconstruct",
+    "register_method",
 ]

@@ -16,7 +16,7 @@ from spinloop.recon.coils import SMALLEST_CALIBRATION, espirit, own_scale
 from spinloop.recon.field import field_on, unwarping
 from spinloop.recon.interpolation import refined
 from spinloop.recon.lines import Lines, units
-from spinloop.recon.operators import cartesian_sense, least_squares
+from spinloop.recon.operators import CartesianSense, least_squares
 from spinloop.recon.options import Options
 from spinloop.recon.partial_fourier import form_image
 from spinloop.recon.shots import Shots
@@ -118,7 +118,7 @@ class Cartesian:
         grid, mask = self.lines.gridded(profiles, adcs)
         if sense and has_gaps(mask):
             maps, data = self._maps[number][0], np.tensordot(self.white, grid, 1)
-            images = least_squares(cartesian_sense(maps, mask), data, self.options.damping, self.options.iterations)[
+            images = least_squares(CartesianSense(maps, mask), data, self.options.damping, self.options.iterations)[
                 None
             ]
         else:

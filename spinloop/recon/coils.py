@@ -3,15 +3,20 @@
 import warnings
 
 import numpy as np
-import sigpy.mri
+import sigpy as sp
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
 from spinloop.errors import InputWarning
 from spinloop.formats.layout import Layout
 from spinloop.formats.raw import RawData
-from spinloop.parallel import serial
+from spinloop.parallel import serial, spans, thread_map
 
 SMALLEST_CALIBRATION = 8
 """Lines along each axis."""
+
+_NULL_SPACE = 0.02  # Of the largest singular value.
+_POWER_STEPS = 30
 
 
 def noise_covariance(raw: RawData, layout: Layout) -> np.ndarray | None:
@@ -37,24 +42,47 @@ def whitener(covariance: np.ndarray | None, coils: int) -> np.ndarray:
     return (vectors / sizes[..., None, :]).conj().swapaxes(-1, -2).astype(np.complex64)
 
 
+def _correlations(calibration: np.ndarray, size: int) -> np.ndarray:
+    """(lag, …, coil, coil) of the kernels that span the patches of `calibration`, with lags in the order of an FFT."""
+    axes = tuple(range(1, calibration.ndim))
+    patches = np.moveaxis(sliding_window_view(calibration, (size,) * len(axes), axes), 0, len(axes))
+    rows = patches.reshape(np.prod(patches.shape[: len(axes)]), -1).astype(complex)
+    powers, vectors = np.linalg.eigh(rows @ rows.conj().T)
+    kept = powers > _NULL_SPACE**2 * powers[-1]
+    kernels = ((vectors[:, kept] / np.sqrt(powers[kept])).conj().T @ rows).astype(np.complex64)
+    kernels = np.moveaxis(kernels.reshape(-1, *patches.shape[len(axes) :]), (0, 1), (-1, -2))
+    spectra = fft.fftn(kernels, (2 * size - 1,) * len(axes), range(len(axes)))
+    return fft.ifftn(spectra @ spectra.conj().swapaxes(-1, -2), axes=range(len(axes))) / size ** len(axes)
+
+
+@serial()
 def espirit(kspace: np.ndarray, width: int, crop: float = 0.0) -> np.ndarray:
     """Maps (coil, …) of unit norm from the central `width` lines of `kspace` (Uecker, MRM 71:990, 2014).
 
-    Voxels whose eigenvalue is below `crop` get none.
+    Voxels whose eigenvalue is below `crop` get none. The maps are those of sigpy's `EspiritCalib`, but each
+    voxel's matrix comes from the kernels' correlations, so no kernel is transformed to the whole image.
     """
     if len(kspace) == 1 or not kspace.any():
         return np.full(kspace.shape, len(kspace) ** -0.5, np.complex64)
-    width = min(width, 24, *kspace.shape[1:])
-    with np.errstate(invalid="ignore", divide="ignore"):
-        calibration = sigpy.mri.app.EspiritCalib(
-            kspace / np.abs(kspace).max(),
-            width,
-            kernel_width=min(6, width // 2),
-            crop=crop,
-            max_iter=30,
-            show_pbar=False,
-        )
-        return np.nan_to_num(calibration.run()).astype(np.complex64)
+    coils, *shape = kspace.shape
+    width = min(width, 24, *shape)
+    table = _correlations(sp.resize(kspace / np.abs(kspace).max(), [coils] + [width] * len(shape)), min(6, width // 2))
+    lags = fft.fftfreq(len(table), 1 / len(table))
+    waves = [np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, lags) / n).astype(np.complex64) for n in shape]
+
+    def some(part: slice) -> np.ndarray:
+        matrices = table
+        for axis, wave in enumerate([waves[0][part], *waves[1:]]):
+            matrices = np.moveaxis(np.tensordot(wave, matrices, (1, axis)), 0, axis)
+        matrices, vector = np.ascontiguousarray(matrices), np.ones((*matrices.shape[:-1], 1), np.complex64)
+        for _ in range(_POWER_STEPS):
+            vector = matrices @ vector
+            value = np.linalg.norm(vector, axis=-2, keepdims=True)
+            vector *= 1 / np.maximum(value, 1e-30)
+        return (vector * np.exp(-1j * np.angle(vector[..., :1, :])) * (value > crop))[..., 0]
+
+    parts = thread_map(some, spans(shape[0], 2**18 // (coils**2 * int(np.prod(shape[1:])))))
+    return np.ascontiguousarray(np.moveaxis(np.concatenate(parts), -1, 0))
 
 
 def own_scale(maps: np.ndarray, white: np.ndarray) -> np.ndarray:

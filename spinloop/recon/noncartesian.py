@@ -12,7 +12,7 @@ from spinloop.formats.raw import RawData
 from spinloop.recon.autofocus import STEP, Focus, autofocus, radial_delay
 from spinloop.recon.coils import espirit, own_scale
 from spinloop.recon.interpolation import refined
-from spinloop.recon.operators import Nufft, least_squares, nonuniform_sense
+from spinloop.recon.operators import NonuniformSense, Nufft, least_squares
 from spinloop.recon.options import Options
 
 
@@ -94,16 +94,16 @@ class NonCartesian:
         data = self.raw.read(adcs)[:, inside] * root
         if phase := np.mean(self._focus.phase):
             data = (data * np.exp(-1j * phase * np.sign(self._velocity(adcs)[inside, self._axis]))).astype(np.complex64)
-        weigh = sp.linop.Multiply(data.shape, root)
         if sense:
             data = self.white @ data
         if not sense or number not in self._maps:
-            images = least_squares(weigh * Nufft((len(data), *self.shape), k), data, self.damping, self.iterations)
+            each = NonuniformSense((len(data), *self.shape), k, root)
+            images = least_squares(each, data, self.damping, self.iterations)
         if sense:
             if number not in self._maps:
                 self._maps[number] = espirit(sp.fft(images, axes=range(1, images.ndim)), 24 if g.dimensions < 3 else 12)
             maps = self._maps[number]
-            image = least_squares(weigh * nonuniform_sense(maps, k), data, self.damping, self.iterations)
+            image = least_squares(NonuniformSense(maps, k, root), data, self.damping, self.iterations)
             images = image[None] * own_scale(maps, self.white)
         images = refined(images.reshape(-1, *g.matrix), self._factors)
         image = images[0] if len(images) == 1 else np.linalg.norm(images, axis=0)

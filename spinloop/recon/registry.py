@@ -12,11 +12,17 @@ from spinloop.recon.fourier import Fourier, Multishot, Rss, Sense
 from spinloop.recon.inverse.methods import Joint, Lcmv, MinimumNorm
 from spinloop.recon.method import Method
 from spinloop.recon.sms.methods import Bayesian, Grappa, SmsSense, SplitGrappa
+from spinloop.settings import Named, register
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
     for method in (Fourier, Multishot, Rss, Sense, MinimumNorm, Lcmv, Joint, Bayesian, SmsSense, Grappa, SplitGrappa)
 }
+
+
+def register_method(method: Named) -> Named:
+    """A class decorator that makes your `ImageMethod` known to `reconstruct`, `run` and `sweep` in this process."""
+    return register(METHODS, method, Method)
 
 
 def make_method(name: str, timeline: Timeline, /, **settings: Any) -> Method:

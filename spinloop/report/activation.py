@@ -1,13 +1,13 @@
 """Figures of detected against true activation."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from spinloop.formats.figures.images import show, views
 from spinloop.formats.nifti import Image
 from spinloop.formats.paradigm import Events
-from spinloop.formats.figures.images import show, views
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Condition:
     scores: dict[str, float | None]
     curve: tuple[np.ndarray, np.ndarray] | None
     events: Events
-    courses: dict[str, np.ndarray] = field(default_factory=dict)
+    courses: dict[str, np.ndarray]
 
 
 def activation_maps(condition: Condition, background: Image) -> Figure:

@@ -2,8 +2,10 @@
 
 import base64
 import io
+import json
 from collections.abc import Iterable, Sequence
 from html import escape
+from importlib.resources import files
 
 from matplotlib.figure import Figure
 
@@ -51,6 +53,13 @@ class Page:
         figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
         source = base64.b64encode(buffer.getvalue()).decode()
         self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{source}">')
+
+    def widget(self, name: str, data: object) -> None:
+        """This package's NAME.html and NAME.js, which finds `data` in the element NAME-data."""
+        markup, script = (files(__package__).joinpath(f"{name}.{end}").read_text("utf-8") for end in ("html", "js"))
+        record = json.dumps(data, allow_nan=False).replace("<", "\\u003c")
+        self._parts.append(f'{markup}<script type="application/json" id="{name}-data">{record}</script>')
+        self._parts.append(f'<script type="module">\n{script}</script>')
 
     def save(self, path: PathLike) -> None:
         write_text(

@@ -3,17 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
+from spinloop.formats.figures.images import comparison
+from spinloop.formats.figures.scan import central_shot, k_space, sequence_diagram
 from spinloop.formats.files import PathLike
 from spinloop.formats.layout import Layout
 from spinloop.formats.nifti import Image
 from spinloop.formats.raw import RawData
 from spinloop.report.activation import Condition, activation_maps, course_and_roc
-from spinloop.formats.figures.images import comparison
 from spinloop.report.page import Page
-from spinloop.formats.figures.scan import k_space, sequence_diagram
+from spinloop.report.viewer import Preview
 from spinloop.sequences.checks.verdict import CAUTION, HEADER, Verdict
 
-_NAMES = {
+NAMES = {
     "nrmse": "NRMSE against the truth, all frames",
     "method": "Reconstruction",
     "shape": "Voxels and frames",
@@ -32,6 +33,8 @@ _NAMES = {
     "true_percent_change": "The same in the truth (%)",
     "peak_z": "Largest z",
     "cnr": "Median CNR in the active voxels",
+    "localisation_error": "From the strongest voxels to the active ones (m)",
+    "timing_error": "Delay of the response against the truth's (s)",
 }
 
 
@@ -43,6 +46,7 @@ class RunReport:
     layout: Layout
     image: Image
     truth: Image
+    preview: Preview
     metrics: dict[str, Any]
     conditions: dict[str, Condition]
     verdict: Verdict
@@ -53,16 +57,18 @@ class RunReport:
     def save(self, path: PathLike) -> None:
         page = Page(f"{self.raw.timeline.name}: simulated, reconstructed and scored")
         scores = {**self.metrics, "shape": " × ".join(map(str, self.metrics["shape"]))}
-        page.table([(_NAMES[key], value) for key, value in scores.items() if key in _NAMES and value is not None])
+        page.table([(NAMES[key], value) for key, value in scores.items() if key in NAMES and value is not None])
         page.heading("Image")
         page.figure(comparison(self.truth, self.image), "Truth, image and their difference in the first frame")
         page.text(self.truth_definition)
+        page.heading("Explore")
+        self.preview.add_to(page, self.image, self.conditions)
         for name, condition in self.conditions.items():
             page.heading(f"Activation: {name}")
             page.figure(activation_maps(condition, self.image), f"True and detected activation of {name}")
             if condition.courses:
                 page.figure(course_and_roc(condition), f"Time course and ROC curve of {name}")
-            page.table([(_NAMES[key], value) for key, value in condition.scores.items()])
+            page.table([(NAMES[key], value) for key, value in condition.scores.items()])
         if self.conditions:
             page.text(
                 "The true change is the same model fitted to the truth. Planted voxels with at least half the largest "
@@ -70,7 +76,7 @@ class RunReport:
                 "that have over a twentieth of that change; they are not judged."
             )
         page.heading("Sequence")
-        page.figure(sequence_diagram(self.layout), "Sequence diagram of one shot")
+        page.figure(sequence_diagram(self.raw.timeline, *central_shot(self.layout)), "Sequence diagram of one shot")
         page.figure(k_space(self.raw, self.layout), "Trajectory and k-space of one image")
         page.heading("Checks")
         page.text(f"{self.verdict.summary} {CAUTION}")

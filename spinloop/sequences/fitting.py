@@ -9,6 +9,7 @@ import numpy as np
 
 from spinloop.errors import CheckError, InputError, InputWarning
 from spinloop.formats.events import GAMMA
+from spinloop.formats.pulseq import as_timeline
 from spinloop.formats.timeline import Timeline
 from spinloop.sequences.checks import Check, limits
 from spinloop.sequences.checks.physiology import SPECTRUM, STIMULATION
@@ -61,7 +62,7 @@ class _Fit:
         protocol = self.protocol.model_copy(update=self.updates)
         for attempt in range(_ATTEMPTS):
             try:
-                return protocol, protocol.model_copy(update=trial).build(self.gentle)
+                return protocol, as_timeline(protocol.model_copy(update=trial).build(self.gentle))
             except Unreachable as error:
                 nearest = {key: value for key, value in error.nearest.items() if self.free(key)}
                 if not nearest or (not attempt and not self._usually_possible()):

@@ -11,7 +11,7 @@ from spinloop.errors import InputError
 from spinloop.formats.timeline import Timeline
 from spinloop.sequences.gradients import lobes, shortest
 from spinloop.sequences.placement import AXES, View
-from spinloop.sequences.protocol import Length, Protocol, Size
+from spinloop.sequences.protocol import Centred, Length, Size
 from spinloop.sequences.pulses import Excitation, spoiling_phase, with_phase
 from spinloop.sequences.readouts import EpiTrain, encoded_lines
 from spinloop.sequences.scanners import Scanner
@@ -23,7 +23,7 @@ def _triple(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else (value, value, value)
 
 
-class ProjectionProtocol(Protocol):
+class ProjectionProtocol(Centred):
     """A hard pulse on the whole head, and one EPI plane of k-space after each."""
 
     reconstruction: ClassVar[str] = "minimum-norm"

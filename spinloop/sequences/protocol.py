@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from spinloop.formats.geometry import nearest_axes
-from spinloop.formats.timeline import Timeline
+from spinloop.formats.pulseq import SequenceLike
 from spinloop.sequences.placement import Placement, View
 from spinloop.sequences.scanners import DEFAULT_SCANNER, Scanner
 from spinloop.settings import Settings
@@ -24,11 +24,12 @@ Sizes = Annotated[tuple[Size, Size], BeforeValidator(_pair)]
 
 
 class Protocol(Settings):
-    """The settings of a sequence, in SI units. A time of None asks for the shortest."""
+    """The settings of a sequence, in SI units. A time of None asks for the shortest.
+
+    A new one has a `name`, its settings as annotated attributes, and `build`.
+    """
 
     name: ClassVar[str]
-
-    centre: tuple[Place, Place, Place] = Field(default=(0.0, 0.0, 0.0), description="m, of the field of view")
 
     @model_validator(mode="before")
     @classmethod
@@ -46,19 +47,29 @@ class Protocol(Settings):
 
     @property
     def placement(self) -> Placement:
-        return Placement(np.eye(3), np.array(self.centre))
+        return Placement(np.eye(3), np.zeros(3))
 
     @property
     def dwell(self) -> float | None:
         """The time from sample to sample that the settings ask for, if there is one."""
         return None
 
-    def build(self, scanner: Scanner) -> Timeline:
-        """The sequence for `scanner`, or an `InputError` that gives the nearest possible value."""
+    def build(self, scanner: Scanner) -> SequenceLike:
+        """The sequence for `scanner`, which may be pypulseq's; or an `InputError` with the nearest possible value."""
         raise NotImplementedError
 
 
-class Stack(Protocol):
+class Centred(Protocol):
+    """A protocol whose field of view can be moved."""
+
+    centre: tuple[Place, Place, Place] = Field(default=(0.0, 0.0, 0.0), description="m, of the field of view")
+
+    @property
+    def placement(self) -> Placement:
+        return Placement(np.eye(3), np.array(self.centre))
+
+
+class Stack(Centred):
     """A stack of slices. A builder reads along x, encodes along y and selects along z, and the writer places that."""
 
     fov: Lengths = Field(default=(0.22, 0.22), description="m, one value or read and phase")

@@ -16,10 +16,16 @@ from spinloop.sequences.multishot import MultishotEpi
 from spinloop.sequences.protocol import Protocol
 from spinloop.sequences.scanners import Scanner, load_scanner
 from spinloop.sequences.sms import Sms
+from spinloop.settings import Named, register
 
 PROTOCOLS: dict[str, type[Protocol]] = {
     protocol.name: protocol for protocol in (Gre, Epi, Ini, EsIni, MultiIni, MultishotEpi, Sms)
 }
+
+
+def register_protocol(protocol: Named) -> Named:
+    """A class decorator that makes a `Protocol` of yours known to `design`, `run` and `sweep` in this process."""
+    return register(PROTOCOLS, protocol, Protocol)
 
 
 def make_protocol(name: str, /, **settings: Any) -> Protocol:

@@ -45,6 +45,11 @@ class System(pp.Opts):
         self.segment_gap = scanner.segment_gap or 0.0
 
 
+def pulseq_limits(scanner: Scanner) -> pp.Opts:
+    """What pypulseq takes as `system`."""
+    return System(scanner)
+
+
 def round_up(time: float, raster: float) -> float:
     return round(math.ceil(time / raster - 1e-6) * raster, 12)
 

@@ -9,6 +9,7 @@ from pydantic import Field, field_validator
 from spinloop.formats.timeline import Timeline
 from spinloop.parallel import thread_map
 from spinloop.settings import Settings
+from spinloop.simulator.numerics import gaussian
 
 TYPICAL_NOISE = 0.015
 """The standard deviation of a complex sample of 1 s dwell time at `noise=1`, in mm³ of relaxed water.
@@ -81,17 +82,6 @@ class Imperfections(Settings):
         return self.shot_phase * np.random.default_rng([seed, _SHOT_STREAM]).standard_normal(shots)
 
 
-def _gaussian(bits: np.ndarray) -> np.ndarray:
-    """Complex normal values of variance 1 by Box and Muller, which is three times as fast as numpy's ziggurat."""
-    halves = bits.view(np.uint32)
-    radius = np.sqrt(-np.log((halves[:, ::2].astype(np.float32) + np.float32(0.5)) * np.float32(2**-32)))
-    angle = halves.view(np.int32)[:, 1::2].astype(np.float32) * np.float32(2 * np.pi * 2**-32)
-    out = np.empty(bits.shape, np.complex64)
-    np.multiply(np.cos(angle), radius, out=out.real)
-    np.multiply(np.sin(angle), radius, out=out.imag)
-    return out
-
-
 def add_noise(
     samples: np.ndarray, first: int, dwell: np.ndarray, level: float, covariance: np.ndarray, seed: int
 ) -> None:
@@ -107,7 +97,7 @@ def add_noise(
         start = block * _NOISE_BLOCK - first
         low, high = max(start, 0), min(start + _NOISE_BLOCK, count)
         bits = np.random.SFC64([seed, _NOISE_STREAM, block]).random_raw((high - start, coils))
-        noise = mix @ _gaussian(bits[low - start :]).T
+        noise = mix @ gaussian(bits[low - start :]).T
         noise *= scale[low:high]
         samples[:, low:high] += noise
 

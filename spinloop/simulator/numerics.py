@@ -73,6 +73,28 @@ def _single_phasor(half: np.float32, nepers: np.float32) -> tuple[np.float32, np
 
 
 @njit(**FAST)
+def _box_muller(halves: np.ndarray, out: np.ndarray) -> None:
+    f = np.float32
+    for i in range(len(out) // 2):
+        bits = f((f(halves[2 * i]) + f(0.5)) * f(2.0**-32)).view(np.int32)
+        # The logarithm of 2^power · mantissa, with the mantissa between 1/√2 and √2.
+        power = np.int32((bits - 0x3F3504F3) >> 23)
+        mantissa = _float_from_bits(np.int32(bits - (power << 23)))
+        s = (mantissa - f(1)) / (mantissa + f(1))
+        series = f(2) + s * s * (f(2 / 3) + s * s * (f(2 / 5) + s * s * (f(2 / 7) + s * s * f(2 / 9))))
+        radius = np.sqrt(max(-(f(power) * f(0.6931471805599453) + s * series), f(0)))
+        real, imag = _single_phasor(f(np.int32(halves[2 * i + 1])) * f(-math.pi * 2.0**-32), f(0))
+        out[2 * i], out[2 * i + 1] = radius * real, radius * imag
+
+
+def gaussian(bits: np.ndarray) -> np.ndarray:
+    """A complex normal value of variance 1 from each 64 random `bits`, by Box and Muller in a form that vectorises."""
+    out = np.empty(bits.shape, np.complex64)
+    _box_muller(bits.reshape(-1).view(np.uint32), out.reshape(-1).view(np.float32))
+    return out
+
+
+@njit(**FAST)
 def _fill_phasors(features: np.ndarray, courses: np.ndarray, phases: int, out: np.ndarray) -> None:
     count = features.shape[1]
     damping = features[phases:].astype(np.float32)

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 from spinloop.errors import unknown
 from spinloop.formats.files import PathLike, filling
-from spinloop.studies import es_ini, mspecs, multi_ini, multishot, vsi
+from spinloop.pipeline.cluster import on_cluster
+from spinloop.studies import compare, es_ini, mspecs, multi_ini, multishot, vsi
 from spinloop.studies.findings import Claim, Findings
 
 STUDIES: dict[str, Callable[[bool], Findings]] = {
+    "compare": compare.study,
     "es-ini": es_ini.study,
     "mspecs": mspecs.study,
     "multi-ini": multi_ini.study,
@@ -16,11 +18,14 @@ STUDIES: dict[str, Callable[[bool], Findings]] = {
 }
 
 
-def run_study(name: str, folder: PathLike, quick: bool = False) -> list[Claim]:
-    """Run a study, at the paper's size or a `quick` one, and leave report.html and claims.json in `folder`."""
+def run_study(name: str, folder: PathLike, quick: bool = False, scheduler: str | None = None) -> list[Claim]:
+    """Run a study, at the paper's size or a `quick` one, and leave report.html and claims.json in `folder`.
+
+    Its subjects and cases go to the Dask `scheduler` at this address, if one is given.
+    """
     if name not in STUDIES:
         raise unknown("study", name, STUDIES)
-    with filling(folder) as scratch:
+    with on_cluster(scheduler), filling(folder) as scratch:
         findings = STUDIES[name](quick)
         findings.save_in(scratch)
     return findings.claims

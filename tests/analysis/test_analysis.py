@@ -22,7 +22,7 @@ from spinloop.analysis import (
 from spinloop.analysis.glm import z_of_t
 from spinloop.formats.raw import Trace
 from spinloop.phantoms import Events, Physiology
-from spinloop.recon.operators import cartesian_sense, least_squares
+from spinloop.recon.operators import CartesianSense, least_squares
 
 TIMES = np.arange(120) * 2.0
 STIMULI = {"a": Events.blocks(14, 16, 240), "b": Events.jittered(1, 4, 11, 240, np.random.default_rng(0))}
@@ -140,7 +140,7 @@ def test_the_analytic_g_factor_agrees_with_replicas():
     maps = (rng.normal(size=(4, 2, 6, 1, 2)) @ [1, 1j]).astype(np.complex64)
 
     def image(step):
-        operator = cartesian_sense(maps, (np.arange(6) % step == 0)[:, None])
+        operator = CartesianSense(maps, (np.arange(6) % step == 0)[:, None])
         return lambda rng: least_squares(operator, rng.normal(size=(*maps.shape, 2)) @ [1, 1j], 0, 14)
 
     # 400 complex replicas of each give a standard error of 3.5%.

@@ -15,7 +15,7 @@ from spinloop.phantoms import Phantom
 from spinloop.pipeline.ghosting import ghost_ratios
 from spinloop.recon.autofocus import object_mask
 from spinloop.recon.coils import espirit
-from spinloop.recon.operators import cartesian_sense, least_squares
+from spinloop.recon.operators import CartesianSense, least_squares
 from spinloop.recon.registry import make_method
 from tests.helpers import DATA, error, needs_data
 
@@ -93,7 +93,7 @@ def test_undersampled_brain_data_is_predicted_by_sense():
     held = read & (np.random.default_rng(0).random(read.shape) < 0.03)
     held[103:127, 78:102] = False
     maps = espirit(k, 24, 0.8)[:, None]
-    image = least_squares(cartesian_sense(maps, read & ~held), (k * ~held)[:, None] / np.abs(k).max(), 0.01, 30)
+    image = least_squares(CartesianSense(maps, read & ~held), (k * ~held)[:, None] / np.abs(k).max(), 0.01, 30)
     assert error(sp.fft(maps * image, axes=(2, 3))[:, 0, held], k[:, held] / np.abs(k).max()) < 0.6  # Most is noise.
 
 

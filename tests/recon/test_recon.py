@@ -3,6 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pypulseq as pp
 import pytest
+import sigpy as sp
+import sigpy.mri
 from scipy import ndimage
 
 from spinloop import InputError, design, reconstruct, simulate
@@ -11,9 +13,9 @@ from spinloop.formats import read_seq
 from spinloop.formats.layout import Layout
 from spinloop.formats.pulseq import as_timeline, parse_seq
 from spinloop.phantoms import Phantom, head8
-from spinloop.recon.coils import noise_covariance, whitener
+from spinloop.recon.coils import espirit, noise_covariance, whitener
 from spinloop.recon.lines import line_transform
-from spinloop.recon.operators import Nufft, cartesian_sense, nonuniform_sense
+from spinloop.recon.operators import CartesianSense, NonuniformSense, Nufft
 from spinloop.recon.sms import Aliasing, sense_operator
 from spinloop.simulator import Imperfections
 from spinloop.simulator.truth import truth
@@ -42,6 +44,7 @@ def operators():
         random(3, 7, 5, 4),
         RNG.random((5, 4)) < 0.6,
     )
+    weights = np.linspace(0.2, 1.5, 40, dtype=np.float32)
     lines = np.indices((5, 4)).reshape(2, -1).T - 2
     # Two slices, of which the second is moved by one voxel in x and two in y, on every other line from the second.
     k = np.stack(np.meshgrid(np.arange(5) - 2, [-1, 1], indexing="ij"), axis=-1).reshape(-1, 2)
@@ -55,8 +58,9 @@ def operators():
     return [
         (sense_operator(bands, Aliasing(signs, np.array([[[0, 0], [1, 2]]]))), folded),
         (Nufft((3, 7, 6), k2), lambda x: dft(x, k2)),
-        (nonuniform_sense(maps, k3), lambda x: dft(maps * x, k3)),
-        (cartesian_sense(maps, mask), lambda x: dft((maps * x).reshape(21, 5, 4), lines) * mask.ravel()),
+        (NonuniformSense(maps, k3, weights), lambda x: dft(maps * x, k3) * weights),
+        (NonuniformSense((3, 7, 6), k2, weights), lambda x: dft(x, k2) * weights),
+        (CartesianSense(maps, mask), lambda x: dft((maps * x).reshape(21, 5, 4), lines) * mask.ravel()),
     ]
 
 
@@ -65,6 +69,18 @@ def test_operator_is_the_direct_dft_and_has_its_adjoint(operator, direct):
     x, y = random(*operator.ishape), random(*operator.oshape)
     assert error(operator(x), direct(x)) < 1e-4  # Ten times the NUFFT's tolerance.
     assert np.vdot(y, operator(x)) == pytest.approx(np.vdot(operator.H(y), x), rel=1e-4)
+    assert error(operator.N(x), operator.H(operator(x))) < 1e-4
+
+
+@pytest.mark.parametrize("shape", [(27, 30), (13, 14, 15)])
+def test_espirit_gives_sigpy_s_maps(shape):
+    places = (np.moveaxis(np.indices(shape), 0, -1) / shape - 0.45) * 0.2
+    places = np.pad(places, [(0, 0)] * len(shape) + [(0, 3 - len(shape))])
+    inside = np.linalg.norm(places, axis=-1) < 0.07
+    images = head8().sensitivities(places.reshape(-1, 3)).T.reshape(8, *shape) * inside
+    k = sp.fft(images, axes=range(1, images.ndim))
+    theirs = sigpy.mri.app.EspiritCalib(k, 12, crop=0.8, max_iter=30, show_pbar=False).run()
+    assert error(espirit(k, 12, 0.8)[:, inside], theirs[:, inside]) < 1e-3  # Both in single precision.
 
 
 def test_ramp_samples_are_regridded():

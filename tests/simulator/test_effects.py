@@ -24,6 +24,7 @@ from spinloop.phantoms import (
 from spinloop.simulator import EddyCurrent, Imperfections, scan
 from spinloop.simulator.imperfections import TYPICAL_NOISE
 from spinloop.simulator.matter import Matter
+from spinloop.simulator.numerics import gaussian
 from spinloop.simulator.pathway import epoch
 from spinloop.simulator.pathway.engine import PathwayEngine
 from spinloop.simulator.schedule import Schedule
@@ -243,3 +244,9 @@ def test_the_same_shot_at_0_s_and_at_1000_s_gives_the_same_signal(play):
     shot = [(rf, gz), rephaser, *seqs.epi_train(freq_offset=2100)]
     first, late = np.split(play(sequence(*shot, wait(1000.0), *shot), random_phantom(), (3, 3, 8)), 2)
     assert error(late, first) < 2e-6  # Single precision.
+
+
+def test_the_noise_kernel_is_box_and_muller_s():
+    bits = np.append(np.random.SFC64(1).random_raw(100_000), np.array([0, 2**64 - 1], np.uint64))
+    uniform, angle = (bits % 2**32 + 0.5) / 2**32, 2 * np.pi * (bits >> 32) / 2**32
+    assert error(gaussian(bits), np.sqrt(-np.log(uniform)) * np.exp(1j * angle)) < 2e-6  # Single precision.

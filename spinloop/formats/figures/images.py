@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
+from spinloop.formats.figures import NewFigure
 from spinloop.formats.nifti import Image
 
 _LABELS = ("x (mm), left to right", "y (mm), back to front", "z (mm), feet to head")
@@ -31,10 +32,10 @@ def show(axes: Axes, values: np.ndarray, affine: np.ndarray, across: int, index:
     return axes.imshow(cut, origin="lower", extent=(left, right, low, high), interpolation="nearest", **style)
 
 
-def comparison(truth: Image, image: Image) -> Figure:
+def comparison(truth: Image, image: Image, new: NewFigure = Figure) -> Figure:
     """Truth beside image beside their difference, through the middle."""
     cuts = views(image)
-    figure = Figure(figsize=(11, 3.5 * len(cuts)), layout="constrained")
+    figure = new(figsize=(11, 3.5 * len(cuts)), layout="constrained")
     top = float(np.percentile(truth.data, 99.5)) or 1.0
     error = image.data - truth.data
     for row, across in zip(figure.subplots(len(cuts), 3, squeeze=False), cuts, strict=True):
@@ -47,4 +48,15 @@ def comparison(truth: Image, image: Image) -> Figure:
         drawn = show(row[2], error, image.affine, across, index, cmap="RdBu_r", vmin=-limit, vmax=limit)
         row[2].set_title("Image − truth")
         figure.colorbar(drawn, ax=row[2], label="relaxed water", shrink=0.8)
+    return figure
+
+
+def cuts_of(image: Image, frame: int, new: NewFigure) -> Figure:
+    """The magnitude of one frame, through the middle."""
+    cuts, values = views(image), np.abs(image.data[..., frame] if image.data.ndim > 3 else image.data)
+    figure = new(figsize=(4.4 * len(cuts) + 0.8, 4), layout="constrained")
+    top = float(np.nanpercentile(values, 99.5)) or None
+    for axes, across in zip(figure.subplots(1, len(cuts), squeeze=False)[0], cuts, strict=True):
+        drawn = show(axes, values, image.affine, across, values.shape[across] // 2, cmap="gray", vmin=0, vmax=top)
+    figure.colorbar(drawn, ax=figure.axes, label="magnitude", shrink=0.8)
     return figure

@@ -5,8 +5,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from spinloop.formats.events import GAMMA
+from spinloop.formats.figures import NewFigure
 from spinloop.formats.layout import Layout
 from spinloop.formats.raw import RawData
+from spinloop.formats.timeline import Timeline
 
 _MOST_POINTS = 60_000
 
@@ -18,21 +20,26 @@ def _first_image(layout: Layout) -> tuple[np.ndarray, int]:
     return layout.images[number], int(layout.echoes[0][0, number])
 
 
-def sequence_diagram(layout: Layout) -> Figure:
-    """The shot that crosses the centre of k-space, with the pulse that prepares it."""
+def central_shot(layout: Layout) -> tuple[float, float, float]:
+    """The start, end and excitation of the shot that crosses the centre of k-space, with the pulse that prepares it."""
     timeline, trajectory = layout.timeline, layout.trajectory
-    adc = _first_image(layout)[1]
-    pulse, centres = trajectory.excitation[adc], timeline.pulse_centres
+    if not layout.volumes:
+        return 0.0, timeline.duration, 0.0
+    pulse, centres = trajectory.excitation[_first_image(layout)[1]], timeline.pulse_centres
     zero = centres[pulse]
     prepared = pulse > 0 and trajectory.roles[pulse - 1] == "o" and zero - centres[pulse - 1] < 0.03
-    first = timeline.rf_blocks[pulse - prepared]
     last = timeline.adc_blocks[np.flatnonzero(trajectory.excitation == pulse)[-1]]
     last += last + 1 < len(timeline.rf) and (timeline.gradient[last + 1] >= 0).any()
-    begin, end = timeline.starts[first], timeline.starts[last + 1]
+    end = timeline.starts[last + 1]
     if timeline.gradient[last].max() < 0 and timeline.adc[last] >= 0:
         end = timeline.starts[last] + timeline.adc_events[timeline.adc[last]].end
+    return timeline.starts[timeline.rf_blocks[pulse - prepared]], end, zero
 
-    figure = Figure(figsize=(11, 5), layout="constrained")
+
+def sequence_diagram(timeline: Timeline, begin: float, end: float, zero: float, new: NewFigure = Figure) -> Figure:
+    """The waveforms from `begin` to `end`, with times counted from `zero`."""
+    first, last = np.searchsorted(timeline.starts[1:-1], [begin + 1e-9, end - 1e-9])
+    figure = new(figsize=(11, 5), layout="constrained")
     rf, *gradients, receiver = figure.subplots(5, sharex=True, height_ratios=[2, 2, 2, 2, 1])
     for block in range(first, last + 1):
         if timeline.rf[block] >= 0:
@@ -46,24 +53,36 @@ def sequence_diagram(layout: Layout) -> Figure:
                 color="C4",
                 lw=0,
             )
-    times = np.linspace(begin, end, 8000)
+    times = np.linspace(begin, end, int(np.clip((end - begin) / 1e-5, 8000, 10**6)))
     for axes, values, name in zip(gradients, timeline.gradients(times).T, "xyz", strict=True):
         axes.plot((times - zero) * 1e3, np.round(values / GAMMA * 1e3, 3), lw=0.9)
         axes.set_ylabel(f"G{name} (mT/m)")
     rf.set_ylabel("|B1| (µT)")
-    receiver.set(ylabel="ADC", yticks=[], xlabel="time from the excitation (ms)")
+    receiver.set(ylabel="ADC", yticks=[], xlabel="time from the excitation (ms)" if zero else "time (ms)")
+    receiver.set_xlim((begin - zero) * 1e3, (end - zero) * 1e3)
     figure.align_ylabels()
     return figure
 
 
-def k_space(raw: RawData, layout: Layout) -> Figure:
-    """The trajectory of one image beside its samples."""
+def _in_time(raw: RawData, new: NewFigure) -> Figure:
+    adcs = np.flatnonzero(raw.timeline.sample_offsets[:-1] < _MOST_POINTS)
+    figure = new(figsize=(11, 3.5), layout="constrained")
+    axes = figure.subplots(subplot_kw={"xlabel": "time (ms)", "ylabel": "|signal|, all coils"})
+    if len(adcs):
+        axes.plot(raw.timeline.sample_times(adcs) * 1e3, np.linalg.norm(raw.read(adcs), axis=0), ".", ms=2)
+    return figure
+
+
+def k_space(raw: RawData, layout: Layout, new: NewFigure = Figure) -> Figure:
+    """The trajectory of one image beside its samples; of a scan that encodes no image, its samples in time."""
+    if layout.geometry.dimensions < 2:
+        return _in_time(raw, new)
     adcs, axes = _first_image(layout)[0], layout.geometry.axes
     if layout.geometry.dimensions == 3:
         depth = np.abs(layout.middle[adcs] @ axes[2])
         adcs = adcs[depth <= depth.min() + 0.5 / layout.geometry.fov[2]] if layout.geometry.cartesian else adcs
     k, size = layout.trajectory.k(adcs) @ axes[:2].T, np.linalg.norm(raw.read(adcs), axis=0)
-    figure = Figure(figsize=(11, 4.7), layout="constrained")
+    figure = new(figsize=(11, 4.7), layout="constrained")
     path, samples = figure.subplots(1, 2, sharex=True, sharey=True)
     owner = raw.timeline.sample_places(adcs)[0]
     joined = np.insert(k, np.flatnonzero(np.diff(layout.trajectory.pulse[owner])) + 1, np.nan, axis=0)

@@ -105,14 +105,18 @@ class Projection:
         waves = np.exp(2j * np.pi * np.outer(np.arange(size) - size // 2, line - size // 2) / size) / np.sqrt(size)
         return (waves * units(g) * ((line >= 0) & (line < size)) / counts[index]).astype(np.complex64)
 
-    def images(self, frames: slice = slice(None)) -> np.ndarray:
+    def images(self, frames: slice = slice(None), window: tuple[slice, slice] = np.s_[:, :]) -> np.ndarray:
         """Complex (a, b, coil, frame), where a and b are the two of x, y and z that are encoded.
 
-        Like the image of a thick slice, it is the mean along the depth in units of relaxed water.
+        Like the image of a thick slice, it is the mean along the depth in units of relaxed water. `window` keeps a
+        part of a and b.
         """
-        adcs, transform = np.array(self.layout.images[frames]), self._transform
-        profiles = self._lines.profiles(adcs.ravel()).reshape(self._raw.coils, *adcs.shape, -1)
-        out = np.empty((*self.layout.geometry.matrix[self._in_plane], len(profiles), len(adcs)), np.complex64)
+        read, phase = (window[place] for place in np.argsort(self._in_plane))
+        adcs, transform = np.array(self.layout.images[frames]), self._transform[phase]
+        profiles = self._lines.profiles(adcs.ravel()).reshape(self._raw.coils, *adcs.shape, -1)[..., read]
+        out = np.empty(
+            (*np.take([profiles.shape[3], len(transform)], self._in_plane), len(profiles), len(adcs)), np.complex64
+        )
 
         def fill(coil: int) -> None:
             out[:, :, coil] = (transform @ profiles[coil]).transpose(*(2 - self._in_plane), 0)

@@ -1,14 +1,16 @@
 """Signal and temporal SNR against the flip angle (the paper's Fig. 5)."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import fft
 
 from spinloop.formats.layout import Layout
 from spinloop.formats.raw import RawData
-from spinloop.parallel import track
 from spinloop.phantoms import Phantom, Physiology, Tissue, head
 from spinloop.phantoms.tissues import tissue
+from spinloop.pipeline.cluster import each
 from spinloop.recon.coils import noise_covariance, whitener
 from spinloop.recon.lines import Lines
 from spinloop.sequences import design
@@ -38,17 +40,20 @@ def full_solution(flip: np.ndarray, matter: Tissue) -> np.ndarray:
     return echo * np.exp(-(TE - TR) / matter.t2 - TE / matter.t2_prime)
 
 
+def _echo(size: Size, grey: Tissue, flip: int) -> float:
+    """The shifted echo of a cube at the centre of k-space, as a fraction of M0."""
+    timeline = size.design("es-ini", flip_deg=flip, dummies=600, reference_repeats=0, frames=1)
+    layout = Layout(timeline)
+    adc = layout.echoes[0][0]
+    spectrum = np.prod(np.sinc(layout.trajectory.k(adc) * _CUBE), axis=1) * grey.pd.item() * _CUBE**3 * 1e9
+    centre, cube = np.argmax(spectrum), Phantom((_CUBE,) * 3, (grey,))
+    return abs(simulate(timeline, cube, tolerance=1e-4).read(adc)[0, centre]) / spectrum[centre]
+
+
 def signal(findings: Findings, size: Size) -> None:
     flips = np.array([2, 4, 6, 8, 10, 13, 20, 30, 50, 90]) if size.quick else np.arange(2, 91, 2)
     grey = tissue("grey", np.ones((1, 1, 1)), 3.0)
-    cube, measured = Phantom((_CUBE,) * 3, (grey,)), []
-    for flip in flips.tolist():
-        timeline = size.design("es-ini", flip_deg=flip, dummies=600, reference_repeats=0, frames=1)
-        layout = Layout(timeline)
-        adc = layout.echoes[0][0]
-        cube_spectrum = np.prod(np.sinc(layout.trajectory.k(adc) * _CUBE), axis=1) * grey.pd.item() * _CUBE**3 * 1e9
-        centre = np.argmax(cube_spectrum)
-        measured.append(abs(simulate(timeline, cube, tolerance=1e-4).read(adc)[0, centre]) / cube_spectrum[centre])
+    measured = each(partial(_echo, size, grey), flips.tolist(), "Signal")
     first_order, full = equation_1(np.radians(flips), grey), full_solution(np.radians(flips), grey)
     gap = np.abs(first_order / first_order.max() - measured / np.max(measured))[flips <= 10].max()
     findings.claim("Flip angle of the largest grey-matter signal (°)", 10, flips[np.argmax(measured)])
@@ -87,12 +92,15 @@ def _tsnr(raw: RawData, subject: Phantom) -> float:
     return float(np.mean(np.sqrt(np.sum(series.mean(axis=0) ** 2, axis=0) / series.var(axis=0, ddof=1).sum(axis=0))))
 
 
+def _tsnr_at(size: Size, flip: int) -> float:
+    timeline = size.design("es-ini", flip_deg=flip, dummies=480, reference_repeats=0, frames=300)
+    living = size.anatomy.with_effects(Physiology())
+    return _tsnr(size.scan(timeline, living), living)
+
+
 def temporal_snr(findings: Findings, size: Size) -> None:
     flips = [3, 6, 13, 30] if size.quick else [2, 4, 6, 8, 10, 13, 16, 20, 30, 45, 60, 90]
-    living, values = size.anatomy.with_effects(Physiology()), []
-    for flip in track(flips, "Flip angles", len(flips)):
-        timeline = size.design("es-ini", flip_deg=flip, dummies=480, reference_repeats=0, frames=300)
-        values.append(_tsnr(size.scan(timeline, living), living))
+    values = each(partial(_tsnr_at, size), flips, "Flip angles")
     matrix, thickness = size.matrix, 0.256 / size.matrix
     slab = head((0.11 / matrix, 0.11 / matrix, 0.002), z_range=(-2 * thickness, 2 * thickness))
     timeline = design("epi", matrix=matrix, slices=1, thickness=thickness, flip_deg=90, dummies=5, frames=50)

@@ -1,6 +1,7 @@
 """Stimuli that come 50 ms and 400 ms late, in six subjects (the paper's Figs. 10 and 11, Tables 1 to 3)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,8 +10,9 @@ from scipy import ndimage
 from spinloop.analysis import Deconvolution, design_matrix, drifter, fit_glm, fit_response, paired_test
 from spinloop.analysis.timing import INDICES
 from spinloop.formats.timeline import Timeline
-from spinloop.parallel import spans, track
+from spinloop.parallel import spans
 from spinloop.phantoms import Activation, Events, Glover, Physiology
+from spinloop.pipeline.cluster import each
 from spinloop.recon.inverse import read_projections
 from spinloop.studies.es_ini.size import Size
 from spinloop.studies.es_ini.sources import source_courses
@@ -89,7 +91,7 @@ def _subject(timeline: Timeline, size: Size, runs: int, seed: int) -> list[_Resp
 def experiment(findings: Findings, size: Size) -> None:
     runs = 1 if size.quick else RUNS
     timeline = size.design("es-ini", frames=round(runs * RUN / FRAME))
-    subjects = [_subject(timeline, size, runs, seed) for seed in track(range(SUBJECTS), "Subjects", SUBJECTS)]
+    subjects = each(partial(_subject, timeline, size, runs), range(SUBJECTS), "Subjects")
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     rows, errors = [], {step: list[np.ndarray]() for step in _STEPS}
     for axes, delay, group in zip(figure.subplots(1, 2), DELAYS.values(), zip(*subjects, strict=True), strict=True):

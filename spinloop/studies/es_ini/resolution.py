@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
+from spinloop.formats.figures.images import show
 from spinloop.formats.raw import InMemory, RawData
 from spinloop.phantoms import Phantom, head32
 from spinloop.recon.inverse import minimum_norm, read_projections
 from spinloop.recon.inverse.linear import SNR
-from spinloop.formats.figures.images import show
 from spinloop.simulator.imperfections import add_noise
 from spinloop.studies.findings import CLOSE, Findings
 from spinloop.studies.scoring import gathered, richest, tissue_map

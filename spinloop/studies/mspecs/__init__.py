@@ -1,11 +1,12 @@
 """Bayesian mSPECS with CAIPI and VAT: Xu and Rowe."""
 
 from dataclasses import astuple
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from spinloop.parallel import track
+from spinloop.pipeline.cluster import each
 from spinloop.studies.findings import Findings
 from spinloop.studies.mspecs.image_domain import modelled
 from spinloop.studies.mspecs.played import blur, noise_level, played
@@ -82,9 +83,11 @@ def study(quick: bool) -> Findings:
         "cautious. The expected CNR is the effect recovered times the SNR."
     )
     cases, noise = [(shift, bands) for bands in BANDS for shift in SHIFTS], noise_level(setting)
-    _section(findings, "Image domain", {c: modelled(setting, *c) for c in track(cases, "Model", len(cases))}, setting)
-    results = {case: played(setting, *case, *noise) for case in track(cases, "Sequences", len(cases))}
-    _section(findings, "As a sequence", results, setting)
+    for name, scores in (
+        ("Image domain", partial(modelled, setting)),
+        ("As a sequence", partial(played, setting, *noise)),
+    ):
+        _section(findings, name, dict(zip(cases, each(scores, cases, name), strict=True)), setting)
     tilts = (0.0, 1.0, 2.0, 3.0)
     widths = blur(tilts)
     findings.heading("What VAT costs")

@@ -6,8 +6,9 @@ from spinloop.recon.sms import Aliasing, Mspecs, Unfolding, sense_operator
 from spinloop.studies.mspecs.setting import ACCELERATION, REST, SLICES, SNR, Score, Setting, boxcar
 
 
-def modelled(setting: Setting, shift: str, bands: int) -> dict[str, tuple[Score, np.ndarray]]:
-    """The score and the z map of each method."""
+def modelled(setting: Setting, case: tuple[str, int]) -> dict[str, tuple[Score, np.ndarray]]:
+    """The score and the z map of each method, for the shift and the multiband factor of `case`."""
+    shift, bands = case
     (rest, true), packets, maps = setting.truth, SLICES // bands, setting.maps
     sigma, rng = float(rest[setting.brain].mean() / SNR), np.random.default_rng(0)
     step = (packets * ("vat" in shift), setting.matrix // bands * ("caipi" in shift))

@@ -38,9 +38,10 @@ def noise_level(setting: Setting) -> tuple[float, np.ndarray]:
 
 
 def played(
-    setting: Setting, shift: str, bands: int, level: float, full: np.ndarray
+    setting: Setting, level: float, full: np.ndarray, case: tuple[str, int]
 ) -> dict[str, tuple[Score, np.ndarray]]:
-    """The score and the z map of each method."""
+    """The score and the z map of each method, for the shift and the multiband factor of `case`."""
+    shift, bands = case
     timeline = setting.sequence(shift, bands)
     raw = simulate(timeline, setting.subject, head8(), tolerance=setting.tolerance, stream=True)
     stops = timeline.sample_offsets[[-1, multiband_layout(timeline).images[0].min()]]

@@ -5,10 +5,10 @@ from matplotlib.figure import Figure
 
 from spinloop.analysis import Deconvolution, design_matrix, dspm, fit_response
 from spinloop.analysis.timing import INDICES
+from spinloop.formats.figures.images import show
 from spinloop.parallel import spans, track
 from spinloop.phantoms import Activation, Events, Phantom, Physiology, head32
 from spinloop.recon.inverse import Forward, JointOperator, Projection, read_projections, solve_joint
-from spinloop.formats.figures.images import show
 from spinloop.sequences import design
 from spinloop.simulator import simulate
 from spinloop.studies.findings import Findings

@@ -1,0 +1,186 @@
+"""One tool on one piece of work, in whichever environment has it: `tools.py TOOL REPEATS INPUT...`.
+
+Each function makes its imports and loads its maps, and returns the work that is timed. The times of all repeats
+and the last result go to result.npz, in spinloop's conventions up to one complex factor.
+"""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+Work = Callable[[], Any]
+ITERATIONS, DAMPING = 20, 1e-3
+
+
+def pathway(seq: str, maps: str) -> Work:
+    from spinloop import simulate
+    from spinloop.phantoms import Phantom
+
+    m = dict(np.load(maps))
+    coils = m.pop("coils")
+    return lambda: simulate(seq, Phantom.from_maps(**m), coils, "pathway").samples
+
+
+def bloch(seq: str, maps: str) -> Work:
+    """One spin in each voxel, which has no T2′."""
+    from spinloop import simulate
+    from spinloop.phantoms import Spins
+
+    m = dict(np.load(maps))
+    at = m["pd"] > 0
+    position = (np.argwhere(at) - np.array(at.shape) // 2) * m["voxel_size"]
+    spins = Spins(position, **{key: m[key][at] for key in ("pd", "t1", "t2", "off_resonance")})
+    coils = m["coils"][:, at]
+    return lambda: simulate(seq, spins, coils, "bloch").samples
+
+
+def blochsimulator(seq: str, maps: str) -> Work:
+    from blochsimulator import BlochSimulator
+    from blochsimulator.phantom import Phantom
+    from blochsimulator.sequence.pulseq import load_pulseq
+
+    m = dict(np.load(maps))
+    shape, affine = np.array(m["pd"].shape), np.diag([*m["voxel_size"], 1.0])
+    affine[:3, 3] = -(shape // 2) * m["voxel_size"]
+    phantom = Phantom(
+        m["pd"].shape,
+        tuple(shape * m["voxel_size"]),
+        m["t1"],
+        m["t2"],
+        m["pd"],
+        m["off_resonance"],
+        mask=m["pd"] > 0,
+        rx_sensitivity_maps=m["coils"],
+        affine_ijk_to_xyz_m=affine,
+    )
+    simulator = BlochSimulator(num_threads=2)
+    return lambda: simulator.simulate_sequence(load_pulseq(seq), phantom, spoiler_mode="gradient").signal
+
+
+def mrzero(seq: str, maps: str) -> Work:
+    """Its signal turns the other way, so it is conjugated."""
+    import MRzeroCore as mr0
+    import torch
+
+    m = dict(np.load(maps))
+    tissue = (m[key] for key in ("pd", "t1", "t2", "t2_prime"))
+    fields = 0 * m["pd"], m["off_resonance"], np.ones((1, *m["pd"].shape)), m["coils"].conj()
+    data = mr0.VoxelGridPhantom(*tissue, *fields, np.diag([*1e3 * m["voxel_size"], 1])).build(voxel_shape="box")
+
+    @torch.no_grad()
+    def work() -> np.ndarray:
+        sequence = mr0.Sequence.import_file(seq)
+        graph = mr0.compute_graph(sequence, data, 200, 1e-4)
+        return mr0.execute_graph(graph, sequence, data, 1e-3, 1e-3, print_progress=False).numpy().T.conj()
+
+    return work
+
+
+def design(frames: str) -> Work:
+    from spinloop import check, design
+
+    def work() -> None:
+        design("es-ini", frames=int(frames)).save("designed.seq")
+        assert check("designed.seq").passed
+
+    return work
+
+
+def pypulseq_design(seq: str) -> Work:
+    """The blocks of `seq`, made beforehand, are added to a new sequence, whose timing is checked."""
+    import pypulseq as pp
+
+    source = pp.Sequence()
+    source.read(seq)
+    blocks = [source.get_block(number) for number in source.block_events]
+
+    def work() -> None:
+        sequence = pp.Sequence(pp.Opts(max_grad=80, grad_unit="mT/m", max_slew=200, slew_unit="T/m/s"))
+        for block in blocks:
+            sequence.add_block(block)
+        sequence.check_timing()
+        sequence.write("built.seq", check_timing=False)
+
+    return work
+
+
+def read(seq: str) -> Work:
+    from spinloop.formats import read_seq
+
+    return lambda: read_seq(seq).duration
+
+
+def pypulseq(seq: str) -> Work:
+    import pypulseq as pp
+
+    return lambda: pp.Sequence().read(seq)
+
+
+def pypulseqpp(seq: str) -> Work:
+    import pypulseqpp as pp
+
+    return lambda: pp.Sequence().read(seq)
+
+
+def sense(scan: str) -> Work:
+    import sigpy as sp
+
+    from spinloop.recon.operators import CartesianSense, NonuniformSense, least_squares
+
+    s = dict(np.load(scan))
+
+    def work() -> np.ndarray:
+        if "k" in s:
+            operator, data = NonuniformSense(s["maps"], s["k"], np.ones(len(s["k"]), np.float32)), s["data"]
+        else:
+            operator, data = CartesianSense(s["maps"][..., None], s["mask"][:, None]), sp.ifft(s["data"], axes=(1,))
+        return least_squares(operator, data.reshape(operator.oshape), DAMPING, ITERATIONS)
+
+    return work
+
+
+def sigpy(scan: str) -> Work:
+    from sigpy.mri.app import SenseRecon
+
+    s = dict(np.load(scan))
+    return lambda: SenseRecon(
+        s["data"], s["maps"], DAMPING, coord=s.get("k"), max_iter=ITERATIONS, show_pbar=False
+    ).run()
+
+
+def bart(scan: str) -> Work:
+    s = dict(np.load(scan))
+    files = {"maps": np.moveaxis(s["maps"], 0, -1)[:, :, None]}
+    if "k" in s:
+        files |= {"data": s["data"].T[None, :, None], "k": np.pad(s["k"], ((0, 0), (0, 1))).T}
+    else:
+        files["data"] = np.moveaxis(s["data"], 0, -1)[:, :, None]
+    for name, values in files.items():
+        Path(f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, values.shape))}\n")
+        values.astype(np.complex64).T.tofile(f"{name}.cfl")
+    line = f"bart pics -l2 -r {DAMPING} -w 1 -i {ITERATIONS} {'-t k' * ('k' in s)} data maps image"
+
+    def work() -> np.ndarray:
+        subprocess.run(line.split(), check=True, capture_output=True)
+        return np.fromfile("image.cfl", np.complex64).reshape(s["maps"].shape[:0:-1]).T
+
+    return work
+
+
+def main() -> None:
+    tool, repeats, *inputs = sys.argv[1:]
+    work, times = globals()[tool](*inputs), []
+    for _ in range(int(repeats)):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    np.savez("result.npz", times=times, result=result if isinstance(result, np.ndarray) else 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""Independent pieces of work, one after the other on this machine or side by side on Dask's workers."""
+
+import threading
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import spinloop
+from spinloop.errors import AccuracyWarning, InputError, InputWarning
+from spinloop.parallel import track
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_CONNECT_TIME = 10  # s
+_client: ContextVar[Any] = ContextVar("client", default=None)
+# A piece uses all of a worker's cores, and warnings are caught for the whole process.
+_one_at_a_time = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[R]):
+    """The `value` of a piece or its `error`, with the category and the text of spinloop's `warnings`."""
+
+    value: R | None = None
+    error: Exception | None = None
+    warnings: tuple[tuple[type[Warning], str], ...] = ()
+
+
+@contextmanager
+def on_cluster(address: str | None) -> Iterator[None]:
+    """Send the pieces to the Dask scheduler at `address`; with None they stay here."""
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs Dask. In spinloop's folder, run: pip install '.[cluster]'") from None
+    try:
+        client = Client(address, timeout=_CONNECT_TIME, set_as_default=False)
+    except (OSError, ValueError):
+        raise InputError(f"No Dask scheduler answers at '{address}'. Start one, and give tcp://HOST:PORT.") from None
+    if not client.nthreads():
+        warnings.warn(f"The scheduler at {address} has no workers yet, so the work waits.", InputWarning, stacklevel=3)
+    token = _client.set(client)
+    try:
+        yield
+    finally:
+        _client.reset(token)
+        client.close()
+
+
+def _attempt(function: Callable[[T], R], item: T, version: str) -> Outcome[R]:
+    if version != spinloop.__version__:
+        return Outcome(error=InputError(f"A worker has spinloop {spinloop.__version__}. Install {version} there."))
+    value, error = None, None
+    with _one_at_a_time, warnings.catch_warnings(record=True) as said:
+        for category in (InputWarning, AccuracyWarning):
+            warnings.simplefilter("always", category)
+        try:
+            value = function(item)
+        except Exception as caught:  # One piece's failure, of whatever kind, must not end the others.
+            error = caught
+    own = [(w.category, str(w.message)) for w in said if w.category in (InputWarning, AccuracyWarning)]
+    return Outcome(value, error, tuple(dict.fromkeys(own)))
+
+
+def _remote(
+    client: Any, function: Callable[[T], R], items: Sequence[T]
+) -> Generator[tuple[int, Outcome[R]], None, None]:
+    from distributed import as_completed
+
+    futures = {
+        client.submit(_attempt, function, item, spinloop.__version__, pure=False): i for i, item in enumerate(items)
+    }
+    for future in as_completed(futures, loop=client.loop):
+        try:
+            outcome = future.result()
+        except Exception as error:  # It ended several workers, or the scheduler is gone.
+            outcome = Outcome(error=error)
+        yield futures.pop(future), outcome
+
+
+def outcomes(
+    function: Callable[[T], R], items: Sequence[T], stage: str
+) -> Generator[tuple[int, Outcome[R]], None, None]:
+    """The number and the outcome of each item as it finishes. A worker must be able to import `function`."""
+    client = _client.get()
+    local = ((number, _attempt(function, item, spinloop.__version__)) for number, item in enumerate(items))
+    for number, outcome in track(local if client is None else _remote(client, function, items), stage, len(items)):
+        yield number, outcome
+        for category, text in outcome.warnings:
+            warnings.warn(text, category, stacklevel=2)
+
+
+def each(function: Callable[[T], R], items: Sequence[T], stage: str) -> list[R]:
+    """`function` of each item, in order. The first error is raised."""
+    values: dict[int, Any] = {}
+    with closing(outcomes(function, items, stage)) as finished:
+        for number, outcome in finished:
+            if outcome.error:
+                raise outcome.error
+            values[number] = outcome.value
+    return [values[number] for number in range(len(items))]

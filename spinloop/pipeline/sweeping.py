@@ -1,0 +1,151 @@
+"""A grid of experiments: each point is scored once and kept, and all are gathered in a table and a report."""
+
+import csv
+import io
+import json
+import warnings
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+import spinloop
+from spinloop.errors import InputError, InputWarning
+from spinloop.formats.figures import on_screen
+from spinloop.formats.files import PathLike, write_text
+from spinloop.pipeline.cluster import on_cluster, outcomes
+from spinloop.pipeline.experiment import Experiment, located, read_with_sweep
+from spinloop.pipeline.grid import Point, grid, identity
+from spinloop.pipeline.runner import as_experiment, score
+from spinloop.report.sweep import Row, Summary, label
+from spinloop.settings import versioned
+
+FORMAT = 1
+OUTPUTS = ("results.csv", "report.html")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SweepResult:
+    """The `rows` of results.csv, one for each point and condition, whose first columns are the swept `keys`."""
+
+    keys: tuple[str, ...]
+    rows: list[Row]
+
+    @property
+    def failures(self) -> list[Row]:
+        return [row for row in self.rows if row["error"]]
+
+    def __repr__(self) -> str:
+        return f"SweepResult({len(self.rows)} rows over {', '.join([*self.keys, 'seed'])}; {len(self.failures)} failed)"
+
+    def plot(self, *scores: str) -> Figure:
+        """The named scores, or the main ones, as means over the seeds with 95% confidence intervals."""
+        return Summary(self.keys, self.rows).figure(scores, on_screen)
+
+
+def _scored(task: tuple[Experiment, str]) -> dict[str, Any]:
+    experiment, name = task
+    if identity(experiment, {}) != name:
+        raise InputError("A file that the experiment names has changed, or is not at the same path on this worker.")
+    return score(experiment)
+
+
+def _stored(file: Path) -> dict[str, Any] | None:
+    """A finished point's record. One that is absent or damaged is scored again."""
+    try:
+        record = json.loads(file.read_bytes())
+    except (OSError, ValueError):
+        return None
+    whole = isinstance(record, dict) and {"metrics", "warnings", "spinloop"} <= versioned(record, FORMAT, file).keys()
+    return record if whole else None
+
+
+def _rows(point: Point, record: Mapping[str, Any]) -> list[Row]:
+    metrics = dict(record.get("metrics", {}))
+    conditions = metrics.pop("activation", None) or {"": {}}
+    metrics.pop("shape", None)
+    if "failed_checks" in metrics:
+        metrics["failed_checks"] = "; ".join(metrics["failed_checks"])
+    head = {key: label(value) for key, value in point.values.items()} | {"seed": point.seed}
+    tail = {"warnings": " ".join(record.get("warnings", ())), "error": record.get("error", "")}
+    return [head | {"condition": name} | metrics | scores | tail for name, scores in conditions.items()]
+
+
+def _csv(rows: list[Row]) -> str:
+    last, text = ["warnings", "error"], io.StringIO()
+    columns = dict.fromkeys(key for row in rows for key in row if key not in last)
+    writer = csv.DictWriter(text, [*columns, *last], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+class Sweep:
+    """The points of `source`, or those of the table `over`, whose records lie in `folder`."""
+
+    def __init__(self, source: Experiment | PathLike, folder: PathLike, over: Mapping[str, Any] | None = None) -> None:
+        if isinstance(source, Experiment) or Path(source).suffix.lower() != ".toml":
+            base, table, home = as_experiment(source), None, Path.cwd()
+        else:
+            (base, table), home = read_with_sweep(source), Path(source).resolve().parent
+        self.base, self.folder = Experiment(**located(base.model_dump(), Path.cwd())), Path(folder)
+        if self.folder.exists() and not self.folder.is_dir():
+            raise InputError(f"{folder} is a file. Give the name of a folder.")
+        self.points = grid(self.base, table, home) if over is None else grid(self.base, over, Path.cwd())
+        digests: dict[str, str] = {}
+        self._names = {point: identity(point.experiment, digests) for point in self.points if point.experiment}
+
+    @property
+    def resumes(self) -> bool:
+        """Whether the folder holds points, and none that this sweep lacks."""
+        stored = {file.stem for file in self.folder.glob("points/[0-9a-f]*.json")}
+        return bool(stored) and stored <= set(self._names.values())
+
+    def run(self) -> SweepResult:
+        files = {name: self.folder / "points" / f"{name}.json" for name in self._names.values()}
+        records = {name: record for name, file in files.items() if (record := _stored(file))}
+        if other := {str(record["spinloop"]) for record in records.values()} - {spinloop.__version__}:
+            message = f"Points from spinloop {', '.join(sorted(other))} are kept. To score them anew, use a new folder."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        waiting = {name: p.experiment for p, name in self._names.items() if p.experiment and name not in records}
+        tasks = [(experiment, name) for name, experiment in waiting.items()]
+        with closing(outcomes(_scored, tasks, "Points")) as finished:
+            for number, outcome in finished:
+                (experiment, name), error = tasks[number], outcome.error
+                if error:
+                    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+                    records[name] = {"error": f"{kind}{error}"}
+                    continue
+                records[name] = {
+                    "format": FORMAT,
+                    "spinloop": spinloop.__version__,
+                    "metrics": outcome.value,
+                    "warnings": [text for _, text in outcome.warnings],
+                    "experiment": experiment.toml(),
+                }
+                write_text(files[name], json.dumps(records[name], indent=2, allow_nan=False) + "\n")
+        rows = [row for p in self.points for row in _rows(p, records.get(self._names.get(p, ""), {"error": p.error}))]
+        result = SweepResult(tuple(self.points[0].values), rows)
+        if len(result.failures) == len(rows):
+            raise InputError(f"Every point of the sweep failed. The first: {rows[0]['error']}")
+        write_text(self.folder / "results.csv", _csv(rows))
+        Summary(result.keys, rows).save(self.folder / "report.html", self.base.toml())
+        return result
+
+
+def sweep(
+    source: Experiment | PathLike,
+    folder: PathLike,
+    over: Mapping[str, Any] | None = None,
+    scheduler: str | None = None,
+) -> SweepResult:
+    """Score `source` at each point of its table [sweep], or of `over`, and leave results.csv and report.html.
+
+    Points that `folder` already holds are not scored again. `scheduler` is the address of a Dask scheduler.
+    """
+    work = Sweep(source, folder, over)
+    with on_cluster(scheduler):
+        return work.run()

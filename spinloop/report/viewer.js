@@ -1,0 +1,153 @@
+// Slices, frames, the activation overlay and a voxel's time course. viewer.py packs the data.
+const byId = (id) => document.getElementById(id);
+const data = JSON.parse(byId("viewer-data").textContent);
+
+async function unpack(text, Type) {
+  const bytes = Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+  return new Type(await new Response(stream).arrayBuffer());
+}
+
+const IMAGE = 0, TRUTH = 1, WIDEST = 480;
+const { shape, affine, times, conditions } = data;
+const means = await unpack(data.means, Uint16Array);
+const live = await unpack(data.live, Uint8Array);
+const scales = await unpack(data.scales, Float32Array);
+const changes = await unpack(data.changes, Int8Array);
+for (const condition of conditions) {
+  condition.z = await unpack(condition.z, Int16Array);
+  condition.peak = condition.z.reduce((most, z) => Math.max(most, Math.abs(z) / 100), 1);
+}
+let courses = 0;
+const courseOf = Int32Array.from(live, (has) => (has ? courses++ : -1));
+const size = [0, 1, 2].map((axis) => Math.hypot(...affine.map((row) => row[axis])));
+const cursor = data.start;
+
+const flat = ([x, y, z]) => (x * shape[1] + y) * shape[2] + z;
+const across = () => Number(byId("across").value);
+const inPlane = () => [0, 1, 2].filter((axis) => axis !== across());
+const chosen = () => conditions[byId("condition").selectedIndex];
+const millimetres = () => affine.map((row) => cursor.reduce((sum, index, axis) => sum + row[axis] * index, row[3]));
+const when = (step) => times[step] * (data.frameTime ?? 1);
+
+function value(kind, voxel, step) {
+  const mean = means[kind * live.length + voxel] * data.unit, row = kind * courses + courseOf[voxel];
+  return courseOf[voxel] < 0 ? mean : mean + scales[row] * changes[row * times.length + step];
+}
+
+function colour(kind, voxel) {
+  const condition = kind === IMAGE && chosen(), z = condition ? condition.z[voxel] / 100 : 0;
+  if (Math.abs(z) > Number(byId("threshold").value)) {
+    const level = (255 * Math.abs(z)) / condition.peak;
+    return z > 0 ? [255, level, 0, 255] : [0, level, 255, 255];
+  }
+  const grey = (255 * value(kind, voxel, Number(byId("frame").value))) / data.top;
+  return [grey, grey, grey, 255];
+}
+
+function drawSlice(canvas, kind) {
+  const [right, up] = inPlane(), [width, height] = [shape[right], shape[up]];
+  const pixels = new ImageData(width, height), index = [...cursor];
+  for (index[up] = 0; index[up] < height; index[up]++) {
+    for (index[right] = 0; index[right] < width; index[right]++) {
+      pixels.data.set(colour(kind, flat(index)), 4 * ((height - 1 - index[up]) * width + index[right]));
+    }
+  }
+  const small = new OffscreenCanvas(width, height);
+  small.getContext("2d").putImageData(pixels, 0, 0);
+  const zoom = WIDEST / Math.max(width * size[right], height * size[up]);
+  canvas.width = Math.max(zoom * width * size[right], 8);
+  canvas.height = Math.max(zoom * height * size[up], 8);
+  const pen = canvas.getContext("2d"), [dx, dy] = [canvas.width / width, canvas.height / height];
+  pen.imageSmoothingEnabled = false;
+  pen.drawImage(small, 0, 0, canvas.width, canvas.height);
+  pen.strokeStyle = "#2e4";
+  pen.strokeRect(cursor[right] * dx - 1, (height - 1 - cursor[up]) * dy - 1, dx + 2, dy + 2);
+}
+
+function drawCourse(canvas, voxel) {
+  const pen = canvas.getContext("2d"), [left, top, right, bottom] = [80, 24, canvas.width - 30, canvas.height - 44];
+  const percent = [IMAGE, TRUTH].map((kind) => {
+    const values = times.map((_, step) => value(kind, voxel, step));
+    const mean = values.reduce((sum, own) => sum + own) / values.length;
+    return values.map((own) => (mean ? 100 * (own / mean - 1) : 0));
+  });
+  const reach = percent.flat().reduce((most, own) => Math.max(most, Math.abs(own)), 1e-3), last = times.length - 1;
+  const x = (time) => left + ((right - left) * (time - when(0))) / (when(last) - when(0));
+  const y = (change) => (top + bottom) / 2 - ((bottom - top) / 2) * (change / reach);
+  const line = (points, style) => {
+    pen.beginPath();
+    points.forEach((point) => pen.lineTo(...point));
+    pen.strokeStyle = style;
+    pen.stroke();
+  };
+  pen.reset();
+  pen.font = "13px system-ui, sans-serif";
+  pen.textAlign = "center";
+  for (const part of [0, 0.25, 0.5, 0.75, 1]) {
+    const time = when(0) + part * (when(last) - when(0)), change = reach * (2 * part - 1);
+    line([[left, y(change)], [right, y(change)]], "#e8ebef");
+    pen.fillText(Number(time.toPrecision(3)), x(time), bottom + 18);
+    pen.fillText(Number(change.toPrecision(2)), left - 26, y(change) + 4);
+  }
+  pen.fillText(data.frameTime ? "time from the first frame (s)" : "volume", (left + right) / 2, bottom + 38);
+  const now = x(when(Number(byId("frame").value)));
+  line([[now, top], [now, bottom]], "#2a4");
+  for (const [kind, name, style] of [[IMAGE, "image", "#1f77b4"], [TRUTH, "truth", "#000"]]) {
+    line(percent[kind].map((change, step) => [x(when(step)), y(change)]), style);
+    pen.fillStyle = style;
+    pen.fillText(name, right - 90 + 60 * kind, 14);
+  }
+  pen.rotate(-Math.PI / 2);
+  pen.fillText("signal around its mean (%)", -(top + bottom) / 2, 16);
+}
+
+function draw() {
+  const voxel = flat(cursor), step = Number(byId("frame").value), condition = chosen();
+  Object.assign(byId("slice"), { max: shape[across()] - 1, value: cursor[across()] });
+  byId("slice-shown").value = `${millimetres()[across()].toFixed(1)} mm`;
+  byId("frame-shown").value = data.frameTime ? `${when(step).toFixed(2)} s` : when(step);
+  byId("threshold-shown").value = byId("threshold").value;
+  const [right, up] = inPlane().map((axis) => ["right", "front", "top"][axis]);
+  byId("directions").textContent = `The subject's ${right} is on the right, and the ${up} is up.`;
+  byId("z-bar").hidden = !condition;
+  byId("z-low").textContent = `−${condition?.peak.toFixed(1)}`;
+  byId("z-high").textContent = condition?.peak.toFixed(1);
+  const [image, truth] = [IMAGE, TRUTH].map((kind) => value(kind, voxel, step).toPrecision(4));
+  byId("voxel").textContent =
+    `Voxel at (${millimetres().map((own) => own.toFixed(1)).join(", ")}) mm: image ${image}, truth ${truth}` +
+    (condition ? `, z ${(condition.z[voxel] / 100).toFixed(2)}` : "");
+  drawSlice(byId("truth"), TRUTH);
+  drawSlice(byId("image"), IMAGE);
+  byId("course").hidden = courseOf[voxel] < 0;
+  if (courseOf[voxel] >= 0) drawCourse(byId("course"), voxel);
+}
+
+function chooseCondition() {
+  const { peak, threshold } = chosen() ?? { peak: 1, threshold: 1 };
+  Object.assign(byId("threshold"), { max: Math.ceil(Math.max(peak, threshold)), value: threshold });
+  draw();
+}
+
+function pick(event) {
+  const [right, up] = inPlane(), box = event.target.getBoundingClientRect();
+  const index = (part, axis) => Math.min(Math.max(Math.floor(part * shape[axis]), 0), shape[axis] - 1);
+  cursor[right] = index((event.clientX - box.left) / box.width, right);
+  cursor[up] = index((box.bottom - event.clientY) / box.height, up);
+  draw();
+}
+
+for (const { name } of [...conditions, { name: "none" }]) byId("condition").add(new Option(name));
+byId("across").value = data.across;
+byId("frame").max = times.length - 1;
+byId("frame").parentElement.hidden = times.length < 2;
+byId("activation").hidden = !conditions.length;
+byId("top").textContent = data.top.toPrecision(2);
+byId("slice").oninput = (event) => {
+  cursor[across()] = Number(event.target.value);
+  draw();
+};
+byId("across").oninput = byId("frame").oninput = byId("threshold").oninput = draw;
+byId("condition").oninput = chooseCondition;
+byId("truth").onclick = byId("image").onclick = pick;
+chooseCondition();

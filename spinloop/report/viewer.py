@@ -1,0 +1,106 @@
+"""Packs a run's image, truth and z maps for the viewer in the report, within a fixed size."""
+
+import base64
+import zlib
+
+import numpy as np
+
+from spinloop.formats.figures.images import views
+from spinloop.formats.nifti import Image
+from spinloop.report.activation import Condition
+from spinloop.report.page import Page
+
+BUDGET = 12_000_000
+"""Bytes before they are packed. As text they take a third more at most."""
+
+_FEWEST_STEPS = 8
+_OBJECT = 0.05  # Of the truth's 98th percentile.
+
+
+def _packed(values: np.ndarray, dtype: str) -> str:
+    whole = values if dtype[1] == "f" else np.rint(values)
+    return base64.b64encode(zlib.compress(np.ascontiguousarray(whole, dtype).tobytes(), 4)).decode()
+
+
+class Preview:
+    """Give it each chunk of image and truth with `add`.
+
+    What does not fit is reduced, in this order: the background keeps only its mean, neighbouring frames are
+    averaged, and voxels are skipped.
+    """
+
+    def __init__(self, frames: int, frame_time: float | None, conditions: int) -> None:
+        self._frames, self._frame_time, self._seen = frames, frame_time, 0
+        self._each = 5 + 2 * conditions  # Bytes for a voxel, without its course.
+
+    def _start(self, truth: np.ndarray) -> None:
+        least = self._each + (8 + 2 * min(self._frames, _FEWEST_STEPS)) * (self._frames > 1)
+        self._stride = next(n for n in range(1, 999) if truth[::n, ::n, ::n].size * least <= BUDGET)
+        truth = self._thinned(truth)
+        room = BUDGET - truth.size * self._each
+        self._live = np.full(truth.shape, self._frames > 1)
+        if self._frames > 1 and truth.size * (8 + 2 * self._frames) > room:
+            self._live = truth > _OBJECT * np.percentile(truth, 98)
+        steps = max((room // max(self._live.sum(), 1) - 8) // 2, 1)
+        self._width = int(-(-self._frames // steps))
+        self._sums = np.zeros((2, *truth.shape))
+        self._courses = np.zeros((-(-self._frames // self._width), 2, self._live.sum()), np.float32)
+
+    def _thinned(self, values: np.ndarray) -> np.ndarray:
+        return values[:: self._stride, :: self._stride, :: self._stride]
+
+    def add(self, image: np.ndarray, truth: np.ndarray) -> None:
+        if not self._seen:
+            self._start(truth[..., 0])
+        steps = (self._seen + np.arange(image.shape[3])) // self._width
+        for kind, values in enumerate((np.abs(self._thinned(image)), self._thinned(truth))):
+            self._sums[kind] += values.sum(axis=3)
+            live = values[self._live]
+            for step in np.unique(steps):
+                self._courses[step, kind] += live[:, steps == step].sum(axis=1)
+        self._seen += image.shape[3]
+
+    def add_to(self, page: Page, grid: Image, conditions: dict[str, Condition]) -> None:
+        counts = np.bincount(np.arange(self._frames) // self._width)
+        unit = self._sums.max() / self._frames / 65535 or 1.0
+        means = np.rint(self._sums / self._frames / unit)
+        changes = (self._courses / counts[:, None, None]).transpose(1, 2, 0) - means[:, self._live, None] * unit
+        scales = np.abs(changes).max(axis=2) / 127
+        scales = np.maximum(scales, scales[0] / 2 + 1e-30).astype(np.float32)  # The truth needs no finer steps.
+        focus = next((c.maps["z"] * c.active for c in conditions.values() if c.active.any()), None)
+        start = (
+            np.array(grid.data.shape) // 2 if focus is None else np.unravel_index(np.abs(focus).argmax(), focus.shape)
+        )
+        reduced = [
+            f"Each step is the mean of {self._width} frames." * (self._width > 1),
+            "Outside the object, only the mean of all frames is shown." * (self._frames > 1 and not self._live.all()),
+            f"One voxel in {self._stride} along each axis is shown." * (self._stride > 1),
+        ]
+        page.text(" ".join(["Click a voxel for its values, which are rounded for display.", *filter(None, reduced)]))
+        page.widget(
+            "viewer",
+            {
+                "shape": self._live.shape,
+                "affine": (1e3 * grid.affine[:3] * [*[self._stride] * 3, 1]).tolist(),
+                "across": views(grid)[0],
+                "start": [int(index) // self._stride for index in start],
+                "times": (
+                    np.bincount(np.arange(self._frames) // self._width, np.arange(self._frames)) / counts
+                ).tolist(),
+                "frameTime": self._frame_time,
+                "top": float(np.percentile(means[1], 99.5) * unit or unit),
+                "unit": unit,
+                "means": _packed(means, "<u2"),
+                "live": _packed(self._live.astype(float), "<u1"),
+                "scales": _packed(scales, "<f4"),
+                "changes": _packed(changes / scales[..., None], "<i1"),
+                "conditions": [
+                    {
+                        "name": name,
+                        "threshold": min(own.scores["z_threshold"] or 3.0, 20.0),
+                        "z": _packed(np.clip(100 * np.nan_to_num(self._thinned(own.maps["z"])), -32000, 32000), "<i2"),
+                    }
+                    for name, own in conditions.items()
+                ],
+            },
+        )
