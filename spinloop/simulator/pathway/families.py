@@ -48,8 +48,8 @@ class Piece:
 class Family:
     """Terms in the order of their `readout`, each with its `k` at the pulse before and `coefficients`.
 
-    `strengths` is the norm of the signal that each image gives. `pieces` holds each slab's classes and the
-    images (image, class) on them.
+    A term's coefficients times its entry of `weights` are signal, and `strengths` is the norm of that for each
+    image. `pieces` holds each slab's classes and the images (image, class) on them.
     """
 
     readout: np.ndarray
@@ -57,6 +57,7 @@ class Family:
     tau: float
     part: int
     coefficients: np.ndarray
+    weights: np.ndarray
     strengths: np.ndarray
     pieces: list[tuple[Classes, np.ndarray]]
 
@@ -160,6 +161,7 @@ def join(parts: list[Piece], allowed: float) -> Family | None:
         tau,
         number,
         plain @ rows.conj().T,
+        weights,
         strengths[:rank],
         images,
     )

@@ -47,23 +47,23 @@ class Repeats:
         label = distinct(readout_labels(families[0].setting), schedule.readout_kind)[1]
         members = defaultdict(list)
         for number, family in enumerate(families):
-            for path, (readouts, weights, norms) in enumerate(family.recurring()):
-                members[label[readouts[0]]].append((number, path, readouts, weights * norms, norms))
+            for own, readouts, weights, norms in family.recurring():
+                members[label[readouts[0]]].append((number, own, readouts, weights * norms, norms))
         # Each family has an error of its own to spend, and a like share of theirs goes to this step.
         allowed = 0.5 * np.linalg.norm([family.allowed for family in families]) / np.sqrt(len(members))
-        targets: list[list[tuple[int, _Group, np.ndarray]]] = [[] for _ in families]
+        targets: list[list[tuple[np.ndarray, _Group, np.ndarray]]] = [[] for _ in families]
         for paths, (readouts, weights, mix) in zip(
             members.values(), thread_map(lambda own: _compressed(own, allowed), members.values()), strict=True
         ):
             samples = len(schedule.readouts[schedule.readout_kind[readouts[0]]].t)
             self._groups.append(_Group(readouts, weights, np.zeros((len(mix), coils, samples), np.complex64)))
             parts = np.split(mix, np.cumsum([len(norms) for *_, norms in paths])[:-1], axis=1)
-            for (number, path, *_, norms), part in zip(paths, parts, strict=True):
-                targets[number].append((path, self._groups[-1], (part / norms).astype(np.complex64)))
+            for (number, own, *_, norms), part in zip(paths, parts, strict=True):
+                targets[number].append((own, self._groups[-1], (part / norms).astype(np.complex64)))
         work = [family.recurring_work for family in families]
         for number, rows in by_work(lambda number: families[number].rows(), work, "Encoding what recurs"):
-            for path, group, mix in targets[number]:
-                np.add(group.rows, np.tensordot(mix, rows[path], 1), out=group.rows)
+            for own, group, mix in targets[number]:
+                np.add(group.rows, np.tensordot(mix, rows[own], 1), out=group.rows)
 
     def add_to(self, out: np.ndarray, readouts: slice, offsets: np.ndarray) -> None:
         """Add the signal of `readouts` to `out` (coil, sample), in which each starts at its entry of `offsets`."""

@@ -15,12 +15,11 @@ _LARGEST_SWING = 3.0  # Beyond this the terms cancel, which single precision can
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Row r is `image[r]` times the changes to their `powers[r]` (change), with a signal of at most `sizes[r]`.
+    """Row r is the changes to their `powers[r]` (change), which is at most `sizes[r]` of the signal.
 
     The states count from `middle`, in units of `half` their range, and each map in units of its `peak`.
     """
 
-    image: np.ndarray
     powers: np.ndarray
     sizes: np.ndarray
     middle: np.ndarray
@@ -28,13 +27,11 @@ class Series:
     peak: np.ndarray
 
     def __len__(self) -> int:
-        return len(self.image)
+        return len(self.powers)
 
     @classmethod
-    def of(
-        cls, states: np.ndarray, peak: np.ndarray, courses: np.ndarray, strengths: np.ndarray, allowed: float
-    ) -> "Series | None":
-        """For `states` (term, change) and `courses` (sample, change); None if it would take too many rows.
+    def of(cls, states: np.ndarray, peak: np.ndarray, courses: np.ndarray, least: float) -> "Series | None":
+        """For `states` (term, change) and `courses` (sample, change), down to the size `least`; None if too long.
 
         A power is judged at the worst point, so a small region's response is kept as exactly as a large one's.
         """
@@ -52,15 +49,13 @@ class Series:
                 if powers not in found:
                     size = np.prod(swing**powers) / np.prod([factorial(n) for n in powers])
                     size *= np.sqrt(np.mean(np.prod(scaled**powers, axis=1) ** 2))
-                    if size * strengths[0] > allowed / 2:
+                    if size > least:
                         found[powers] = float(size)
                         waiting.append(powers)
             if len(found) > _MOST_POWERS:
                 return None
-        sizes = np.outer(strengths, list(found.values()))
-        image, power = np.nonzero((sizes > allowed / 2) | (np.arange(len(found)) == 0))
         table = np.array(list(found), int).reshape(len(found), -1)
-        return cls(image, table[power], sizes[image, power], (low + high) / 2, (high - low) / 2, peak)
+        return cls(table, np.array(list(found.values())), (low + high) / 2, (high - low) / 2, peak)
 
     def weights(self, states: np.ndarray) -> np.ndarray:
         """(term, row) for `states` (term, change)."""
