@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from spinloop.errors import AccuracyWarning, InputError, InputWarning
+from spinloop.errors import AccuracyWarning, CheckError, InputError, InputWarning
 
 if TYPE_CHECKING:
     from spinloop.pipeline import run, sweep
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
+    "CheckError",
     "InputError",
     "InputWarning",
     "check",

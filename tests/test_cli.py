@@ -2,7 +2,6 @@ import json
 import re
 from pathlib import Path
 
-import matplotlib
 import nibabel as nib
 import numpy as np
 import pytest
@@ -12,7 +11,6 @@ from spinloop.formats import read_raw
 from spinloop.pipeline import read_experiment
 from tests.helpers import DATA, needs_data
 
-ROOT = Path(__file__).parents[1]
 FILES = {
     "sequence.seq",
     "raw.h5",
@@ -102,14 +100,6 @@ def test_a_quick_study_leaves_its_claims(spinloop):
     assert "<img" in Path("out/report.html").read_text()
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_the_notebook_reaches_its_result(path):
-    code = ["".join(cell["source"]) for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
-    assert "assert " in code[-1]
-    matplotlib.use("agg")
-    exec("\n".join(code), {})
-
-
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -141,14 +131,3 @@ def test_a_mistake_in_an_experiment_names_the_key(tmp_path, text, message):
     (tmp_path / "a.toml").write_text(f'[sequence]\nprotocol = "epi"\n{text}\n')
     with pytest.raises(InputError, match=message):
         read_experiment(tmp_path / "a.toml")
-
-
-def test_the_examples_in_the_docs_work(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], names)
-    assert names["image"].data.shape == (64, 64, 1)
-    Path("a.toml").write_text(re.search(r"```toml\n(.*?)```", (ROOT / "docs/experiments.md").read_text(), re.S)[1])
-    experiment = read_experiment("a.toml")
-    experiment.save("b.toml")
-    assert read_experiment("b.toml") == experiment

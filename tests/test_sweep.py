@@ -151,7 +151,9 @@ def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(cluster, tm
     assert busy
     assert len(client.nthreads()) == 1
     assert not far.failures
-    assert far.rows == [pytest.approx(row, rel=1e-5) for row in near.rows]  # Other thread counts round differently.
+    errors = [[row.pop("nrmse") for row in result.rows] for result in (far, near)]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-5)  # Other thread counts round differently.
+    assert far.rows == near.rows
 
 
 def test_an_address_that_is_none_is_refused(tmp_path):

@@ -190,7 +190,7 @@ class Detection:
             ]
             courses, lateness = self._timed(name, active)
             strongest = np.argsort(-score[self.mask], kind="stable")[: active.sum()]
-            distance = ndimage.distance_transform_edt(~active, self._voxel_size)[self.mask]
+            distance = ndimage.distance_transform_edt(~where, self._voxel_size)[self.mask]
             scores |= {
                 "sensitivity": float(detected[active].mean()),
                 "roc_area": roc_area(score[judged], active[judged]),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from spinloop.formats.figures.images import show, views
 from spinloop.formats.nifti import Image
@@ -31,8 +32,9 @@ def activation_maps(condition: Condition, background: Image) -> Figure:
     cuts, maps = views(background), condition.maps
     figure = Figure(figsize=(11, 3.3 * len(cuts)), layout="constrained")
     top = float(np.abs(maps["true_change"][condition.active]).max(initial=0.1))
+    near = ndimage.maximum_filter(condition.active, 5)  # Elsewhere the fit only takes up the approach to steady state.
     panels = (
-        ("True", maps["true_change"], np.abs(maps["true_change"]) > 0.1 * top, top, "signal change (%)"),
+        ("True", maps["true_change"], near & (np.abs(maps["true_change"]) > 0.1 * top), top, "signal change (%)"),
         ("Detected", maps["change"], condition.detected, top, "signal change (%)"),
         ("Detected", maps["z"], condition.detected, float(np.abs(maps["z"]).max()) or 1, "z"),
     )

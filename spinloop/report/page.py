@@ -15,7 +15,7 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em; color: #1c2430 }
 h2 { margin-top: 1.6em; border-bottom: 1px solid #d5dae1 }
 img { max-width: 100% }
-table { border-collapse: collapse; margin: 1em 0 }
+table { border-collapse: collapse; margin: 1em 0; display: block; overflow-x: auto }
 th, td { padding: .25em 1.2em .25em 0; text-align: left; vertical-align: top; border-bottom: 1px solid #e8ebef }
 pre { background: #f4f6f8; padding: 1em; overflow: auto; columns: 3 20em }
 footer { margin-top: 2em; color: #5b6675 }

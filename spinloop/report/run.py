@@ -33,7 +33,7 @@ NAMES = {
     "true_percent_change": "The same in the truth (%)",
     "peak_z": "Largest z",
     "cnr": "Median CNR in the active voxels",
-    "localisation_error": "From the strongest voxels to the active ones (m)",
+    "localisation_error": "From the strongest voxels to the planted ones (m)",
     "timing_error": "Delay of the response against the truth's (s)",
 }
 

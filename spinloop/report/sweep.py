@@ -37,7 +37,7 @@ def with_interval(values: Sequence[float]) -> str:
     if not len(values):
         return cell(None)
     mean, half = interval(values)
-    return f"{mean:.3g}" + (f" ± {half:.2g}" if len(values) > 1 else "")
+    return f"{mean:.3g}" + (f"\xa0±\xa0{half:.2g}" if len(values) > 1 else "")
 
 
 class Summary:
@@ -100,7 +100,7 @@ class Summary:
                 (*group, len(rows), *(with_interval(self._values(group, score)) for score in self.main))
                 for group, rows in self.groups.items()
             ],
-            (*self.keys, "condition", "seeds", *self.main),
+            [name.replace(".", " ").replace("_", " ") for name in (*self.keys, "condition", "seeds", *self.main)],
         )
         for column, title in (("error", "Failed points"), ("warnings", "Warnings"), ("failed_checks", "Failed checks")):
             found = dict.fromkeys(

@@ -1,5 +1,7 @@
 """Voxel-shifted interpolation: Du, Chu and Tregellas, 2014."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import fft, ndimage, stats
@@ -12,6 +14,7 @@ from spinloop.formats.layout import Layout
 from spinloop.formats.trajectory import task_start
 from spinloop.parallel import track
 from spinloop.phantoms import Activation, Events, Physiology, head, head8
+from spinloop.pipeline.cluster import each
 from spinloop.recon import interpolate, reconstruct
 from spinloop.sequences import design
 from spinloop.simulator import simulate
@@ -104,23 +107,31 @@ def _null(findings: Findings, replicas: int) -> None:
     )
 
 
-def _head(findings: Findings, subjects: int) -> None:
+def _spotted(radius: float, seed: int) -> tuple[np.ndarray, Image, Image]:
+    """A subject's t maps from k-space and from magnitudes, and the mean images without and with interpolation."""
     anatomy = head((0.22 / 192, 0.22 / 192, 0.002), z_range=(-0.005, 0.005))
     timeline = design("epi", slices=1, te=0.032, tr=2.5, frames=96)
     times, events = Layout(timeline).echoes[1][:, 0] - task_start(timeline), Events.blocks(30, 30, 240, 0)
-    grey, maps = tissue_map(anatomy, "grey").mean(axis=2), []
-    for seed in track(range(subjects), "Subjects", subjects):
-        centres = np.zeros(grey.shape, bool)
-        centres[*np.random.default_rng(seed).permutation(np.argwhere(grey > 0.55))[:20].T] = True
-        spots = ndimage.distance_transform_edt(~centres, anatomy.voxel_size[:2]) < 0.0025
-        subject = anatomy.with_effects(
-            Activation("task", np.broadcast_to(spots[..., None], anatomy.shape), events), Physiology(seed=seed)
-        )
-        raw = simulate(timeline, subject, head8(), tolerance=3e-3, noise=1, seed=seed)
-        plain, fine = reconstruct(raw, "rss"), reconstruct(raw, "rss", interpolate=2)
-        model, mean = design_matrix(times, raw.stimuli), fine.data.mean(axis=3)
-        brain = mean > 0.3 * mean.max()
-        maps.append([fit_glm(own.data, model, "white").t("task") * brain for own in (fine, interpolate(plain))])
+    grey = tissue_map(anatomy, "grey").mean(axis=2)
+    centres = np.zeros(grey.shape, bool)
+    centres[*np.random.default_rng(seed).permutation(np.argwhere(grey > 0.55))[:20].T] = True
+    spots = ndimage.distance_transform_edt(~centres, anatomy.voxel_size[:2]) < radius
+    subject = anatomy.with_effects(
+        Activation("task", np.broadcast_to(spots[..., None], anatomy.shape), events), Physiology(seed=seed)
+    )
+    raw = simulate(timeline, subject, head8(), tolerance=3e-3, noise=1, seed=seed)
+    plain, fine = reconstruct(raw, "rss"), reconstruct(raw, "rss", interpolate=2)
+    model, means = (
+        design_matrix(times, raw.stimuli),
+        [Image(own.data.mean(axis=3), own.affine) for own in (plain, fine)],
+    )
+    brain = means[1].data > 0.3 * means[1].data.max()
+    maps = [fit_glm(own.data, model, "white").t("task") * brain for own in (fine, interpolate(plain))]
+    return np.array(maps), means[0], means[1]
+
+
+def _head(findings: Findings, subjects: int) -> None:
+    maps, (*_, plain), (*_, fine) = zip(*each(partial(_spotted, 0.0025), range(subjects), "Subjects"), strict=True)
     stacks = np.concatenate(maps, axis=3)
     counts, rows = [count_shifted_voxels(own, THRESHOLD) for own in stacks], []
     for name, count, papers in zip(("k-space", "magnitude"), counts, ((20.4, 13.3), (15.8, 14.4)), strict=True):
@@ -129,6 +140,8 @@ def _head(findings: Findings, subjects: int) -> None:
         )
         findings.claim(f"Their mean gain in t, {name} (%)", papers[1], 100 * count.gain)
         rows.append((name, count.active, count.a, count.b, 100 * count.gain))
+    wide = count_shifted_voxels(_spotted(0.01, 0)[0][0], THRESHOLD)
+    rows.append(("k-space, one subject with spots of 20 mm", wide.active, wide.a, wide.b, 100 * wide.gain))
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     panels = (
         ("64²", stacks[0, ::2, ::2], plain),
@@ -136,7 +149,7 @@ def _head(findings: Findings, subjects: int) -> None:
         ("From magnitudes", stacks[1], fine),
     )
     for axes, (title, t, image) in zip(figure.subplots(1, 3), panels, strict=True):
-        show(axes, image.data.mean(axis=3), image.affine, 2, 0, cmap="gray")
+        show(axes, image.data, image.affine, 2, 0, cmap="gray")
         drawn = show(
             axes, np.where(t > THRESHOLD, t, np.nan), image.affine, 2, -1, cmap="autumn", vmin=THRESHOLD, vmax=20
         )
@@ -148,7 +161,7 @@ def _head(findings: Findings, subjects: int) -> None:
     findings.text(
         f"The paper's protocol on one slice of {subjects} subjects, each with 20 spots of 5 mm in grey matter, "
         "heartbeat, breathing and typical noise. Both figures depend on the size of the spots, which the paper does "
-        "not know for its subjects: the smaller a spot, the more a shifted voxel gains."
+        "not know for its subjects. The last row shows by how much."
     )
 
 

@@ -18,6 +18,7 @@ from spinloop.analysis import (
     track_rate,
 )
 from spinloop.analysis.rhythm import BANDS
+from spinloop.analysis.timing import response_delay
 from spinloop.formats import Trace
 from spinloop.phantoms import Events, Glover, Phantom, Physiology
 from tests.helpers import error
@@ -117,3 +118,13 @@ def test_the_flip_angle_map_gives_b1():
     np.testing.assert_allclose(flip_angle_map(np.stack(images, -1), nominal)[2:-2], b1[2:-2], atol=0.02)
     exact = flip_angle_map(np.abs(np.sin(np.outer([0.613, 1.377, 0], np.radians(nominal)))), nominal)
     np.testing.assert_allclose(exact, [0.613, 1.377, np.nan], atol=1e-5)
+
+
+@pytest.mark.parametrize("delay", [-1.37, 0.0, 0.052, 3.1])
+def test_a_response_s_delay_is_found_across_slices_and_beside_drift(delay):
+    events, series = Events([3.0, 11.5, 30.0, 41.2, 60.0], 1.0), []
+    for offset, size in ((0.0, 1.0), (1.1, 0.3)):
+        times = offset + 2 * np.arange(45.0)
+        design = design_matrix(times, {"task": events})
+        series.append((times, 100 + size * events.response(times - delay) + 5 * design.matrix[:, 1], design))
+    assert response_delay(series, "task", events) == pytest.approx(delay, abs=1e-4)  # Ten times the search's.

@@ -8,8 +8,6 @@ from spinloop.sequences.checks.verdict import Check, Verdict
 from spinloop.sequences.checks.waveform import Waveform
 from spinloop.sequences.scanners import DEFAULT_SCANNER, SCANNERS, Scanner, load_scanner
 
-__all__ = ["Check", "Verdict", "check", "limits", "scanner_of"]
-
 
 def scanner_of(timeline: Timeline) -> str:
     """The built-in scanner that the file was designed for, or else the default."""

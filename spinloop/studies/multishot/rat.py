@@ -11,7 +11,7 @@ from spinloop.formats.figures.images import show
 from spinloop.formats.layout import Layout
 from spinloop.formats.trajectory import task_start
 from spinloop.phantoms import Activation, ContrastAgent, Events, Phantom, rat_head, rat_loop
-from spinloop.phantoms.activation import region_map
+from spinloop.phantoms.activation import REGIONS, region_map
 from spinloop.pipeline.catalogue import RAT_PHYSIOLOGY
 from spinloop.recon import reconstruct
 from spinloop.sequences import design
@@ -21,6 +21,8 @@ from spinloop.studies.scoring import gathered, tissue_map
 
 SCANNER = Imperfections(gradient_delay=(2e-6, 2e-6, 0), odd_even_phase=0.05, shot_phase=0.03)
 LOW: dict = {"fov": 0.035, "matrix": 64, "k_space": "full"}
+_REGULAR = LOW | {"shots": 1, "tr": 2, "reference": "internal", "navigator": False}
+_COLUMN = 3e-4  # m, about one whisker's.
 _PLACES = {"cortex, left": (-0.004, 0.003), "cortex, right": (0.004, 0.003), "thalamus": (0.0, -0.001)}
 _RELAXIVITY = 600.0  # 1/s in pure blood.
 _BOLD = -25.0  # 1/s of R2* for a blood volume of 1.
@@ -36,7 +38,7 @@ def _scan(subject: Phantom, noise: float = 1.0, seed: int = 0, **settings: Any) 
 
 
 def stability(findings: Findings, quick: bool) -> None:
-    subject, frames = _rat(0.035 / 64, quick).with_effects(RAT_PHYSIOLOGY), 50 if quick else 100
+    still, frames = _rat(0.035 / 64, quick), 50 if quick else 100
     cases: dict[str, dict] = {
         "regular, 1 shot": {"shots": 1, "tr": 2, "reference": "internal", "navigator": False},
         "1 shot": {"shots": 1, "tr": 2},
@@ -45,15 +47,19 @@ def stability(findings: Findings, quick: bool) -> None:
     }
     table = {}
     for name, settings in cases.items():
-        raw = _scan(subject, **LOW, **settings, te=0.029, frames=frames)
-        for navigators in (True, False) if settings["shots"] > 1 else (True,):
-            image = reconstruct(raw, navigators=navigators)
+        raw = _scan(still.with_effects(RAT_PHYSIOLOGY), **LOW, **settings, te=0.029, frames=frames)
+        images = {name: reconstruct(raw)}
+        if settings["shots"] > 1:
+            images[f"{name}, navigators off"] = reconstruct(raw, navigators=False)
+        if not quick:
+            images[f"{name}, no physiology"] = reconstruct(_scan(still, **LOW, **settings, te=0.029, frames=frames))
+        for row, image in images.items():
             spread = 100 * image.data.std(axis=3, ddof=1) / image.data.mean(axis=3)
             boxes = [
                 np.abs(image.positions()[..., :2] - place).max(axis=3) < 1.5 * image.voxel_size[0]
                 for place in _PLACES.values()
             ]
-            table[name + ("" if navigators else ", navigators off")] = np.array([spread[box].mean() for box in boxes])
+            table[row] = np.array([spread[box].mean() for box in boxes])
     regular = table["regular, 1 shot"]
     findings.claim(
         "SD over mean in the cortex, one phase-encoded shot over regular EPI",
@@ -78,9 +84,10 @@ def stability(findings: Findings, quick: bool) -> None:
     )
 
 
-def _with_task(anatomy: Phantom, events: Events) -> Phantom:
-    """The response in the barrel field is in proportion to each layer's blood volume."""
-    weight = region_map("barrel", anatomy) * anatomy.tissues[0].blood_volume
+def _with_task(anatomy: Phantom, events: Events, width: float = np.inf) -> Phantom:
+    """The response in the barrel field, or in a column of it, is in proportion to each layer's blood volume."""
+    column = np.abs(anatomy.axes[0] - REGIONS["barrel"][0].centre[0])[:, None, None] < width / 2
+    weight = column * region_map("barrel", anatomy) * anatomy.tissues[0].blood_volume
     return anatomy.with_effects(Activation("whiskers", weight, events, _BOLD), RAT_PHYSIOLOGY)
 
 
@@ -96,12 +103,18 @@ def _response(raw: RawData, **settings: str) -> tuple[Image, np.ndarray, np.ndar
     )
 
 
+def _peak(raw: RawData, subject: Phantom) -> float:
+    """The largest percent change in the planted pixels."""
+    planted = gathered(subject.active["whiskers"], subject, Layout(raw.timeline).geometry) > 0
+    return float(_response(raw)[2][planted].max())
+
+
 def blocks(findings: Findings, quick: bool) -> None:
     frames = 96 if quick else 192
     events, anatomy = Events.blocks(32, 64, 2 * frames), _rat(0.02 / 128, quick)
     fine, coarse = _with_task(anatomy, events), _with_task(_rat(0.035 / 64, quick), events)
     raw = _scan(fine, 3**-0.5, frames=frames)
-    low = _scan(coarse, **LOW, shots=1, tr=2, reference="internal", navigator=False, frames=frames)
+    low = _scan(coarse, **_REGULAR, frames=frames)
     cases = {
         "156 µm, per frame": (fine, raw, {"phase_reference": "per-frame"}),
         "156 µm, fixed": (fine, raw, {"phase_reference": "fixed"}),
@@ -141,6 +154,14 @@ def blocks(findings: Findings, quick: bool) -> None:
         "region of 2.4 mm that even coarse pixels fill. Correcting each frame anew gives its reversed lines the "
         "reference's phase, and so takes away the part of the response that lies in that phase."
     )
+    if not quick:
+        narrow = _with_task(anatomy, events, _COLUMN)
+        scans = _scan(narrow, 0, frames=48), _scan(narrow, 0, **_REGULAR, frames=48)
+        peaks = [_peak(scan, narrow) for scan in scans]
+        findings.text(
+            f"With the response in one column of {_COLUMN * 1e3:g} mm, and no noise, the largest change is "
+            f"{peaks[0]:.2f}% at 156 µm and {peaks[1]:.2f}% at 547 µm: a ratio of {peaks[0] / peaks[1]:.2f}."
+        )
     _blood_volume(
         findings,
         anatomy,
