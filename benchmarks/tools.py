@@ -63,7 +63,7 @@ def blochsimulator(seq: str, maps: str) -> Work:
 
 
 def mrzero(seq: str, maps: str) -> Work:
-    """Its signal turns the other way, so it is conjugated."""
+    """It conjugates the coil maps, and takes every pulse as instantaneous and not selective."""
     import MRzeroCore as mr0
     import torch
 
@@ -76,7 +76,7 @@ def mrzero(seq: str, maps: str) -> Work:
     def work() -> np.ndarray:
         sequence = mr0.Sequence.import_file(seq)
         graph = mr0.compute_graph(sequence, data, 200, 1e-4)
-        return mr0.execute_graph(graph, sequence, data, 1e-3, 1e-3, print_progress=False).numpy().T.conj()
+        return mr0.execute_graph(graph, sequence, data, 1e-3, 1e-3, print_progress=False).numpy().T
 
     return work
 

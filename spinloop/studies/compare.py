@@ -10,43 +10,38 @@ from spinloop.pipeline.experiment import Experiment, Sequence
 from spinloop.pipeline.runner import score
 from spinloop.report.run import NAMES
 from spinloop.report.sweep import interval, with_interval
-from spinloop.sequences import design
 from spinloop.studies.findings import Findings
 
 REGIONS = ("visual-left", "visual-right", "motor-left", "motor-right")
 SCORES = ("roc_area", "sensitivity", "false_positive_rate", "localisation_error", "timing_error", "effect")
 _TITLES = NAMES | {"effect": "Measured over true signal change", "timing_error": "Size of the timing error (s)"}
-_FOV, _SLAB, _HEIGHT = 0.256, 0.096, 0.016  # m. The slab holds the visual and the motor cortex.
+_FOV, _SLAB, _HEIGHT = 0.256, 0.128, 0.008  # m. The slab holds the cerebrum.
 
 
 def _experiments(matrix: int, seconds: float, tolerance: float) -> dict[str, Experiment]:
-    """Each protocol at the same voxel size, and as fast as that allows. Flips are Ernst's for grey matter."""
+    """Each protocol at one voxel size, about as fast as 4 mm allow. Slices have Ernst's angle for grey matter."""
     size = _FOV / matrix
     stack = {"fov": _FOV, "matrix": matrix, "thickness": size, "slices": round(_SLAB / size), "centre": (0, 0, _HEIGHT)}
-    stack |= {"te": 0.03, "tr": None, "fat_saturation": True}
-    protocols: dict[str, tuple[dict[str, Any], int, str]] = {
-        "epi": (stack, 1, "auto"),
-        "sms": (
-            stack | {"multiband": 4, "acceleration": 1, "shift": "caipi", "calibration": 2},
-            1,
-            "split-slice-grappa",
-        ),
-        "multishot-epi": (stack | {"crusher_duration": 0.002}, 2, "auto"),
-        "es-ini": ({"matrix": matrix}, 1, "auto"),
-        "multi-ini": ({"matrix": matrix, "order": "alternating"}, 3, "auto"),
+    stack |= {"te": 0.03, "fat_saturation": True}
+    bands = {"multiband": 4, "acceleration": 1, "shift": "caipi", "hadamard": "none", "calibration": 1}
+    protocols: dict[str, tuple[dict[str, Any], int]] = {
+        "epi": (stack | {"tr": 1.9}, 1),
+        "sms": (stack | bands | {"tr": 0.55}, 1),
+        "multishot-epi": (stack | {"tr": 1.8, "crusher_duration": 0.002}, 2),
+        "es-ini": ({"matrix": matrix, "tr": 0.025, "te": 0.0332}, 1),
+        "multi-ini": ({"matrix": matrix, "tr": 0.1, "order": "alternating"}, 3),
     }
     events = {"duration": 1.0, "shortest": 3.0, "mean": 8.0}
     tasks = [{"name": name, "region": name, "jitter": events, "delta_r2_star": -2.0} for name in REGIONS]
     experiments = {}
-    for name, (settings, shots, method) in protocols.items():
-        tr = float(design(name, **settings, frames=1).definitions["TR"])
+    for name, (settings, shots) in protocols.items():
+        tr = settings["tr"]
         timing = {"frames": round(seconds / (shots * tr)), "dummies": round(8 / tr)}
         ernst = {"flip_deg": round(float(np.degrees(np.arccos(np.exp(-tr / 1.6)))))} if "slices" in settings else {}
         experiments[name] = Experiment(sequence=Sequence(protocol=name, settings=settings | timing | ernst)).changed(
             coils="head32",
             subject={"phantom": "brain-fmri", "voxel_size": size / 2, "activation": tasks},
             simulation={"tolerance": tolerance},
-            reconstruction={"method": method},
         )
     return experiments
 
@@ -66,7 +61,7 @@ def study(quick: bool) -> Findings:
         "Five sequences on one subject",
         f"{'Quick' if quick else 'Full'} size: voxels of {_FOV / matrix * 1e3:g} mm, and {seconds} s of frames after "
         "each sequence's own calibration. No paper makes this comparison, so the column Paper says what its method "
-        "leads one to expect.",
+        "leads one to expect. A claim compares two means; where their intervals overlap, another seed may reverse it.",
     )
     experiments = _experiments(matrix, seconds, 1e-2 if quick else 3e-3)
     runs = each(score, list(experiments.values()), "Sequences")
@@ -87,8 +82,8 @@ def study(quick: bool) -> Findings:
         ),
         ("Echo-shifted InI times at least as well as EPI: error (s)", "timing_error", "es-ini", "epi", -1),
     ):
-        pair = mean(better, key), mean(worse, key)
-        findings.claim(text, "expected", f"{pair[0]:.3g} against {pair[1]:.3g}", sign * (pair[0] - pair[1]) >= 0)
+        measured = " against ".join(with_interval(table[name][key]) for name in (better, worse))
+        findings.claim(text, "expected", measured, sign * (mean(better, key) - mean(worse, key)) >= 0)
 
     findings.heading("Scores")
     figure = Figure(figsize=(11, 6), layout="constrained")

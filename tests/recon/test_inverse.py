@@ -13,7 +13,7 @@ from spinloop import InputError, design, reconstruct, simulate
 from spinloop.analysis import Deconvolution, design_matrix, dspm, ghost_ratio
 from spinloop.formats import Image, write_mrd
 from spinloop.formats.raw import InMemory
-from spinloop.phantoms import Activation, Events, Phantom, Sphere, head8, head32
+from spinloop.phantoms import Activation, Events, Phantom, Sphere, Spins, head8, head32
 from spinloop.recon.inverse import Forward, JointOperator, lcmv, minimum_norm, read_projections, solve_joint
 from spinloop.simulator import Imperfections
 from tests.helpers import error
@@ -214,3 +214,10 @@ def test_a_reference_that_does_not_match_is_refused(ball, bare, tmp_path, option
     )
     with pytest.raises(InputError, match=message):
         reconstruct(bare, reference=str(tmp_path / "r.h5"))
+
+
+@pytest.mark.parametrize("name", ["coronal", "sagittal", "transverse"])
+def test_a_window_is_that_part_of_the_projections(name):
+    timeline = design("ini", matrix=(8, 10, 12), projection=name, frames=2, dummies=0)
+    (view,) = read_projections(simulate(timeline, Spins([[0.03, -0.02, 0.05], [0.0, 0.04, -0.01]]), head8()))
+    np.testing.assert_allclose(view.images(window=np.s_[1:4, 2:7]), view.images()[1:4, 2:7], rtol=1e-4, atol=1e-12)
