@@ -67,6 +67,8 @@ def versioned(tables: Mapping[str, Any], newest: int, file: object) -> dict[str,
     """The tables of a TOML file without their `format` key, which must be one that this release reads."""
     rest = dict(tables)
     version = rest.pop("format", 1)
-    if type(version) is not int or not 1 <= version <= newest:
+    if type(version) is not int or version < 1:
+        raise InputError(f"{file} has format {version!r}. Write it as a whole number, such as: format = 1")
+    if version > newest:
         raise InputError(f"{file} has format {version!r}, and this spinloop reads up to {newest}. Upgrade it.")
     return rest

@@ -2,8 +2,11 @@
 
 import csv
 import math
+import re
+import unicodedata
+import warnings
 
-from spinloop.errors import InputError, unknown
+from spinloop.errors import InputError, InputWarning, unknown
 from spinloop.formats.files import PathLike, read_text
 from spinloop.formats.paradigm import Events
 
@@ -18,7 +21,8 @@ def read_events(path: PathLike, trial_type: str | None = None) -> Events:
     lines = read_text(path).split("\n")
     for start, line in enumerate(lines):  # noqa: B007
         headers = {
-            mark: [cell.strip().lower() for cell in next(csv.reader([line], delimiter=mark), [])] for mark in "\t;,"
+            mark: [re.sub("[ -]", "_", cell.strip().lower()) for cell in next(csv.reader([line], delimiter=mark), [])]
+            for mark in "\t;,"
         }
         mark = next((mark for mark, names in headers.items() if {"onset", "duration"} <= set(names)), None)
         if mark:
@@ -37,7 +41,7 @@ def read_events(path: PathLike, trial_type: str | None = None) -> Events:
             raise InputError(f"{path}, line {number}: {len(cells)} cells under a header of {len(names)}.")
         row = dict(zip(names, cells, strict=False))
         kinds.add(row.get("trial_type", ""))
-        if trial_type is None or row.get("trial_type", "").casefold() == trial_type.casefold():
+        if trial_type is None or _folded(row.get("trial_type", "")) == _folded(trial_type):
             where = f"{path}, line {number}"
             rows.append(
                 [
@@ -49,7 +53,18 @@ def read_events(path: PathLike, trial_type: str | None = None) -> Events:
         if trial_type and any(kinds):
             raise unknown(f"trial_type in {path}:", trial_type, kinds)
         raise InputError(f"{path} has no events{f' with a trial_type {trial_type}' if trial_type else ''}.")
+    wanted = _folded(trial_type or "")
+    for kind in sorted(kinds) if wanted else ():
+        if _folded(kind) != wanted and re.sub(r"\W|_", "", _folded(kind)) == re.sub(r"\W|_", "", wanted):
+            message = (
+                f"{path} also has the trial_type '{kind}', which is left out. If it is '{trial_type}', spell it so."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
     return Events(*zip(*rows, strict=True))
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def _number(row: dict[str, str], name: str, absent: float | None, where: str) -> float:
