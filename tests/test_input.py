@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from spinloop import InputError, InputWarning, check, design, resources, run, simulate
-from spinloop.formats import files, write_mrd
+from spinloop.formats import files, read_events, write_mrd
 from spinloop.formats.pulseq import parse_seq, read_seq
 from spinloop.phantoms import Phantom, Spins, read_coils, read_phantom
 from tests.helpers import DATA, error, needs_data, random_coils
