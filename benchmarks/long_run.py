@@ -1,4 +1,4 @@
-"""Whole fMRI runs through the command line, against their own scan time: `long_run.py [es-ini] [sms] [epi]`."""
+"""Whole fMRI runs through the command line, against their own scan time: `long_run.py [es-ini] [sms]`."""
 
 import sys
 import tempfile
@@ -10,11 +10,7 @@ from measure import spinloop
 
 from spinloop.formats import read_seq
 
-RUNS = {
-    "es-ini": ["es-ini --set frames=7200"],
-    "sms": ["sms --set preset=whole-brain --set frames=375"],
-    "epi": [f"epi --set slices=1 --set tr=0.5 --set frames={frames}" for frames in (300, 3000)],
-}
+RUNS = {"es-ini": "es-ini --set frames=7200", "sms": "sms --set preset=whole-brain --set frames=375"}
 
 
 def floor(size: int, folder: str) -> float:
@@ -28,7 +24,7 @@ def floor(size: int, folder: str) -> float:
 
 def main() -> None:
     print(f"--help: {min(spinloop('--help', '.')[0] for _ in range(3)):.2f} s")
-    for protocol in (line for name in sys.argv[1:] or RUNS for line in RUNS[name]):
+    for protocol in (RUNS[name] for name in sys.argv[1:] or RUNS):
         with tempfile.TemporaryDirectory() as folder:
             spinloop(f"design {protocol} -o a.seq", folder)
             seconds, peak = spinloop("simulate a.seq --phantom brain-fmri --coils head32 --noise 1 -o a.h5", folder)
