@@ -63,13 +63,13 @@ def blochsimulator(seq: str, maps: str) -> Work:
 
 
 def mrzero(seq: str, maps: str) -> Work:
-    """It conjugates the coil maps, and takes every pulse as instantaneous and not selective."""
+    """It takes every pulse as instantaneous and not selective."""
     import MRzeroCore as mr0
     import torch
 
     m = dict(np.load(maps))
     tissue = (m[key] for key in ("pd", "t1", "t2", "t2_prime"))
-    fields = 0 * m["pd"], m["off_resonance"], np.ones((1, *m["pd"].shape)), m["coils"].conj()
+    fields = 0 * m["pd"], m["off_resonance"], np.ones((1, *m["pd"].shape)), m["coils"]
     data = mr0.VoxelGridPhantom(*tissue, *fields, np.diag([*1e3 * m["voxel_size"], 1])).build(voxel_shape="box")
 
     @torch.no_grad()
