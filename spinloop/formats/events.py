@@ -7,6 +7,7 @@ import numpy as np
 
 GAMMA = 42.577478518e6
 """The proton's gyromagnetic ratio in Hz/T (CODATA 2018)."""
+FAT_SHIFT_PPM = -3.4
 
 
 @dataclass(frozen=True, eq=False)

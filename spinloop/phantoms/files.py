@@ -16,6 +16,7 @@ from spinloop.settings import Settings, versioned
 
 FORMAT = 1
 _LONGEST = {"t1": 20.0, "t2": 5.0, "t2_prime": 5.0}  # A typical value above these, in s, is one in ms.
+_STRONGEST_B1 = 5.0
 
 
 class _TissueEntry(Settings):
@@ -66,6 +67,9 @@ def read_phantom(path: PathLike) -> Phantom:
     filled = np.any([tissue.pd != 0 for tissue in tissues], axis=0)
     x, y, z = (grid.affine @ [*(np.array(filled.shape) // 2), 1])[:3].tolist()
     off_resonance, b1 = load("off_resonance", entry.off_resonance, filled), load("b1", entry.b1, filled)
+    typical = float(np.median(np.abs(np.broadcast_to(b1, filled.shape)[filled]))) if filled.any() else 1.0
+    if _STRONGEST_B1 < typical < np.inf:
+        raise InputError(f"b1 is about {typical:g}, which looks like percent. Give it as a factor, where 1 is nominal.")
     return Phantom(voxel_sizes(grid.voxel_size), tuple(tissues), off_resonance, b1, (x, y, z), entry.field)
 
 

@@ -34,6 +34,9 @@ class Change:
     def apply(self, subject: "Subject") -> "Subject":
         if self.quantity not in (known := ("r2_prime", "off_resonance", "gain")):
             raise unknown("quantity", self.quantity, known)
+        names = [tissue.name for tissue in getattr(subject, "tissues", ())]
+        for name in sorted(self.tissues.keys() - names) if names else ():
+            raise unknown("tissue", name, names)
         own = replace(self, map=_checked("The map of a change", self.map, subject.positions().shape[:-1]))
         return replace(subject, changes=(*subject.changes, own))
 

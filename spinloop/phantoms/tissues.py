@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 
 from spinloop.errors import InputWarning
+from spinloop.formats.events import FAT_SHIFT_PPM
 from spinloop.phantoms.objects import Tissue
 
-FAT_SHIFT_PPM = -3.4
 FIELDS = (1.5, 3.0, 7.0)
 
 # T1, T2 and T2* in ms at each of FIELDS.

@@ -2,13 +2,12 @@
 
 from typing import ClassVar
 
-import numpy as np
 from pydantic import Field
 
 from spinloop.formats.timeline import Timeline
 from spinloop.sequences.gradients import lobes, shortest
 from spinloop.sequences.protocol import SliceProtocol
-from spinloop.sequences.pulses import Excitation, fat_saturation, interleaved, slice_positions
+from spinloop.sequences.pulses import Excitation, interleaved, slice_positions, turning_saturations
 from spinloop.sequences.readouts import EpiTrain, encoded_lines
 from spinloop.sequences.scanners import Scanner
 from spinloop.sequences.timing import Block, duration, labels, pause, slack
@@ -47,9 +46,8 @@ class Epi(SliceProtocol):
         )
         lines = encoded_lines(height, self.partial_fourier, step)
         spoiler = _SPOILER_CYCLES / self.thickness
-        # With equal spoilers, fat that one slice's pulse stores would echo in the shots of all the others.
-        angles = 2 * np.pi * (np.arange(self.slices) + 0.125) / self.slices
-        saturations = [fat_saturation(scanner, spoiler, angle) if self.fat_saturation else [] for angle in angles]
+        count = self.slices
+        saturations = turning_saturations(scanner, spoiler, count, count) if self.fat_saturation else [[]] * count
 
         # An odd number of navigators comes before the train, so they start with the other polarity.
         navigators = [height // 2] * _NAVIGATORS if self.navigators else []

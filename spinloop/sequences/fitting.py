@@ -25,7 +25,7 @@ _RATE_STEP = 0.04
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Fitted:
     """A sequence, the `protocol` that it really has, the settings that were `adapted`, and all `changes` in words.
 
     `unchecked` names the checks for which the scanner has no data.
@@ -116,7 +116,7 @@ def _for_builders(protocol: Protocol, scanner: Scanner) -> Scanner:
     )
 
 
-def fit(protocol: Protocol, scanner: Scanner, given: Collection[str] = ()) -> Design:
+def fit(protocol: Protocol, scanner: Scanner, given: Collection[str] = ()) -> Fitted:
     """Raises `CheckError` where no choice of the settings that were not `given` passes."""
     oblique = _for_builders(protocol, scanner)
     state = _Fit(protocol, scanner, given, oblique)
@@ -134,7 +134,7 @@ def fit(protocol: Protocol, scanner: Scanner, given: Collection[str] = ()) -> De
         if not found and not trial:
             unchecked = tuple(check.name for check in checks if check.status == "not checked")
             changes = _changes(state, built, oblique, timeline)
-            return Design(timeline, built, frozenset(state.reasons), changes, unchecked)
+            return Fitted(timeline, built, frozenset(state.reasons), changes, unchecked)
         if not found:
             trial = {}
         elif not all(state.mend(timeline, failure) for failure in found):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import pypulseq as pp
 
-from spinloop.sequences.timing import Block, System, round_up
+from spinloop.sequences.timing import Block, System, round_up, slack
 
 
 def _timing(area: float, system: System) -> tuple[float, float]:
@@ -39,3 +39,10 @@ def lobes(areas: Mapping[str, float], time: float, system: System) -> Block:
         if abs(area) > 1e-9
     ]
     return played or [pp.make_delay(time)]
+
+
+def crusher(amplitude: float, time: float, system: System) -> Block:
+    """A trapezoid of `amplitude` (Hz/m) on z, which lasts `time` at half its height."""
+    ramp = round_up(amplitude / system.max_slew, system.grad_raster_time)
+    flat = slack("A crusher of", time, ramp, "its ramps", system)
+    return [pp.make_trapezoid("z", amplitude=amplitude, rise_time=ramp, flat_time=flat, system=system)]

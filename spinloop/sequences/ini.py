@@ -3,17 +3,17 @@
 import math
 from typing import ClassVar
 
-import pypulseq as pp
 from pydantic import Field
 
 from spinloop.errors import InputError
 from spinloop.formats.events import GAMMA
 from spinloop.formats.timeline import Timeline
+from spinloop.sequences.gradients import crusher
 from spinloop.sequences.placement import View
 from spinloop.sequences.projection import Dephasing, ProjectionProtocol, Shots
 from spinloop.sequences.pulses import fat_saturation
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.timing import System, round_up, slack
+from spinloop.sequences.timing import System
 
 _FAT_SPOILER = 1500.0  # 1/m on z, and as much across it.
 
@@ -30,10 +30,8 @@ class Crushed(ProjectionProtocol):
         if amplitude > system.max_grad:
             most = math.floor(system.max_grad / GAMMA * 1e5) / 100
             raise InputError(f"A crusher of {self.crusher * 1e3:g} mT/m is too strong; the maximum is {most:g} mT/m.")
-        ramp = round_up(amplitude / system.max_slew, scanner.gradient_raster)
-        flat = slack("A crusher of", self.crusher_duration, ramp, "its ramps", system)
-        crusher = pp.make_trapezoid("z", amplitude=amplitude, rise_time=ramp, flat_time=flat, system=system)
-        return Dephasing(fat_saturation(scanner, _FAT_SPOILER) if self.fat_saturation else (), [[crusher]])
+        saturation = fat_saturation(scanner, _FAT_SPOILER) if self.fat_saturation else ()
+        return Dephasing(saturation, [crusher(amplitude, self.crusher_duration, system)])
 
 
 class Ini(Crushed):

@@ -3,17 +3,16 @@
 import math
 from typing import Any, ClassVar, Literal
 
-import pypulseq as pp
 from pydantic import Field, model_validator
 
 from spinloop.errors import InputError
 from spinloop.formats.timeline import Timeline
-from spinloop.sequences.gradients import lobes, shortest
+from spinloop.sequences.gradients import crusher, lobes, shortest
 from spinloop.sequences.protocol import Lengths, Sizes, Stack
 from spinloop.sequences.pulses import Excitation, fat_saturation, interleaved, slice_positions
 from spinloop.sequences.readouts import EpiTrain
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.timing import Block, duration, labels, pause, round_up, slack
+from spinloop.sequences.timing import Block, duration, labels, pause, slack
 from spinloop.sequences.writer import Writer
 
 _OVERSCAN = 16
@@ -45,7 +44,7 @@ class MultishotEpi(Stack):
     reference: Literal["phase-encoded", "internal", "blips-off", "none"] = Field(
         default="phase-encoded", description="phase-encoded, internal, blips-off or none"
     )
-    navigator: bool = Field(default=True, description="one line without phase encoding before each train")
+    navigators: bool = Field(default=True, description="one line without phase encoding before each train")
     echo_time_shift: bool = Field(default=True, description="delay each shot by its share of the echo spacing")
     crusher_duration: float = Field(default=0.015, ge=0, le=0.1, description="s, at 80% of the strongest gradient")
     fat_saturation: bool = False
@@ -118,15 +117,10 @@ class _Shots:
         self.train = EpiTrain.of("xy", p.fov, p.matrix, bandwidth, system, step=p.shots, ramp_sampling=p.ramp_sampling)
         self.spoiler = _SPOILER_CYCLES / p.thickness
         self.saturation = fat_saturation(scanner, 1.7 * self.spoiler) if p.fat_saturation else []
-        self.navigators = p.navigator + 2 * (p.reference == "internal")
+        self.navigators = p.navigators + 2 * (p.reference == "internal")
         self.move = shortest(system, (p.matrix[1] / 2 + p.shots) / p.fov[1], self.train.lobe.gradient.area / 2)
         self.rephase = shortest(system, self.pulse.half_area)
-        self.crusher = []
-        if p.crusher_duration:
-            ramp = round_up(_CRUSHER * system.lobe_grad / system.max_slew, system.grad_raster_time)
-            flat = slack("A crusher of", p.crusher_duration, ramp, "its ramps", system)
-            amplitude = _CRUSHER * system.lobe_grad
-            self.crusher = [pp.make_trapezoid("z", amplitude=amplitude, rise_time=ramp, flat_time=flat, system=system)]
+        self.crusher = crusher(_CRUSHER * system.lobe_grad, p.crusher_duration, system) if p.crusher_duration else []
         if p.echo != "gradient":
             self.refocusing = Excitation.sinc(180, p.thickness, 2 * p.pulse_duration, scanner, use="refocusing")
         self._time()

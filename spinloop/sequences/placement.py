@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pypulseq as pp
@@ -10,7 +10,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
 from spinloop.formats.geometry import positive
-from spinloop.sequences.timing import Block, Event, System, duration
+from spinloop.sequences.timing import Block, Event, System, changed, duration
 
 View = Literal["coronal", "sagittal", "transverse"]
 AXES: dict[View, str] = {"coronal": "zxy", "sagittal": "yzx", "transverse": "xyz"}
@@ -32,10 +32,6 @@ def _sum(gradients: list[Event], weights: np.ndarray, ends: Sequence[float] = ()
     parts = [(*corners(event), weights["xyz".index(event.channel)]) for event in gradients]
     times = np.unique(np.concatenate([np.round(ends, 12), *(own for own, _, _ in parts)]))
     return times, sum((weight * np.interp(times, own, values) for own, values, weight in parts), np.zeros(len(times)))
-
-
-def _changed(event: Event, **values: Any) -> Event:
-    return Event(**{**vars(event), **values})
 
 
 def _gradients(block: Block) -> list[Event]:
@@ -73,7 +69,7 @@ class Placement:
             if np.abs(values).max(initial=0) < 1e-3:
                 continue
             if all(event.type == "trap" and np.array_equal(corners(event)[0], corners(own[0])[0]) for event in own):
-                turned.append(_changed(pp.scale_grad(own[0], values[1] / own[0].amplitude), channel=channel))
+                turned.append(changed(pp.scale_grad(own[0], values[1] / own[0].amplitude), channel=channel))
             else:
                 # The limits of `system` are a builder's, before the turn. The checks hold the sum to the scanner's.
                 free = {"max_grad": np.inf, "max_slew": np.inf, "skip_check": True}
@@ -108,7 +104,7 @@ class Placement:
                     rest = 2 * np.pi * (turn(event.delay + t) - here - hertz * (t - middle))
                     event = _tuned(event, hertz, cycles + here - hertz * middle)
                     if np.abs(rest).max() > _STRAIGHT:
-                        event = _changed(event, phase_modulation=np.round(rest, 5) + 0.0)
+                        event = changed(event, phase_modulation=np.round(rest, 5) + 0.0)
                 events.append(event)
             blocks.append(events)
             cycles += float(turn(end))
@@ -117,4 +113,4 @@ class Placement:
 
 def _tuned(event: Event, hertz: float, cycles: float) -> Event:
     phase = (event.phase_offset + 2 * np.pi * cycles) % (2 * np.pi)
-    return _changed(event, freq_offset=round(event.freq_offset + hertz, 6), phase_offset=round(phase, 7))
+    return changed(event, freq_offset=round(event.freq_offset + hertz, 6), phase_offset=round(phase, 7))

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pypulseq as pp
 
-from spinloop.formats.events import GAMMA
+from spinloop.formats.events import FAT_SHIFT_PPM, GAMMA
 from spinloop.sequences.gradients import lobes, shortest
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.timing import Block, Event, System, Unreachable, duration, round_up
+from spinloop.sequences.timing import Block, Event, System, Unreachable, changed, duration, round_up
 
-FAT_PPM = -3.4
 _TIME_BANDWIDTH = 4.0
 
 
@@ -108,7 +107,7 @@ def fat_saturation(scanner: Scanner, spoiler_area: float, angle: float = np.pi /
 
     The spoiler has `spoiler_area` along z, and as much in the x-y plane at `angle`.
     """
-    system, shift = System(scanner), abs(FAT_PPM) * 1e-6 * GAMMA * scanner.field
+    system, shift = System(scanner), abs(FAT_SHIFT_PPM) * 1e-6 * GAMMA * scanner.field
     time = round_up(10e-3 * 3 / scanner.field, 2 * scanner.gradient_raster)
     rf = pp.make_gauss_pulse(
         math.radians(110),
@@ -125,9 +124,17 @@ def fat_saturation(scanner: Scanner, spoiler_area: float, angle: float = np.pi /
     return [[rf, wait], lobes(areas, shortest(system, spoiler_area), system)]
 
 
+def turning_saturations(scanner: Scanner, spoiler_area: float, slices: int, period: int) -> list[list[Block]]:
+    """A `fat_saturation` for each slice, whose spoiler turns once in `period` slices.
+
+    With equal spoilers, fat that one slice's pulse stores would echo in the shots of all the others.
+    """
+    return [fat_saturation(scanner, spoiler_area, a) for a in 2 * np.pi * (np.arange(slices) + 0.125) / period]
+
+
 def with_phase(blocks: list[Block], phase: float) -> list[Block]:
     """`blocks` with their pulses at `phase`. A preparation must follow the RF spoiling, or its echoes ghost."""
-    return [[Event(**{**vars(e), "phase_offset": phase}) if e.type == "rf" else e for e in block] for block in blocks]
+    return [[changed(e, phase_offset=phase) if e.type == "rf" else e for e in block] for block in blocks]
 
 
 def spoiling_phase(shot: int, increment_deg: float) -> float:

@@ -11,7 +11,7 @@ import pypulseq as pp
 
 from spinloop.errors import InputError
 from spinloop.sequences.gradients import lobes, shortest
-from spinloop.sequences.timing import Block, Event, System, Unreachable, labels, round_up
+from spinloop.sequences.timing import Block, Event, System, Unreachable, changed, labels, round_up
 
 _SAMPLE_MULTIPLE = 4
 _ADC_DELAY_RASTER = 1e-6
@@ -230,7 +230,7 @@ class TiltedTrain(EpiTrain):
                 adc.phase_offset = (phases[i] - np.pi * adc.freq_offset * adc.num_samples * adc.dwell) % (2 * np.pi)
                 block += labels(LIN=line, REV=sign < 0)
             if self.tilt:
-                block.append(Event(**{**vars(pp.scale_grad(self.lobe.gradient, sign * self.tilt)), "channel": "z"}))
+                block.append(changed(pp.scale_grad(self.lobe.gradient, sign * self.tilt), channel="z"))
             if i:
                 steps = {self.axis: (line - lines[i - 1]) / self.fov, "z": kz[i] - kz[i - 1]}
                 blocks.append(lobes(steps, self.blip_time, self.system))

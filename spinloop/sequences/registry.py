@@ -8,7 +8,7 @@ from spinloop.formats.files import PathLike
 from spinloop.formats.timeline import Timeline
 from spinloop.sequences.epi import Epi
 from spinloop.sequences.es_ini import EsIni
-from spinloop.sequences.fitting import Design, fit
+from spinloop.sequences.fitting import Fitted, fit
 from spinloop.sequences.gre import Gre
 from spinloop.sequences.ini import Ini
 from spinloop.sequences.multi_ini import MultiIni
@@ -36,7 +36,7 @@ def make_protocol(name: str, /, **settings: Any) -> Protocol:
 
 def fit_protocol(
     name: str, scanner: Scanner | PathLike | None, settings: Mapping[str, Any], pulseq_format: str | None = None
-) -> Design:
+) -> Fitted:
     """The design of a named protocol, by default for its usual scanner and in that scanner's format."""
     protocol = make_protocol(name, **settings)
     target = load_scanner(scanner or protocol.usual_scanner)

@@ -14,7 +14,7 @@ from spinloop.formats.timeline import Timeline
 from spinloop.sequences.gradients import lobes, shortest
 from spinloop.sequences.multiband import multiband, quiet_phases
 from spinloop.sequences.protocol import Lengths, Sizes, Stack
-from spinloop.sequences.pulses import fat_saturation, interleaved, slice_positions
+from spinloop.sequences.pulses import interleaved, slice_positions, turning_saturations
 from spinloop.sequences.readouts import EpiTrain, TiltedTrain
 from spinloop.sequences.scanners import Scanner
 from spinloop.sequences.timing import Block, duration, labels, pause, slack
@@ -115,8 +115,11 @@ class _Shots:
         widest = plain.lobe.gradient.area / 2, p.matrix[1] / 2 / p.fov[1]
         self.prephase = shortest(system, *widest, self.single.half_area + reach)
         self.rewind = shortest(system, *widest, self.spoiler + reach)
-        angles = 2 * np.pi * (np.arange(p.slices) + 0.125) / self.packets
-        self.saturations = [fat_saturation(scanner, 1.5 * self.spoiler, a) if p.fat_saturation else [] for a in angles]
+        self.saturations = (
+            turning_saturations(scanner, 1.5 * self.spoiler, p.slices, self.packets)
+            if p.fat_saturation
+            else [[]] * p.slices
+        )
         self.te = self.single.tail + self.prephase + self.train.time_to_centre(self.lines(0))
         self.wait = slack("TE", p.te, self.te, f"{len(self.lines(0)) // 2} lines before the centre", system)
         self.busy = duration(*self.blocks(0, -1, 0, 0, "dummy"))

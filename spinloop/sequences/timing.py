@@ -50,6 +50,10 @@ def pulseq_limits(scanner: Scanner) -> pp.Opts:
     return System(scanner)
 
 
+def changed(event: Event, **values: object) -> Event:
+    return Event(**{**vars(event), **values})
+
+
 def round_up(time: float, raster: float) -> float:
     return round(math.ceil(time / raster - 1e-6) * raster, 12)
 

@@ -6,6 +6,7 @@ from spinloop import InputError, simulate
 from spinloop.formats.events import GAMMA
 from spinloop.phantoms import (
     Activation,
+    Change,
     Events,
     Glover,
     LoopArray,
@@ -115,6 +116,14 @@ def test_users_maps_keep_their_place_and_phase(tmp_path):
     (tmp_path / "own.toml").write_text('[[tissue]]\npd = "pd.nii"\nt1 = "t1.nii"\nt2 = 0.1\n')
     with pytest.raises(InputError, match="looks like ms"):
         read_phantom(tmp_path / "own.toml")
+    (tmp_path / "own.toml").write_text('b1 = "t1.nii"\n[[tissue]]\npd = "pd.nii"\nt1 = 1.2\nt2 = 0.1\n')
+    with pytest.raises(InputError, match="looks like percent"):
+        read_phantom(tmp_path / "own.toml")
+
+
+def test_a_change_names_a_misspelt_tissue():
+    with pytest.raises(InputError, match="Did you mean 'grey'"):
+        head(0.008).with_effects(Change("gain", 0.01, np.sin, {"gray": 2.0}))
 
 
 def test_regions_lie_in_grey_matter_where_their_names_say():

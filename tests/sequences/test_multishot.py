@@ -55,7 +55,7 @@ def test_the_reference_reads_every_line_at_the_same_time_the_other_way(tmp_path)
 
 
 def test_the_other_references(tmp_path):
-    (shot,) = shots_of(design("multishot-epi", **SMALL, shots=1, reference="internal", navigator=False), tmp_path)
+    (shot,) = shots_of(design("multishot-epi", **SMALL, shots=1, reference="internal", navigators=False), tmp_path)
     assert shot[:2, :3].tolist() == [[0, 0, -12], [1, -1, 1]]
     blind, image = shots_of(design("multishot-epi", **SMALL, shots=1, reference="blips-off"), tmp_path)
     assert not blind[0].any()
@@ -96,7 +96,7 @@ def test_the_presets():
             "k_space": st.sampled_from(["half", "full"]),
             "echo": st.sampled_from(["gradient", "spin", "both"]),
             "reference": st.sampled_from(["phase-encoded", "internal", "blips-off", "none"]),
-            "navigator": st.booleans(),
+            "navigators": st.booleans(),
             "ramp_sampling": st.booleans(),
             "slices": st.integers(1, 2),
             "te": st.none() | st.floats(0.005, 0.05),

@@ -12,7 +12,7 @@ from spinloop.simulator.pathway.encoding import encode
 from spinloop.simulator.pathway.families import Family, shares
 from spinloop.simulator.pathway.points import Job, Points
 from spinloop.simulator.pathway.slab import Setting
-from spinloop.simulator.pathway.states import Series
+from spinloop.simulator.pathway.states import PowerSeries
 from spinloop.simulator.pathway.terms import smallest
 
 _COURSE_BYTES = 2**26
@@ -94,11 +94,11 @@ class FamilySignal:
         return np.vstack([matter.spins[len(matter.spins) - matter.fields :, entries], matter.losses[:, entries]])
 
     @cached_property
-    def series(self) -> Series | None:
+    def series(self) -> PowerSeries | None:
         peak = np.abs(self._maps()).max(axis=1)
-        return Series.of(self.states, peak, self._state_courses, self.allowed / 2 / self.family.strengths[0])
+        return PowerSeries.of(self.states, peak, self._state_courses, self.allowed / 2 / self.family.strengths[0])
 
-    def _needed_rows(self, series: Series) -> _Rows:
+    def _needed_rows(self, series: PowerSeries) -> _Rows:
         """Each path that comes again has a few images of its own, and a faint one needs few powers."""
         weighted, found = self._coefficients * self.family.weights[:, None], []
         for terms in groups(self.variant):
@@ -234,7 +234,7 @@ class FamilySignal:
         return out
 
 
-def _products(rows: _Rows, images: np.ndarray, series: Series, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _products(rows: _Rows, images: np.ndarray, series: PowerSeries, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The `rows` as the fewer of two sets of images, with their mix: their own, or each image to each power."""
     powers, index = np.unique(rows.power, return_inverse=True)
     raised = series.maps(maps, powers)

@@ -14,7 +14,7 @@ _LARGEST_SWING = 3.0  # Beyond this the terms cancel, which single precision can
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class PowerSeries:
     """Row r is the changes to their `powers[r]` (change), which is at most `sizes[r]` of the signal.
 
     The states count from `middle`, in units of `half` their range, and each map in units of its `peak`.
@@ -30,7 +30,7 @@ class Series:
         return len(self.powers)
 
     @classmethod
-    def of(cls, states: np.ndarray, peak: np.ndarray, courses: np.ndarray, least: float) -> "Series | None":
+    def of(cls, states: np.ndarray, peak: np.ndarray, courses: np.ndarray, least: float) -> "PowerSeries | None":
         """For `states` (term, change) and `courses` (sample, change), down to the size `least`; None if too long.
 
         A power is judged at the worst point, so a small region's response is kept as exactly as a large one's.

@@ -1,5 +1,6 @@
 """Signal and temporal SNR against the flip angle (the paper's Fig. 5)."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,20 +8,24 @@ from matplotlib.figure import Figure
 from scipy import fft
 
 from spinloop.formats.layout import Layout
-from spinloop.formats.raw import RawData
-from spinloop.phantoms import Phantom, Physiology, Tissue, head
+from spinloop.formats.raw import InMemory, RawData
+from spinloop.formats.timeline import Timeline
+from spinloop.phantoms import Phantom, Physiology, Tissue, head, head32
 from spinloop.phantoms.tissues import tissue
 from spinloop.pipeline.cluster import each
-from spinloop.recon.coils import noise_covariance, whitener
+from spinloop.recon.coils import whitener
 from spinloop.recon.lines import Lines
 from spinloop.sequences import design
 from spinloop.simulator import simulate
 from spinloop.studies.es_ini.size import Size
 from spinloop.studies.findings import Findings
+from spinloop.studies.noise import with_noise
 from spinloop.studies.scoring import richest, tissue_map
 
 TR, TE = 0.025, 0.0332
 _CUBE = 0.064  # m. The shift lobes wind whole turns across it, so only the shifted echo is left at k = 0.
+_WINDOW = 50  # Frames.
+_CASES = ("over 50 frames", "over 300 frames", "over 50 frames, with no thermal noise")
 
 
 def equation_1(flip: np.ndarray, matter: Tissue) -> np.ndarray:
@@ -78,10 +83,13 @@ def signal(findings: Findings, size: Size) -> None:
     )
 
 
-def _tsnr(raw: RawData, subject: Phantom) -> float:
-    """The paper's: in each pixel √(Σ mean² / Σ variance) of the whitened coils' magnitudes, averaged over grey."""
+def _tsnr(raw: RawData, subject: Phantom) -> list[float]:
+    """The paper's: in each pixel √(Σ mean² / Σ variance) of the whitened coils' magnitudes, averaged over grey.
+
+    The variance is that within the paper's 50 frames, and then that of all frames.
+    """
     layout = Layout(raw.timeline)
-    lines, white = Lines(raw, layout), whitener(noise_covariance(raw, layout), raw.coils)
+    lines, white = Lines(raw, layout), whitener(head32().noise_covariance, raw.coils)
     grey = richest(tissue_map(subject, "grey"), subject, layout.geometry)[..., 0]
 
     def pixels(adcs: np.ndarray) -> np.ndarray:
@@ -89,35 +97,46 @@ def _tsnr(raw: RawData, subject: Phantom) -> float:
         return np.abs(white @ fft.fftshift(fft.ifft(grid), axes=2)[:, grey])
 
     series = np.array([pixels(adcs) for adcs in layout.images], float)
-    return float(np.mean(np.sqrt(np.sum(series.mean(axis=0) ** 2, axis=0) / series.var(axis=0, ddof=1).sum(axis=0))))
+    power = np.sum(series.mean(axis=0) ** 2, axis=0)
+    windows = series.reshape(-1, _WINDOW, *series.shape[1:]), series[None]
+    return [float(np.mean(np.sqrt(power / own.var(axis=1, ddof=1).mean(axis=0).sum(axis=0)))) for own in windows]
 
 
-def _tsnr_at(size: Size, flip: int) -> float:
-    timeline = size.design("es-ini", flip_deg=flip, dummies=480, reference_repeats=0, frames=300)
-    living = size.anatomy.with_effects(Physiology())
-    return _tsnr(size.scan(timeline, living), living)
+def _tsnrs(size: Size, timeline: Timeline, anatomy: Phantom) -> list[float]:
+    """The paper's tSNR, the same over all frames, and the paper's without thermal noise."""
+    clean = size.scan(timeline, anatomy.with_effects(Physiology()), noise=0)
+    clean = replace(clean, source=InMemory(clean.samples, timeline.sample_offsets))
+    return [*_tsnr(with_noise(clean, head32()), anatomy), _tsnr(clean, anatomy)[0]]
+
+
+def _tsnrs_at(size: Size, flip: int) -> list[float]:
+    timeline = size.design("es-ini", flip_deg=flip, dummies=480, reference_repeats=0, frames=6 * _WINDOW)
+    return _tsnrs(size, timeline, size.anatomy)
 
 
 def temporal_snr(findings: Findings, size: Size) -> None:
     flips = [3, 6, 13, 30] if size.quick else [2, 4, 6, 8, 10, 13, 16, 20, 30, 45, 60, 90]
-    values = each(partial(_tsnr_at, size), flips, "Flip angles")
+    values = np.array(each(partial(_tsnrs_at, size), flips, "Flip angles"))
     matrix, thickness = size.matrix, 0.256 / size.matrix
     slab = head((0.11 / matrix, 0.11 / matrix, 0.002), z_range=(-2 * thickness, 2 * thickness))
-    timeline = design("epi", matrix=matrix, slices=1, thickness=thickness, flip_deg=90, dummies=5, frames=50)
-    epi = _tsnr(size.scan(timeline, slab.with_effects(Physiology())), slab)
-    findings.claim("Flip angle of the highest tSNR (°)", 6, flips[np.argmax(values)])
-    findings.claim("tSNR of EPI at 2 s over that of echo-shifted InI at its best flip", 1.71, epi / max(values))
+    timeline = design("epi", matrix=matrix, slices=1, thickness=thickness, flip_deg=90, dummies=5, frames=_WINDOW)
+    epi, best = _tsnrs(size, timeline, slab), np.take(flips, np.argmax(values, axis=0))
+    ratios = epi / values.max(axis=0)
+    findings.claim("Flip angle of the highest tSNR (°)", 6, best[0])
+    findings.claim("tSNR of EPI at 2 s over that of echo-shifted InI at its best flip", 1.71, ratios[0])
 
     findings.heading("Temporal SNR against flip angle")
     figure = Figure(figsize=(7, 3.4), layout="constrained")
     axes = figure.subplots()
-    axes.plot(flips, values, "o-", label="echo-shifted InI, projection pixels")
-    axes.axhline(epi, color="k", label="EPI at 90° and 2 s, voxels")
-    axes.set(xlabel="flip angle (°)", ylabel="tSNR", ylim=(0, None))
-    axes.legend()
+    axes.semilogy(flips, values, "o-", ms=4, label=_CASES)
+    axes.axhline(epi[0], color="k", label="EPI at 90° and 2 s")
+    axes.set(xlabel="flip angle (°)", ylabel="tSNR")
+    axes.legend(fontsize=8)
     findings.figure(figure, "Temporal SNR against the flip angle")
+    rows = zip(_CASES, best.tolist(), values.max(axis=0).tolist(), epi, ratios.tolist(), strict=True)
+    findings.table(rows, ("", "Best flip (°)", "Its tSNR", "EPI's tSNR", "Ratio"))
     findings.text(
         "The head with heartbeat, breathing and typical noise, in the 32-coil helmet. The tSNR is the paper's, of the "
-        "coils' images, over the pixels richest in grey matter. It is taken over 300 frames, since the paper's 50 "
-        "would not span one breath. A projection pixel sums a whole column, and so has more signal than a voxel."
+        "coils' images, over the pixels richest in grey matter. Its 50 frames last 1.25 s, and so miss most of a "
+        "breath; EPI's last 100 s. A projection pixel sums a whole column, whose phases partly cancel."
     )

@@ -1,6 +1,5 @@
 """The experiment as a pulse sequence, played on the head."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,23 +13,15 @@ from spinloop.recon.sms.methods import Bayesian, Grappa, Packet, SmsSense, Split
 from spinloop.recon.sms.scan import MultibandScan, calibration_shots, multiband_layout
 from spinloop.sequences import design
 from spinloop.simulator import simulate
-from spinloop.simulator.imperfections import add_noise
 from spinloop.studies.mspecs.setting import REST, SNR, TASK, Score, Setting
-
-
-def _noisy(raw: RawData, level: float, stop: int) -> RawData:
-    """With noise in the first `stop` samples."""
-    timeline, values = raw.timeline, raw.samples.copy()
-    dwell = np.repeat(timeline.adc_dwells, np.diff(timeline.sample_offsets))
-    add_noise(values[:, :stop], 0, dwell[:stop], level, head8().noise_covariance, 0)
-    return replace(raw, source=InMemory(values, timeline.sample_offsets))
+from spinloop.studies.noise import with_noise
 
 
 def noise_level(setting: Setting) -> tuple[float, np.ndarray]:
     """The level at which a fully sampled image has the paper's SNR, and that image's noise."""
     timeline, white = setting.sequence("none", 2, 1), whitener(head8().noise_covariance, len(setting.maps))
     nothing = InMemory(np.zeros((len(white), timeline.sample_offsets[-1]), np.complex64), timeline.sample_offsets)
-    noise = _noisy(RawData(timeline, len(white), nothing), 1.0, timeline.sample_offsets[-1])
+    noise = with_noise(RawData(timeline, len(white), nothing), head8())
     sigma = MultibandScan(noise, ghost_correction=False).calibration(0).real.std()
     full = sigma / np.linalg.norm(np.tensordot(white, setting.maps, 1), axis=0)
     level = float((setting.truth[0] / full)[setting.brain].mean() / SNR)
@@ -46,7 +37,7 @@ def played(
     raw = simulate(timeline, setting.subject, head8(), tolerance=setting.tolerance, stream=True)
     stops = timeline.sample_offsets[[-1, multiband_layout(timeline).images[0].min()]]
     # The methods are linear in the frames, so frames without noise under the same calibration give the response.
-    scan, quiet = (MultibandScan(_noisy(raw, level, stop)) for stop in stops)
+    scan, quiet = (MultibandScan(with_noise(raw, head8(), level, stop)) for stop in stops)
     packets, frames = [Packet(scan, number) for number in range(scan.packets)], np.arange(setting.frames)
 
     def stacked(parts: list[np.ndarray]) -> np.ndarray:

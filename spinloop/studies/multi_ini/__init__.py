@@ -1,6 +1,6 @@
 """Multi-projection inverse imaging: Tsai et al., NeuroImage 61:304, 2012."""
 
-from spinloop.phantoms import Physiology, head, head32
+from spinloop.phantoms import Motion, Physiology, head, head32
 from spinloop.recon.inverse import read_projections
 from spinloop.sequences import design
 from spinloop.simulator import simulate
@@ -26,7 +26,9 @@ def study(quick: bool) -> Findings:
     task = delay.Task(subject, matrix, 1 if quick else 4, tolerance)
     pair = operators.Pair(other, task.projections, subject)
     operators.convergence(findings, pair, 30 if quick else 200)
-    operators.point_spread(findings, pair, 16 if quick else 256)
+    coronal, turned = design("ini", matrix=matrix, frames=1), living.with_effects(Motion(-100, 0.001, 0.5))
+    moved = read_projections(simulate(coronal, turned, head32(), tolerance=tolerance, noise=1, seed=1))
+    operators.point_spread(findings, pair, moved, 16 if quick else 256)
     snrs = [3.5, 5, 10, 20] if quick else [3.5, 4, 4.5, 5, *range(10, 51, 5)]
     operators.detection(findings, pair, snrs, 3 if quick else 30)
     task.recover(findings)

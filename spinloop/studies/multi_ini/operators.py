@@ -31,10 +31,12 @@ class Pair:
         self.operators = {n: JointOperator([view.forward for view in inverse[:n]]) for n in COUNTS}
         self.image = np.sqrt(np.mean([view.reference_image**2 for view in inverse], axis=0))
         self.brain = gathered(tissue_map(subject, "grey", "white"), subject, self.grid) > 0.35
+        matter = tissue_map(subject, *(tissue.name for tissue in subject.tissues))
+        self.head = ndimage.binary_fill_holes(gathered(matter, subject, self.grid) > 0.05)
 
-    def reconstruct(self, volumes: np.ndarray, count: int) -> np.ndarray:
-        """`volumes` (x, y, z, frame) after projection and the paper's 20 iterations of CGS."""
-        return solve_joint(self.operators[count], [view.forward(volumes) for view in self.source[:count]], "cgs")
+    def reconstruct(self, volumes: np.ndarray, views: list[Projection]) -> np.ndarray:
+        """`volumes` (x, y, z, frame) after projection by `views` and the paper's 20 iterations of CGS."""
+        return solve_joint(self.operators[len(views)], [view.forward(volumes) for view in views], "cgs")
 
 
 def _rows(forward: Forward, voxels: np.ndarray) -> sparse.csr_array:
@@ -71,6 +73,12 @@ def conditioning(findings: Findings, matrix: int) -> None:
     )
 
 
+def _misfits(operator: JointOperator, rows: np.ndarray, solver: Solver, iterations: int) -> np.ndarray:
+    """The squared misfit of each iterate over that of the first."""
+    sizes = [np.linalg.norm(rows - operator(x)) ** 2 for x in islice(operator.iterates(rows, solver), iterations)]
+    return np.divide(sizes, sizes[0])
+
+
 def convergence(findings: Findings, pair: Pair, iterations: int) -> None:
     """On the other scan's first frame, whose right answer is 1 everywhere."""
     frames = [view.images(slice(1)) for view in pair.source]
@@ -79,17 +87,16 @@ def convergence(findings: Findings, pair: Pair, iterations: int) -> None:
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     curves, pictures, cut = top.subplots(), bottom.subplots(1, 4), pair.grid.shape[2] // 2
     style = {"cmap": "gray", "vmin": 0, "vmax": np.percentile(pair.image, 99.9)}
-    left, errors = [], []
+    left, errors, consistent = [], [], []
     for count, axes in zip(COUNTS, pictures[1:], strict=True):
         operator = pair.operators[count]
         rows = operator.stack(frames[:count])
         for solver, line in _SOLVERS.items():
-            misfit = [
-                np.linalg.norm(rows - operator(x)) ** 2 for x in islice(operator.iterates(rows, solver), iterations)
-            ]
+            misfit = _misfits(operator, rows, solver, iterations)
             label = f"{NAMES[count - 1]}, {solver.upper()}"
-            curves.semilogy(np.arange(iterations) + 1, misfit / misfit[0], line, color=f"C{count - 1}", label=label)
-            left += [misfit[9] / misfit[0]] if solver == "cgs" else []
+            curves.semilogy(np.arange(iterations) + 1, misfit, line, color=f"C{count - 1}", label=label)
+            left += [(misfit[9], misfit[-1])] if solver == "cgs" else []
+        consistent.append(_misfits(operator, operator.stack([own.still for own in operator.forwards]), "cgs", 10)[-1])
         x = solve_joint(operator, frames[:count], "cgs")[..., 0]
         errors.append(float(np.sum(np.abs(pair.image * (1 - x))) / pair.image.sum()))
         drawn = show(axes, np.abs(x) * pair.image, pair.grid.affine, 2, cut, **style)
@@ -99,45 +106,65 @@ def convergence(findings: Findings, pair: Pair, iterations: int) -> None:
     bottom.colorbar(drawn, ax=pictures[-1], label="relaxed water", shrink=0.5)
     curves.set(xlabel="iteration", ylabel="squared misfit over the first")
     curves.legend(ncols=3)
-    findings.claim("Misfit after 10 iterations of CGS, at its worst: 0.02 or less", 0.01, max(left), max(left) <= 0.02)
+    worst = max(tenth for tenth, _ in left)
+    findings.claim("Misfit after 10 iterations of CGS, at its worst: 0.02 or less", 0.01, worst, worst <= 0.02)
     findings.claim("Error ρ of a still head, one projection", 0.47, errors[0])
     findings.claim("Error ρ of a still head, two projections", 0.38, errors[1])
     findings.claim("The third projection lowers ρ further", "slightly", errors[2], errors[2] < errors[1])
     findings.heading("Convergence and error")
     findings.figure(figure, "Convergence, and a still head from one, two and three projections")
+    findings.table(
+        [(name, *map(float, (*own, ideal))) for name, own, ideal in zip(NAMES, left, consistent, strict=True)],
+        ("Misfit of CGS", "After 10 iterations", f"After {iterations}", "After 10, on the reference's own projection"),
+    )
     findings.text(
         "One scan's frame is reconstructed from zero with the reference of another scan, which has other noise and "
         "another phase of heartbeat and breathing. The projections are coronal, then sagittal, then transverse."
     )
 
 
-def point_spread(findings: Findings, pair: Pair, sources: int) -> None:
-    places = np.random.default_rng(0).permutation(np.argwhere(pair.brain))[:sources]
-    points = np.zeros((*pair.grid.shape, sources), np.complex64)
-    points[*places.T, np.arange(sources)] = 1
-    figure, rows = Figure(figsize=(7, 3.2), layout="constrained"), []
+def _point_images(pair: Pair, places: np.ndarray, views: list[Projection]) -> tuple[np.ndarray, np.ndarray]:
+    """For sources at `places`: their profiles (source, axis, voxel), and the three measures (measure, source)."""
+    numbers = np.arange(len(places))
+    points = np.zeros((*pair.grid.shape, len(places)), np.complex64)
+    points[*places.T, numbers] = 1
+    spread = np.abs(pair.reconstruct(points, views))
+    lines = np.array(
+        [[spread[:, y, z, i], spread[x, :, z, i], spread[x, y, :, i]] for i, (x, y, z) in enumerate(places)]
+    )
+    sums = np.array([lines.sum(axis=2).max(axis=1), spread.sum(axis=(0, 1, 2))])
+    return lines, np.vstack([fwhm(lines).max(axis=1), sums / spread[*places.T, numbers]])
+
+
+def point_spread(findings: Findings, pair: Pair, moved: list[Projection], sources: int) -> None:
+    """`moved` is a coronal scan of the head in a slightly different pose."""
+    places, anywhere = (
+        np.random.default_rng(0).permutation(np.argwhere(mask))[:sources] for mask in (pair.brain, pair.head)
+    )
+    figure, cases = Figure(figsize=(7, 3.2), layout="constrained"), {}
     axes = figure.subplots()
     for count, papers in zip(COUNTS, ((2.6, 16.9), (2.5, 7.0), (1.4, 4.7)), strict=True):
-        spread = np.abs(pair.reconstruct(points, count))
-        lines = [[spread[:, y, z, i], spread[x, :, z, i], spread[x, y, :, i]] for i, (x, y, z) in enumerate(places)]
-        widths = fwhm(np.array(lines)).max(axis=1)
-        at_source = spread[*places.T, np.arange(sources)]
-        effective, whole = np.sum(lines, axis=2).max(axis=1) / at_source, spread.sum(axis=(0, 1, 2)) / at_source
+        lines, cases[NAMES[count - 1]] = _point_images(pair, places, pair.source[:count])
+        widths, effective, _ = cases[NAMES[count - 1]]
         findings.claim(f"FWHM in pixels, {NAMES[count - 1]}", papers[0], widths.mean())
         findings.claim(f"Effective resolution in pixels, {NAMES[count - 1]}", papers[1], effective.mean())
-        rows.append((NAMES[count - 1], *(f"{own.mean():.2f} ± {own.std():.2f}" for own in (widths, effective, whole))))
         deepest = np.argmin(np.linalg.norm(places - np.array(pair.grid.shape) // 2, axis=1))
         profile = lines[deepest][1]
         axes.plot(np.arange(len(profile)) - places[deepest, 1], profile / profile.max(), label=NAMES[count - 1])
     axes.set(xlabel="y from the deepest source (pixels)", ylabel="estimate over its peak")
     axes.legend()
+    cases["one projection, after the head moved"] = _point_images(pair, places, moved)[1]
+    cases["one projection, sources anywhere in the head"] = _point_images(pair, anywhere, pair.source[:1])[1]
+    rows = [(name, *(f"{own.mean():.2f} ± {own.std():.2f}" for own in measures)) for name, measures in cases.items()]
     findings.heading("Point spread")
     findings.figure(figure, "The point spread of a deep source")
     findings.table(rows, ("", "FWHM (pixels)", "Effective resolution (pixels)", "The same over the volume"))
     findings.text(
         f"Mean and standard deviation over {sources} random brain voxels, of the widest of the profiles along x, y "
         "and z. The effective resolution is a profile's summed magnitude over its value at the source. Summed over "
-        "the volume instead, it counts the faint tails that a joint solution spreads beyond the source's column."
+        "the volume instead, it counts the faint tails that a joint solution spreads beyond the source's column. "
+        "The last two rows try what the paper leaves open: a move of 1 mm along each axis and 0.5° about each "
+        "between the two scans, and sources in skull and scalp too."
     )
 
 
@@ -152,9 +179,8 @@ def detection(findings: Findings, pair: Pair, snrs: list[float], replicas: int) 
         noise = rng.standard_normal((*active.shape, len(part)), np.float32)
         volumes = _BACKGROUND * (noise + active[..., None] * levels[part])
         for count in COUNTS:
-            areas[count - 1, part] = [
-                roc_area(x, active[judged]) for x in pair.reconstruct(volumes, count).real[judged].T
-            ]
+            estimates = pair.reconstruct(volumes, pair.source[:count]).real[judged]
+            areas[count - 1, part] = [roc_area(x, active[judged]) for x in estimates.T]
     areas = areas.reshape(len(COUNTS), len(snrs), replicas).mean(axis=2)
     at_ten = areas[:, snrs.index(10)]
     findings.claim(

@@ -12,18 +12,22 @@ from spinloop.formats.figures.images import show
 from spinloop.formats.layout import Layout
 from spinloop.parallel import track
 from spinloop.phantoms import Spins, bubble_grid
+from spinloop.phantoms.coils import uniform
 from spinloop.recon import reconstruct
 from spinloop.sequences import design
 from spinloop.simulator import EddyCurrent, Imperfections, simulate
 from spinloop.simulator.truth import truth
 from spinloop.studies.findings import Findings
+from spinloop.studies.noise import with_noise
 
 METHODS: dict[str, dict] = {
-    "one shot, two lines": {"shots": 1, "reference": "internal", "navigator": False},
-    "one shot, phase-encoded": {"shots": 1, "navigator": False},
+    "one shot, two lines": {"shots": 1, "reference": "internal", "navigators": False},
+    "one shot, phase-encoded": {"shots": 1, "navigators": False},
     "two shots, phase-encoded": {"shots": 2},
 }
 OVERSCANS = (8, 16, 32)
+"""Of all shots together, as the paper counts them."""
+_NOISES = (0.5, 0.0, 2.0)  # The claims use the first.
 SCANNER = Imperfections(
     gradient_delay=(3e-6, 3e-6, 0),
     eddy_currents=(EddyCurrent(axis="x", amplitude=0.004, time_constant=3e-4),),
@@ -39,17 +43,21 @@ def methods(findings: Findings, quick: bool) -> None:
     bottle = bubble_grid((0.00075, 0.00075, 0.00075 if quick else 0.0005), z_range=(-0.0016, 0.0016))
     x, y = np.moveaxis(bottle.positions()[..., :2], -1, 0) / 0.08
     bottle = replace(bottle, off_resonance=bottle.off_resonance + _SHIM * (y**2 - x**2))
-    ghosts, errors, times = np.zeros((3, len(OVERSCANS), len(METHODS)))
+    times = np.zeros((len(OVERSCANS), len(METHODS)))
+    scores = np.zeros((len(_NOISES), 2, *times.shape))
+    ghosts, errors = scores[0]
     figure = Figure(figsize=(11, 10.5), layout="constrained")
     cells, grid = list(product(enumerate(OVERSCANS), enumerate(METHODS))), figure.subplots(3, 3)
     for (row, overscan), (column, name) in track(cells, "Images", len(cells)):
-        timeline = design("multishot-epi", overscan=overscan, frames=1, **METHODS[name])
-        image = reconstruct(simulate(timeline, bottle, tolerance=3e-3, noise=0.5, imperfections=SCANNER))
+        timeline = design("multishot-epi", overscan=overscan // METHODS[name]["shots"], frames=1, **METHODS[name])
+        clean = simulate(timeline, bottle, tolerance=3e-3, imperfections=SCANNER)
+        images = [reconstruct(with_noise(clean, uniform(), level)) for level in _NOISES]
         ideal = truth(Layout(timeline), bottle, tolerance=3e-3).load().data
         inside = ndimage.binary_fill_holes(ndimage.binary_closing(ideal[..., 0] > 0.2 * ideal.max(), iterations=2))
         # Distortion moves the edge, so the ghosts are measured at some distance from it.
-        ghosts[row, column] = ghost_ratio(image.data[..., 0], ndimage.binary_dilation(inside, iterations=2))
-        errors[row, column], times[row, column] = nrmse(image.data, ideal), float(timeline.definitions["TE"]) * 1e3
+        inside = ndimage.binary_dilation(inside, iterations=2)
+        scores[..., row, column] = [(ghost_ratio(own.data[..., 0], inside), nrmse(own.data, ideal)) for own in images]
+        image, times[row, column] = images[0], float(timeline.definitions["TE"]) * 1e3
         drawn = show(grid[row, column], image.data, image.affine, 2, 0, cmap="gray", vmin=0, vmax=0.7)
         grid[row, column].set_title(
             f"{name}, {overscan} lines\nghost {ghosts[row, column]:.1%}, error {errors[row, column]:.2f}"
@@ -79,10 +87,18 @@ def methods(findings: Findings, quick: bool) -> None:
     )
     findings.heading("Three methods by three overscans")
     findings.figure(figure, "The bubble phantom by three methods and three numbers of overscan lines")
+    findings.table(
+        [
+            (level, name, listed(own[0, :, column]), listed(own[1, :, column]))
+            for level, own in zip(_NOISES, scores, strict=True)
+            for column, name in enumerate(METHODS)
+        ],
+        ("Noise", "Method", "Ghost ratio with 8, 16, 32 lines", "Error"),
+    )
     findings.text(
         f"The shim is off by ±{_SHIM:g} Hz at the wall. The scanner has gradient delays of 3 µs, an eddy current, and "
         "an odd/even phase that curves along x and slopes along y. The ghost ratio includes the noise floor, and the "
-        "error is the NRMSE against the undistorted truth."
+        "error is the NRMSE against the undistorted truth. The paper gives no SNR for this phantom, and judges by eye."
     )
 
 
@@ -96,7 +112,7 @@ def point_spread(findings: Findings) -> None:
         "half, two shots": {"shots": 2, "overscan": 1},
     }
     for name, settings in cases.items():
-        timeline = design("multishot-epi", frames=1, dummies=0, reference="none", navigator=False, tr=20, **settings)
+        timeline = design("multishot-epi", frames=1, dummies=0, reference="none", navigators=False, tr=20, **settings)
         profile = reconstruct(simulate(timeline, point), interpolate=8, ghost_correction=False).data[512, :, 0]
         widths[name] = float(fwhm(profile)) / 8
         axes.plot((np.arange(1024) - 512) / 8, profile / profile.max(), label=f"{name}: {widths[name]:.2f} pixels")

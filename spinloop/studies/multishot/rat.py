@@ -21,7 +21,7 @@ from spinloop.studies.scoring import gathered, tissue_map
 
 SCANNER = Imperfections(gradient_delay=(2e-6, 2e-6, 0), odd_even_phase=0.05, shot_phase=0.03)
 LOW: dict = {"fov": 0.035, "matrix": 64, "k_space": "full"}
-_REGULAR = LOW | {"shots": 1, "tr": 2, "reference": "internal", "navigator": False}
+_REGULAR: dict = LOW | {"shots": 1, "tr": 2, "reference": "internal", "navigators": False}
 _COLUMN = 3e-4  # m, about one whisker's.
 _PLACES = {"cortex, left": (-0.004, 0.003), "cortex, right": (0.004, 0.003), "thalamus": (0.0, -0.001)}
 _RELAXIVITY = 600.0  # 1/s in pure blood.
@@ -40,19 +40,20 @@ def _scan(subject: Phantom, noise: float = 1.0, seed: int = 0, **settings: Any) 
 def stability(findings: Findings, quick: bool) -> None:
     still, frames = _rat(0.035 / 64, quick), 50 if quick else 100
     cases: dict[str, dict] = {
-        "regular, 1 shot": {"shots": 1, "tr": 2, "reference": "internal", "navigator": False},
+        "regular, 1 shot": _REGULAR,
         "1 shot": {"shots": 1, "tr": 2},
         "2 shots": {"shots": 2},
         "4 shots": {"shots": 4},
     }
     table = {}
     for name, settings in cases.items():
-        raw = _scan(still.with_effects(RAT_PHYSIOLOGY), **LOW, **settings, te=0.029, frames=frames)
+        settings = LOW | settings | {"te": 0.029, "frames": frames}
+        raw = _scan(still.with_effects(RAT_PHYSIOLOGY), **settings)
         images = {name: reconstruct(raw)}
         if settings["shots"] > 1:
             images[f"{name}, navigators off"] = reconstruct(raw, navigators=False)
         if not quick:
-            images[f"{name}, no physiology"] = reconstruct(_scan(still, **LOW, **settings, te=0.029, frames=frames))
+            images[f"{name}, no physiology"] = reconstruct(_scan(still, **settings))
         for row, image in images.items():
             spread = 100 * image.data.std(axis=3, ddof=1) / image.data.mean(axis=3)
             boxes = [
