@@ -40,7 +40,7 @@ def _experiments(matrix: int, seconds: float, tolerance: float) -> dict[str, Exp
         ernst = {"flip_deg": round(float(np.degrees(np.arccos(np.exp(-tr / 1.6)))))} if "slices" in settings else {}
         experiments[name] = Experiment(sequence=Sequence(protocol=name, settings=settings | timing | ernst)).changed(
             coils="head32",
-            subject={"phantom": "brain-fmri", "voxel_size": size / 2, "activation": tasks},
+            subject={"phantom": "brain-fmri", "voxel_size": size / 2, "diffusion": True, "activation": tasks},
             simulation={"tolerance": tolerance},
         )
     return experiments
@@ -104,7 +104,7 @@ def study(quick: bool) -> Findings:
         ("Sequence", "Method", "Frame (s)", "Scan (s)", *SCORES),
     )
     findings.text(
-        "The head with heartbeat, breathing and typical noise, in the 32-coil helmet. The left and right visual and "
+        "The head with diffusion, heartbeat, breathing and typical noise, in the 32-coil helmet. The left and right visual and "
         "motor cortex each respond to their own jittered stimuli of 1 s. Figures are means over those regions, with "
         f"95% intervals. Inverse imaging covers the whole head; the slices cover {_SLAB * 1e3:g} mm. "
         "Multishot EPI has the others' voxels here, though its purpose is smaller ones. No distortion is "

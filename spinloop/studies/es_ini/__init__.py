@@ -16,8 +16,10 @@ def study(quick: bool) -> Findings:
     )
     whole, slab = Size(quick), Size(quick, slab=True)
     flip.signal(findings, whole)
-    flip.temporal_snr(findings, slab)
-    stability.compare(findings, slab)
+    # Diffusion damps the old pathways through which breathing disturbs the steady state.
+    diffusing = Size(quick, slab=True, diffusion=True)
+    flip.temporal_snr(findings, diffusing)
+    stability.compare(findings, diffusing)
     resolution.point_spread(findings, fat.ghost(findings, whole), whole.anatomy)
     latency.experiment(findings, slab)
     return findings

@@ -118,7 +118,9 @@ def temporal_snr(findings: Findings, size: Size) -> None:
     flips = [3, 6, 13, 30] if size.quick else [2, 4, 6, 8, 10, 13, 16, 20, 30, 45, 60, 90]
     values = np.array(each(partial(_tsnrs_at, size), flips, "Flip angles"))
     matrix, thickness = size.matrix, 0.256 / size.matrix
-    slab = head((0.11 / matrix, 0.11 / matrix, 0.002), z_range=(-2 * thickness, 2 * thickness))
+    slab = head(
+        (0.11 / matrix, 0.11 / matrix, 0.002), z_range=(-2 * thickness, 2 * thickness), diffusion=size.diffusion
+    )
     timeline = design("epi", matrix=matrix, slices=1, thickness=thickness, flip_deg=90, dummies=5, frames=_WINDOW)
     epi, best = _tsnrs(size, timeline, slab), np.take(flips, np.argmax(values, axis=0))
     ratios = epi / values.max(axis=0)

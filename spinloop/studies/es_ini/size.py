@@ -17,6 +17,7 @@ class Size:
 
     quick: bool
     slab: bool = False
+    diffusion: bool = False
 
     @property
     def matrix(self) -> int:
@@ -24,7 +25,8 @@ class Size:
 
     @cached_property
     def anatomy(self) -> Phantom:
-        return head(0.128 / self.matrix, z_range=(-0.026, 0.01) if self.quick and self.slab else None)
+        z_range = (-0.026, 0.01) if self.quick and self.slab else None
+        return head(0.128 / self.matrix, z_range=z_range, diffusion=self.diffusion)
 
     def design(self, protocol: str, **settings: Any) -> Timeline:
         if self.quick and self.slab:

@@ -1,5 +1,7 @@
 """Fluctuations at rest, with and without echo shifting and DRIFTER (the paper's Fig. 7)."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import signal
@@ -13,11 +15,16 @@ from spinloop.studies.findings import Findings
 from spinloop.studies.scoring import richest, tissue_map
 
 _PLAIN, _SHIFTED, _FILTERED = "InI", "echo-shifted InI", "echo-shifted InI with DRIFTER"
+_UNDAMPED = "InI without diffusion"
 
 
 def compare(findings: Findings, size: Size) -> None:
-    physiology, subject, seconds, courses = Physiology(), size.anatomy, 40 if size.quick else 180, {}
-    for name, protocol, tr in ((_PLAIN, "ini", 0.1), (_SHIFTED, "es-ini", 0.025)):
+    physiology, seconds, courses = Physiology(), 40 if size.quick else 180, {}
+    for name, protocol, tr, subject in (
+        (_UNDAMPED, "ini", 0.1, replace(size, diffusion=False).anatomy),
+        (_PLAIN, "ini", 0.1, size.anatomy),
+        (_SHIFTED, "es-ini", 0.025, size.anatomy),
+    ):
         timeline = size.design(protocol, frames=round(seconds / tr), dummies=round(12 / tr))
         raw = size.scan(timeline, subject.with_effects(physiology))
         (projection,) = read_projections(raw)
@@ -53,10 +60,11 @@ def compare(findings: Findings, size: Size) -> None:
         in_frequency.semilogy(*spectra[name], lw=0.8)
     in_time.set(xlabel="time (s)", ylabel="signal over its mean", xlim=(0, 20))
     in_frequency.set(xlabel="frequency (Hz)", ylabel="power (1/Hz)", xlim=(0, 5))
-    figure.legend(loc="outside upper center", ncols=3)
+    figure.legend(loc="outside upper center", ncols=2)
     findings.figure(figure, "Time courses and spectra of grey matter at rest")
     findings.text(
         f"The minimum-norm estimate averaged over grey matter, for {seconds:g} s at rest. The paper's standard "
         "deviations are 6.3e-3, 7.2e-3 and 6.8e-3. The simulated subject has heartbeat and breathing but no slow "
-        "spontaneous activity, so DRIFTER can remove far more of its fluctuation than of a real one's."
+        "spontaneous activity, so DRIFTER can remove far more of its fluctuation than of a real one's. The tissues "
+        "diffuse here, since only through that does InI's crusher weaken the steady state that breathing disturbs."
     )

@@ -18,7 +18,7 @@ def study(quick: bool) -> Findings:
         if quick
         else "The paper's size: 64³, 30 replicas, and four runs of 240 s for each projection.",
     )
-    subject = head(0.128 / matrix)
+    subject = head(0.128 / matrix, diffusion=True)  # The crusher works through diffusion.
     operators.conditioning(findings, 16 if quick else 24)
     timeline = design("multi-ini", matrix=matrix, frames=1, order="alternating")
     living, tolerance = subject.with_effects(Physiology(seed=1)), 1e-2 if quick else 3e-3

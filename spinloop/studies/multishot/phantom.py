@@ -21,7 +21,7 @@ from spinloop.studies.findings import Findings
 from spinloop.studies.noise import with_noise
 
 METHODS: dict[str, dict] = {
-    "one shot, two lines": {"shots": 1, "reference": "internal", "navigators": False},
+    "one shot, linear": {"shots": 1, "reference": "internal", "navigators": False},
     "one shot, phase-encoded": {"shots": 1, "navigators": False},
     "two shots, phase-encoded": {"shots": 2},
 }
@@ -71,7 +71,10 @@ def methods(findings: Findings, quick: bool) -> None:
         findings.claim(f"Shortest TE with {overscan} overscan lines (ms)", paper, measured)
     lower = ghosts[:, 1] / ghosts[:, 0]
     findings.claim(
-        "The phase-encoded reference lowers the ghosts: ratio to two lines", "lower", listed(lower), all(lower < 1)
+        "The phase-encoded reference lowers the ghosts: ratio to a linear correction",
+        "lower",
+        listed(lower),
+        all(lower < 1),
     )
     lower = errors[:, 2] / errors[:, 1]
     findings.claim("Two shots lower the error: ratio to one shot", "lower", listed(lower), all(lower < 1))
