@@ -104,9 +104,10 @@ def study(quick: bool) -> Findings:
         ("Sequence", "Method", "Frame (s)", "Scan (s)", *SCORES),
     )
     findings.text(
-        "The head with diffusion, heartbeat, breathing and typical noise, in the 32-coil helmet. The left and right visual and "
-        "motor cortex each respond to their own jittered stimuli of 1 s. Figures are means over those regions, with "
-        f"95% intervals. Inverse imaging covers the whole head; the slices cover {_SLAB * 1e3:g} mm. "
+        "The head with diffusion, heartbeat, breathing and typical noise, in the 32-coil helmet. The left and "
+        "right visual and motor cortex each respond to their own jittered stimuli of 1 s. Figures are means over "
+        "those regions, with 95% intervals. Inverse imaging covers the whole head; the slices cover "
+        f"{_SLAB * 1e3:g} mm. "
         "Multishot EPI has the others' voxels here, though its purpose is smaller ones. No distortion is "
         "corrected, and the truth has none."
     )

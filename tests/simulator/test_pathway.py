@@ -11,7 +11,7 @@ from spinloop.formats import read_seq
 from spinloop.formats.layout import Layout
 from spinloop.formats.pulseq import as_timeline
 from spinloop.phantoms import Physiology, head, head8
-from spinloop.simulator.pathway import encoding, epoch, lines, slab
+from spinloop.simulator.pathway import classes, encoding, epoch, lines, slab
 from tests import sequences_for_tests as seqs
 from tests.helpers import error, needs_data, public_files, random_coils, random_phantom
 from tests.sequences_for_tests import adc, hard, sequence, trap, wait
@@ -100,6 +100,17 @@ def test_too_many_pathways_give_a_warning(monkeypatch):
     with pytest.warns(AccuracyWarning, match="more pathways matter"):
         raw = simulate(seq, random_phantom((3, 1, 1)))
     assert float(raw.notes["estimated_error"]) > TOLERANCE
+
+
+def test_a_full_grid_of_classes_gives_way_to_the_voxels_or_warns(monkeypatch):
+    seq, phantom = seqs.bssfp(), random_phantom((12, 12, 4))
+    right = simulate(seq, phantom, tolerance=TOLERANCE / 10).samples
+    monkeypatch.setattr(classes, "_MOST_CLASSES", 16)
+    assert error(simulate(seq, phantom).samples, right) < TOLERANCE
+    monkeypatch.setattr(classes, "_MOST_AMPLITUDES", 0)
+    with pytest.warns(AccuracyWarning, match="maps vary too widely"):
+        raw = simulate(seq, phantom)
+    assert TOLERANCE < error(raw.samples, right) < 3 * float(raw.notes["estimated_error"])  # It rests on four voxels.
 
 
 def test_unconverged_bloch_gives_a_warning():

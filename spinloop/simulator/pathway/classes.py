@@ -21,6 +21,7 @@ MARGIN = 3
 _SAMPLE, _CHECKS = 256, 4
 _SLOWEST = 0.05  # 1/s. Rates are interpolated in log(rate + this).
 _MOST_CLASSES = 6000
+_MOST_AMPLITUDES = 2**28  # Of classes that are the voxels themselves.
 WIDEST = 50.0
 """The largest half width in Hz. The continuation holds only while T2′ is longer than the pulses."""
 
@@ -49,7 +50,8 @@ class Classes:
 
     It grows a sparse grid until further polynomials change the amplitudes by less than `allowed`, and checks
     the result on voxels that are not on the grid. If the voxels have fewer distinct values than the grid
-    would have points, those become the classes. Amplitudes are (class, term), weighted so that their plain
+    would have points, those become the classes. So they do where the grid is full, if they fit; otherwise
+    `error` stays above `allowed`. Amplitudes are (class, term), weighted so that their plain
     norm is that of the signal. In the end `coefficients` (class, term) goes with `spread`.
     """
 
@@ -92,11 +94,15 @@ class Classes:
     def _ask(self, indices: list[tuple[int, ...]]) -> None:
         size, copies = len(self.grid) + len(indices) + _CHECKS, 3 if self._broad else 1
         few = len(self.entries) * copies < 64 * size and len(self._distinct[0]) * copies <= 2 * size
-        if few or size > _MOST_CLASSES:
+        full = size > _MOST_CLASSES
+        if few or (full and len(self._distinct[0]) * copies * self.coefficients.shape[1] <= _MOST_AMPLITUDES):
             first, self.exact = self._distinct
             x, width = self._points(self.entries[first])
             self._wanted = np.tile(x, copies)
             self._wanted[OFF_RESONANCE] += np.concatenate([side * width for side in (0, 1, -1)[:copies]])
+            return
+        if full:
+            self.error = self._checked_error()
             return
         self.grid.add(indices)
         self._wanted = self.grid.points(len(self.coefficients))
@@ -131,11 +137,14 @@ class Classes:
             if indices:
                 self._ask(indices)
                 return
-            fitted = self.grid.basis(self._checks).T @ self.coefficients
-            self.error = float(np.linalg.norm(fitted - self._checked)) / np.sqrt(_CHECKS)
+            self.error = self._checked_error()
             if self.error <= self.allowed or self._threshold <= max(noise, self.allowed * 1e-3):
                 return
             self._threshold /= 3
+
+    def _checked_error(self) -> float:
+        fitted = self.grid.basis(self._checks).T @ self.coefficients
+        return float(np.linalg.norm(fitted - self._checked) / np.sqrt(_CHECKS))
 
     def _take_exact(self, amplitudes: np.ndarray) -> None:
         assert self.exact is not None
