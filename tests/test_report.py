@@ -12,6 +12,7 @@ from playwright.sync_api import sync_playwright
 from spinloop import design, run, simulate
 from spinloop.formats import Image, read_nifti
 from spinloop.phantoms import Spins
+from spinloop.pipeline import Experiment
 from spinloop.report import viewer
 from spinloop.report.page import Page
 from tests.sequences_for_tests import adc, hard, sequence
@@ -82,6 +83,18 @@ def test_planted_activation_is_recovered(result):
     assert result["activation"]["motor"]["active_voxels"] == 0  # These slices lie below it.
     z = read_nifti(result.folder / "z_visual.nii.gz")
     assert z.positions().reshape(-1, 3)[np.argmax(z.data), 1] < -0.055
+
+
+def test_interleaved_shots_are_timed_at_their_mean(tmp_path):
+    settings = {"matrix": 32, "thickness": 0.006, "frames": 24, "tr": 1, "k_space": "full"}
+    task = {"name": "spot", "centre": (0.03, 0.02, 0), "radius": 0.015, "blocks": {"on": 8, "off": 8}}
+    experiment = Experiment(
+        sequence={"protocol": "multishot-epi", "settings": settings},
+        subject={"phantom": "shepp-logan", "activation": [task]},
+        simulation={"noise": 0.1},
+    )
+    # The two shots are 1 s apart, so the time of either one would be off by 0.5 s.
+    assert abs(run(experiment, tmp_path)["activation"]["spot"]["timing_error"]) < 0.1
 
 
 @needs_chromium

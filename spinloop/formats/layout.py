@@ -269,6 +269,22 @@ class Layout:
         return adc.reshape(self.volumes, -1), np.where(adc >= 0, times, np.nan).reshape(self.volumes, -1)
 
     @cached_property
+    def lag(self) -> float:
+        """By how many s an image is later than its `echoes`: all trains that pass the centre line count alike."""
+        if not self.geometry.cartesian or not self.volumes:
+            return 0.0
+        number = int(np.argmax(self.echoes[0] >= 0))
+        adcs, pulse = self.images[number], self.trajectory.excitation
+        offsets = self.line[adcs] - self.line[self.echoes[0].flat[number]]
+        shots = [
+            shot
+            for shot in np.unique(pulse[adcs])
+            if np.all((own := offsets[pulse[adcs] == shot]).min(axis=0) <= 0) and np.all(own.max(axis=0) >= 0)
+        ]
+        centres = self.timeline.pulse_centres
+        return float(centres[shots].mean() - centres[pulse[self.echoes[0].flat[number]]])
+
+    @cached_property
     def frame_time(self) -> float | None:
         """The time from volume to volume, if they are evenly spaced frames of one contrast."""
         if self.volumes < 2 or self.timeline.definitions.get("Timing") == "unknown":

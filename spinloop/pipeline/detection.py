@@ -60,7 +60,7 @@ class Detection:
     def __init__(self, plan: Reconstruction, raw: RawData, subject: Living, settings: Analysis) -> None:
         self.settings = settings
         start = task_start(raw.timeline)
-        self.times = plan.layout.echoes[1] - start
+        self.times, self._lags = plan.layout.echoes[1] - start, (plan.layout.lag, 0.0)  # Of image and truth.
         self.stimuli = {
             name: events for name, events in raw.stimuli.items() if np.abs(events.response(self.times)).max() > 0.02
         }
@@ -76,7 +76,7 @@ class Detection:
         offsets = [start, *(start + delay for delay in plan.delays if abs(delay) > _APART)]
         self._designs: list[tuple[Design, Design]] = [
             (
-                design_matrix(t, self.stimuli, **options, traces=traces, trace_offset=offsets),
+                design_matrix(t + self._lags[0], self.stimuli, **options, traces=traces, trace_offset=offsets),
                 design_matrix(t, self.stimuli, **options),
             )
             for t in self.times.T
@@ -117,7 +117,7 @@ class Detection:
         for kind, values in enumerate(own):
             series = [
                 (
-                    self.times[:, n],
+                    self.times[:, n] + self._lags[kind],
                     values[slices == n].sum(axis=0, dtype=float) / np.sqrt(count),
                     self._designs[n][kind],
                 )

@@ -49,7 +49,7 @@ def _experiments(matrix: int, seconds: float, tolerance: float) -> dict[str, Exp
 def _scores(run: dict[str, Any]) -> dict[str, list[float]]:
     """Each score in each region."""
     regions = [region for region in run["activation"].values() if "roc_area" in region]
-    values = {key: [region[key] for region in regions] for key in SCORES[:-1]}
+    values = {key: [region[key] for region in regions] for key in (*SCORES[:-1], "peak_z")}
     values["timing_error"] = [abs(error) for error in values["timing_error"] if error is not None]
     return values | {"effect": [region["percent_change"] / region["true_percent_change"] for region in regions]}
 
@@ -96,12 +96,13 @@ def study(quick: bool) -> Findings:
         axes.set_title(_TITLES[key], fontsize=9)
         axes.set_ylabel(key)
     findings.figure(figure, "Each score of each sequence, by region and as a mean with its interval")
+    columns = (*SCORES, "peak_z")
     findings.table(
         [
-            (name, run["method"], run["frame_time"], run["scan_time"], *map(with_interval, own.values()))
+            (name, run["method"], run["frame_time"], run["scan_time"], *(with_interval(own[key]) for key in columns))
             for (name, own), run in zip(table.items(), runs, strict=True)
         ],
-        ("Sequence", "Method", "Frame (s)", "Scan (s)", *SCORES),
+        ("Sequence", "Method", "Frame (s)", "Scan (s)", *columns),
     )
     findings.text(
         "The head with diffusion, heartbeat, breathing and typical noise, in the 32-coil helmet. The left and "

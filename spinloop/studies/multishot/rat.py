@@ -95,7 +95,8 @@ def _with_task(anatomy: Phantom, events: Events, width: float = np.inf) -> Phant
 def _response(raw: RawData, **settings: str) -> tuple[Image, np.ndarray, np.ndarray]:
     """The series, the pixels with p < 0.005 by cross-correlation, and the percent change."""
     image = reconstruct(raw, "multishot", keep_phase=False, **settings)
-    times = Layout(raw.timeline).echoes[1][:, 0] - task_start(raw.timeline)
+    layout = Layout(raw.timeline)
+    times = layout.echoes[1][:, 0] + layout.lag - task_start(raw.timeline)
     significant = correlation_map(image.data, raw.stimuli["whiskers"].response(times))[1] < 0.005
     return (
         image,
