@@ -85,7 +85,7 @@ def convergence(findings: Findings, pair: Pair, iterations: int) -> None:
     figure = Figure(figsize=(11, 6.2), layout="constrained")
     halves = figure.add_gridspec(2)
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
-    curves, pictures, cut = top.subplots(), bottom.subplots(1, 4), pair.grid.shape[2] // 2
+    curves, pictures, cut = top.subplots(), bottom.subplots(1, 4, sharey=True), pair.grid.shape[2] // 2
     style = {"cmap": "gray", "vmin": 0, "vmax": np.percentile(pair.image, 99.9)}
     left, errors, consistent = [], [], []
     for count, axes in zip(COUNTS, pictures[1:], strict=True):
@@ -103,7 +103,9 @@ def convergence(findings: Findings, pair: Pair, iterations: int) -> None:
         axes.set_title(f"{NAMES[count - 1]}\nρ {errors[-1]:.2f}")
     show(pictures[0], pair.image, pair.grid.affine, 2, cut, **style)
     pictures[0].set_title("reference")
-    bottom.colorbar(drawn, ax=pictures[-1], label="relaxed water", shrink=0.5)
+    for axes in pictures:
+        axes.label_outer()
+    bottom.colorbar(drawn, ax=pictures, label="relaxed water", shrink=0.7)
     curves.set(xlabel="iteration", ylabel="squared misfit over the first")
     curves.legend(ncols=3)
     worst = max(tenth for tenth, _ in left)
