@@ -255,7 +255,7 @@ def sweep(
 def study(
     name: str,
     output: Output,
-    quick: Annotated[bool, Option("--quick", help="At a size that takes under two minutes.")] = False,
+    quick: Annotated[bool, Option("--quick", help="At a size that takes a minute or two.")] = False,
     scheduler: Scheduler = None,
     force: Force = False,
 ) -> None:

@@ -16,6 +16,8 @@ REGIONS = ("visual-left", "visual-right", "motor-left", "motor-right")
 SCORES = ("roc_area", "sensitivity", "false_positive_rate", "localisation_error", "timing_error", "effect")
 _TITLES = NAMES | {"effect": "Measured over true signal change", "timing_error": "Size of the timing error (s)"}
 _FOV, _SLAB, _HEIGHT = 0.256, 0.128, 0.008  # m. The slab holds the cerebrum.
+# Matrix, s of frames and tolerance. The slowest sequence, at 3.6 s a frame, needs more frames than it has regressors.
+_FULL, _QUICK = (64, 120, 3e-3), (16, 90, 1e-2)
 
 
 def _experiments(matrix: int, seconds: float, tolerance: float) -> dict[str, Experiment]:
@@ -56,14 +58,14 @@ def _scores(run: dict[str, Any]) -> dict[str, list[float]]:
 
 def study(quick: bool) -> Findings:
     """EPI, SMS, multishot EPI and two kinds of inverse imaging, side by side: detection, localisation and timing."""
-    matrix, seconds = (16, 40) if quick else (64, 120)
+    matrix, seconds, tolerance = _QUICK if quick else _FULL
     findings = Findings(
         "Five sequences on one subject",
         f"{'Quick' if quick else 'Full'} size: voxels of {_FOV / matrix * 1e3:g} mm, and {seconds} s of frames after "
         "each sequence's own calibration. No paper makes this comparison, so the column Paper says what its method "
         "leads one to expect. A claim compares two means; where their intervals overlap, another seed may reverse it.",
     )
-    experiments = _experiments(matrix, seconds, 1e-2 if quick else 3e-3)
+    experiments = _experiments(matrix, seconds, tolerance)
     runs = each(score, list(experiments.values()), "Sequences")
     table = dict(zip(experiments, map(_scores, runs), strict=True))
 
