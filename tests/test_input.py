@@ -299,3 +299,9 @@ def test_a_trial_type_that_is_nearly_the_chosen_one_is_named(tmp_path):
     with pytest.warns(InputWarning, match="'café.', which is left out") as said:
         assert read_events(tmp_path / "events.tsv", "café").onsets.tolist() == [1, 3]
     assert len(said) == 1
+
+
+def test_importing_leaves_the_users_warning_filters_in_force():
+    code = "import warnings; warnings.simplefilter('error', UserWarning); import spinloop.pipeline; warnings.warn('x')"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr.splitlines()[-1]) == (1, "UserWarning: x")

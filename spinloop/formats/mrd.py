@@ -11,7 +11,6 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import h5py
-import ismrmrd
 import numpy as np
 
 from spinloop.errors import InputError
@@ -19,6 +18,7 @@ from spinloop.formats.files import PathLike, existing, replacing
 from spinloop.formats.layout import Layout
 from spinloop.formats.mrd_foreign import read_foreign
 from spinloop.formats.mrd_header import Heads
+from spinloop.formats.mrd_library import ismrmrd
 from spinloop.formats.paradigm import Events
 from spinloop.formats.pulseq import SequenceLike, as_timeline, parse_seq
 from spinloop.formats.raw import RawData, Trace

@@ -5,12 +5,12 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import h5py
-import ismrmrd
 import numpy as np
 
 from spinloop.errors import InputError
 from spinloop.formats.events import GAMMA
 from spinloop.formats.mrd_header import COUNTERS, TO_PATIENT
+from spinloop.formats.mrd_library import ismrmrd
 from spinloop.formats.pulseq import SequenceLike, as_timeline, parse_seq
 from spinloop.formats.raw import RawData
 from spinloop.formats.segments import Segments

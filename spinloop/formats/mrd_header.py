@@ -1,12 +1,11 @@
 """The XML header and the acquisition headers of an ISMRMRD file."""
 
-import ismrmrd
 import numpy as np
-from ismrmrd import xsd
 
 from spinloop.errors import InputError
 from spinloop.formats.events import GAMMA
 from spinloop.formats.layout import Layout
+from spinloop.formats.mrd_library import ismrmrd, xsd
 from spinloop.formats.raw import RawData
 
 TICK = 2.5e-3
