@@ -14,11 +14,13 @@ from spinloop.formats.files import PathLike, write_text
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em; color: #1c2430 }
 h2 { margin-top: 1.6em; border-bottom: 1px solid #d5dae1 }
+figure { margin: 1em 0 }
 img { max-width: 100% }
 table { border-collapse: collapse; margin: 1em 0; display: block; overflow-x: auto }
 th, td { padding: .25em 1.2em .25em 0; text-align: left; vertical-align: top; border-bottom: 1px solid #e8ebef }
 pre { background: #f4f6f8; padding: 1em; overflow: auto; columns: 3 20em }
-footer { margin-top: 2em; color: #5b6675 }
+footer { margin-top: 2em }
+figcaption, footer { color: #5b6675 }
 """
 
 
@@ -52,7 +54,9 @@ class Page:
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
         source = base64.b64encode(buffer.getvalue()).decode()
-        self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{source}">')
+        caption = escape(description)
+        image = f'<img alt="{caption}" src="data:image/png;base64,{source}">'
+        self._parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
 
     def widget(self, name: str, data: object) -> None:
         """This package's NAME.html and NAME.js, which finds `data` in the element NAME-data."""

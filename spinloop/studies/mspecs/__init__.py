@@ -54,10 +54,7 @@ def _section(findings: Findings, name: str, results: _Results, setting: Setting)
             axes.label_outer()
     figure.colorbar(drawn, ax=grid, label="z", shrink=0.6)
     findings.figure(figure, "z maps of the active slice at multiband 2, with the true region")
-    findings.text(
-        "z maps of the active slice at multiband 2; the line is the true region. At the paper's CNR it takes "
-        "hundreds of frames to stand out from the noise."
-    )
+    findings.text("At the paper's CNR, the region takes hundreds of frames to stand out from the noise.")
     for method in methods:
         rows = [(bands, shift, *astuple(results[shift, bands][method][0])) for bands in BANDS for shift in SHIFTS]
         findings.text(f"{method}:")
