@@ -10,7 +10,7 @@ from pathlib import Path
 import atheris
 import numpy as np
 
-with atheris.instrument_imports(include=["spinloop"], exclude=["spinloop.formats.moments"]):  # Numba compiles that.
+with atheris.instrument_imports(include=["spinloop"], exclude=["spinloop.data.moments"]):  # Numba compiles that.
     from spinloop import InputError
     from spinloop.formats.pulseq import parse_seq
 

@@ -7,8 +7,8 @@ import numpy as np
 import pypulseq as pp
 
 from spinloop import simulate
+from spinloop.data.events import GAMMA
 from spinloop.formats import Timeline
-from spinloop.formats.events import GAMMA
 from spinloop.phantoms import Phantom, head, head32
 from spinloop.sequences import load_scanner
 from spinloop.sequences.gradients import lobes

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 
 from spinloop.analysis.retroicor import retroicor
+from spinloop.data.paradigm import Events
+from spinloop.data.raw import Trace
 from spinloop.errors import InputError, unknown
-from spinloop.formats.paradigm import Events
-from spinloop.formats.raw import Trace
 
 
 @dataclass(frozen=True, eq=False)

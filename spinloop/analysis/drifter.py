@@ -10,8 +10,8 @@ import numpy as np
 from numba import njit
 
 from spinloop.analysis.rhythm import BANDS, track_rate
+from spinloop.data.raw import Trace
 from spinloop.errors import InputError, unknown
-from spinloop.formats.raw import Trace
 from spinloop.parallel import serial, spans, thread_map
 
 _UNKNOWN = 1e4  # The variance of the first state, in units of the white noise.

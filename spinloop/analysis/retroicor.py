@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import signal
 
+from spinloop.data.raw import Trace
 from spinloop.errors import InputError
-from spinloop.formats.raw import Trace
 
 HARMONICS = {"cardiac": 3, "respiratory": 2}
 

@@ -6,8 +6,8 @@ This is the first stage of DRIFTER (Särkkä et al., NeuroImage 60:1517, 2012).
 import numpy as np
 from scipy import signal
 
+from spinloop.data.raw import Trace
 from spinloop.errors import InputError
-from spinloop.formats.raw import Trace
 from spinloop.parallel import serial
 
 BANDS = {"cardiac": (0.75, 2.5), "respiratory": (0.083, 0.75)}

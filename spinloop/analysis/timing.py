@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import linalg, optimize, stats
 
 from spinloop.analysis.design import Design
+from spinloop.data.paradigm import Events, Glover
 from spinloop.errors import InputError
-from spinloop.formats.paradigm import Events, Glover
 from spinloop.parallel import serial
 
 INDICES = ("onset", "time_to_half", "time_to_peak")

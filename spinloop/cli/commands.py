@@ -118,7 +118,7 @@ def simulate(
     """Play a .seq file on a phantom, and write the raw data as ISMRMRD."""
     options = dict(locals())
     protect(output, force)
-    from spinloop.formats.mrd import write_mrd
+    from spinloop.formats.mrd.file import write_mrd
     from spinloop.pipeline.acquisition import acquire, make_sequence
     from spinloop.pipeline.experiment import Experiment, Sequence
 

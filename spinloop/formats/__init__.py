@@ -1,12 +1,13 @@
 """Pulseq, ISMRMRD, Siemens and NIfTI files, and the records that they carry."""
 
+from spinloop.data.image import Image
+from spinloop.data.raw import RawData, Trace
+from spinloop.data.timeline import Timeline
 from spinloop.formats.bids import read_events
-from spinloop.formats.mrd import read_mrd, write_mrd
-from spinloop.formats.nifti import Image, read_nifti
+from spinloop.formats.mrd.file import read_mrd, write_mrd
+from spinloop.formats.nifti import read_nifti
 from spinloop.formats.pulseq import read_seq
-from spinloop.formats.raw import RawData, Trace
 from spinloop.formats.scans import read_raw
-from spinloop.formats.timeline import Timeline
 
 __all__ = [
     "Image",

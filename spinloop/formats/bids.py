@@ -6,9 +6,9 @@ import re
 import unicodedata
 import warnings
 
+from spinloop.data.paradigm import Events
 from spinloop.errors import InputError, InputWarning, unknown
 from spinloop.formats.files import PathLike, read_text
-from spinloop.formats.paradigm import Events
 
 _MISSING = ("", "n/a")
 

@@ -2,7 +2,6 @@
 
 import codecs
 import errno
-import os
 import secrets
 import shutil
 import tomllib
@@ -11,9 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from spinloop.data import PathLike as PathLike
 from spinloop.errors import InputError
 
-PathLike = str | os.PathLike[str]
 MAX_TEXT = 10**9
 
 

@@ -1,110 +1,31 @@
-"""Images with their geometry, and NIfTI files."""
+"""NIfTI files."""
 
 import gzip
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import nibabel as nib
 import numpy as np
 from nibabel.imageglobals import LoggingOutputSuppressor
-from scipy import ndimage
 
+from spinloop.data.image import Image
 from spinloop.errors import InputError, InputWarning
 from spinloop.formats.files import PathLike, existing, replacing
 from spinloop.parallel import spans, thread_map
 from spinloop.resources import require_disk, require_memory
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _METRES = {"meter": 1.0, "mm": 1e-3, "micron": 1e-6, "unknown": 1e-3}
 _SECONDS = {"msec": 1e-3, "usec": 1e-6}
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Image:
-    """`data` (x, y, z) or (x, y, z, frame), and the `affine` from voxel indices to scanner metres (RAS+).
-
-    `frame_time` is the time from frame to frame in s, or None if the fourth axis is not time.
-    """
-
-    data: np.ndarray
-    affine: np.ndarray
-    frame_time: float | None = None
-
-    def __repr__(self) -> str:
-        size = " × ".join(f"{value * 1e3:.3g}" for value in self.voxel_size)
-        return f"Image({self.data.shape}, {self.data.dtype}, voxels of {size} mm)"
-
-    @property
-    def voxel_size(self) -> np.ndarray:
-        return np.linalg.norm(self.affine[:3, :3], axis=0)
-
-    def positions(self) -> np.ndarray:
-        """The centre of each voxel: (x, y, z, axis) in m."""
-        return np.moveaxis(np.indices(self.data.shape[:3]), 0, -1) @ self.affine[:3, :3].T + self.affine[:3, 3]
-
-    def at(self, positions: np.ndarray) -> np.ndarray:
-        """The values of the voxels in which `positions` (…, 3) lie, with 0 outside the volume and for NaN."""
-        if self.data.ndim != 3:
-            raise InputError(f"A map has three axes, not the shape {self.data.shape}.")
-        index = (positions - self.affine[:3, 3]) @ np.linalg.inv(self.affine[:3, :3]).T
-        values = np.nan_to_num(self.data).astype(np.float32)
-        return ndimage.map_coordinates(values, np.moveaxis(index, -1, 0), order=0, mode="grid-constant")
-
-    def plot(self, frame: int = 0) -> "Figure":
-        """The magnitude of one frame, cut through the middle."""
-        from spinloop.formats.figures import images, on_screen
-
-        return images.cuts_of(self.canonical(), frame, on_screen)
-
-    def canonical(self) -> "Image":
-        """The same image with its axes in the order and direction closest to x, y, z."""
-        turn = nib.orientations.io_orientation(self.affine)
-        affine = self.affine @ nib.orientations.inv_ornt_aff(turn, self.data.shape[:3])
-        return Image(nib.orientations.apply_orientation(self.data, turn), affine, self.frame_time)
-
-    def save(self, path: PathLike) -> None:
-        """Write a .nii or .nii.gz file, in mm and s."""
-        with nifti_writer(path, self.data.shape[3] if self.data.ndim > 3 else 1) as write:
-            write(self)
-
-
-@dataclass(frozen=True, eq=False)
-class Series:
-    """Volumes that are made a few at a time: `chunks()` gives arrays (x, y, z, volume) on the grid `affine`."""
-
-    volumes: int
-    affine: np.ndarray
-    frame_time: float | None
-    chunks: Callable[[], Iterator[np.ndarray]]
-
-    def __iter__(self) -> Iterator[Image]:
-        """The chunks, turned to RAS+."""
-        return (Image(chunk, self.affine, self.frame_time).canonical() for chunk in self.chunks())
-
-    def load(self) -> Image:
-        """All volumes as one image, which has three axes if there is only one."""
-        chunks = iter(self)
-        parts = [next(chunks)]
-        size = 2 * parts[0].data[..., 0].nbytes * self.volumes
-        require_memory(size, f"{self.volumes:,} volumes", "Write them to a file with `spinloop recon`.")
-        parts += chunks
-        data = np.concatenate([part.data for part in parts], axis=3)
-        return Image(data[..., 0] if self.volumes == 1 else data, parts[0].affine, self.frame_time)
-
-    def magnitude(self) -> "Series":
-        return replace(self, chunks=lambda: map(np.abs, self.chunks()))
-
-    def save(self, path: PathLike) -> None:
-        with nifti_writer(path, self.volumes) as write:
-            for part in self:
-                write(part)
+def write_nifti(parts: Iterable[Image], volumes: int, path: PathLike) -> None:
+    """Write `parts`, which hold `volumes` volumes in all, as one file."""
+    with nifti_writer(path, volumes) as write:
+        for part in parts:
+            write(part)
 
 
 @contextmanager

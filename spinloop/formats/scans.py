@@ -2,11 +2,11 @@
 
 import h5py
 
+from spinloop.data.raw import RawData
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, existing
-from spinloop.formats.mrd import read_mrd
+from spinloop.formats.mrd.file import read_mrd
 from spinloop.formats.pulseq import SequenceLike
-from spinloop.formats.raw import RawData
 from spinloop.formats.siemens import read_siemens
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike
-from spinloop.formats.timeline import Timeline
 
 Reader = Callable[[np.ndarray], np.ndarray]
 """The samples (coil, sample) of the numbered pieces."""

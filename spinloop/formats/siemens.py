@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from spinloop.data.events import GAMMA
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, InputWarning
-from spinloop.formats.events import GAMMA
 from spinloop.formats.files import PathLike, existing
 from spinloop.formats.pulseq import SequenceLike, as_timeline
-from spinloop.formats.raw import RawData
 from spinloop.formats.segments import Segments
-from spinloop.formats.timeline import Timeline
 
 _NO_SAMPLES = ("ACQEND", "SYNCDATA", "RTFEEDBACK", "HPFEEDBACK")
 

@@ -1,6 +1,6 @@
 """Objects to scan, what changes in them, and the coils around them."""
 
-from spinloop.formats.paradigm import Events, Glover
+from spinloop.data.paradigm import Events, Glover
 from spinloop.phantoms.activation import Activation, ContrastAgent, Sphere
 from spinloop.phantoms.anatomy import head
 from spinloop.phantoms.coils import CoilMaps, LoopArray, head8, head32, rat_loop, surface_loop

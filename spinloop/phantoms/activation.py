@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from spinloop.data.image import Image
+from spinloop.data.paradigm import Events, Glover
 from spinloop.errors import InputError, unknown
-from spinloop.formats.nifti import Image
-from spinloop.formats.paradigm import Events, Glover
 from spinloop.phantoms.anatomy import ISOCENTRE_MNI
 from spinloop.phantoms.objects import Change, Living, Phantom, Subject, Tissue
 

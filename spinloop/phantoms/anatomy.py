@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from spinloop.formats.events import GAMMA
+from spinloop.data.events import GAMMA
 from spinloop.phantoms.fields import AIR_PPM, BONE_PPM, dipole_field, head_b1, shim
 from spinloop.phantoms.grids import Span, box_average, covering, ellipsoid, inside
 from spinloop.phantoms.objects import Phantom, voxel_sizes

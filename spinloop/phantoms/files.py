@@ -7,9 +7,10 @@ import numpy as np
 from pydantic import Field
 from scipy import ndimage
 
+from spinloop.data.image import Image
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, read_toml
-from spinloop.formats.nifti import Image, read_nifti
+from spinloop.formats.nifti import read_nifti
 from spinloop.phantoms.coils import CoilMaps
 from spinloop.phantoms.objects import Map, Phantom, Tissue, voxel_sizes
 from spinloop.settings import Settings, versioned

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spinloop.formats.events import GAMMA
+from spinloop.data.events import GAMMA
 from spinloop.phantoms.fields import AIR_PPM
 from spinloop.phantoms.grids import Span, covering, ellipsoid, inside
 from spinloop.phantoms.objects import Phantom, Tissue, voxel_sizes

@@ -8,8 +8,8 @@ from typing import Literal, Protocol, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spinloop.data.paradigm import Events
 from spinloop.errors import InputError, InputWarning, unknown
-from spinloop.formats.paradigm import Events
 from spinloop.phantoms.motion import Motion
 
 Map = float | np.ndarray

@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
+from spinloop.data.events import FAT_SHIFT_PPM
 from spinloop.errors import InputWarning
-from spinloop.formats.events import FAT_SHIFT_PPM
 from spinloop.phantoms.objects import Tissue
 
 FIELDS = (1.5, 3.0, 7.0)

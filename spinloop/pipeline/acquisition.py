@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
 from spinloop.formats.files import PathLike
-from spinloop.formats.mrd import mrd_size
+from spinloop.formats.mrd.file import mrd_size
 from spinloop.formats.pulseq import as_timeline, read_seq
-from spinloop.formats.raw import RawData
-from spinloop.formats.timeline import Timeline
 from spinloop.phantoms.coils import Coils
 from spinloop.phantoms.objects import Phantom
 from spinloop.pipeline.catalogue import make_coils, make_subject, usual_setup

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from spinloop.data.paradigm import Events
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, InputWarning, unknown
 from spinloop.formats.bids import read_events
-from spinloop.formats.geometry import defined, spectrum
-from spinloop.formats.layout import Layout
 from spinloop.formats.nifti import read_nifti
-from spinloop.formats.paradigm import Events
-from spinloop.formats.timeline import Timeline
-from spinloop.formats.trajectory import pulse_roles, task_start
+from spinloop.kspace.grid import defined, spectrum
+from spinloop.kspace.layout import Layout
+from spinloop.kspace.trajectory import pulse_roles, task_start
 from spinloop.phantoms import coils
 from spinloop.phantoms.activation import Activation, ContrastAgent, Region, Sphere
 from spinloop.phantoms.anatomy import head

@@ -11,14 +11,14 @@ from spinloop.analysis.design import Design, design_matrix
 from spinloop.analysis.glm import Fit, Glm, z_threshold
 from spinloop.analysis.metrics import roc, roc_area
 from spinloop.analysis.timing import response_delay
+from spinloop.data.image import Image
+from spinloop.data.raw import RawData
 from spinloop.errors import InputError, InputWarning
-from spinloop.formats.nifti import Image
-from spinloop.formats.raw import RawData
-from spinloop.formats.trajectory import task_start
+from spinloop.kspace.trajectory import task_start
 from spinloop.phantoms.objects import Living
 from spinloop.pipeline.experiment import Analysis
+from spinloop.plots.activation import Condition
 from spinloop.recon.method import Reconstruction
-from spinloop.report.activation import Condition
 
 HEAD = 0.15
 """Voxels above this fraction of the truth's 98th percentile are in the object."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from spinloop.analysis.metrics import ghost_ratio
+from spinloop.data.raw import RawData
 from spinloop.errors import InputError
-from spinloop.formats.raw import RawData
 from spinloop.recon.autofocus import object_mask
 from spinloop.recon.method import Method, Reconstruction
 

@@ -7,9 +7,10 @@ import nibabel as nib
 import numpy as np
 from matplotlib.figure import Figure
 
-from spinloop.formats.figures import on_screen
-from spinloop.formats.figures.images import comparison
-from spinloop.formats.nifti import Image, read_nifti
+from spinloop.data.image import Image
+from spinloop.formats.nifti import read_nifti
+from spinloop.plots import on_screen
+from spinloop.plots.images import comparison
 
 
 class Result(dict[str, Any]):

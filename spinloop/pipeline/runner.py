@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from spinloop.data.image import Image, Series
 from spinloop.errors import InputError, InputWarning
 from spinloop.formats.files import PathLike, filling, write_text
-from spinloop.formats.mrd import read_mrd, write_mrd
-from spinloop.formats.nifti import Image, Series, nifti_writer
+from spinloop.formats.mrd.file import read_mrd, write_mrd
+from spinloop.formats.nifti import nifti_writer
 from spinloop.pipeline.acquisition import acquire, make_sequence
 from spinloop.pipeline.detection import Detection
 from spinloop.pipeline.experiment import Experiment, Sequence, located, read_experiment
 from spinloop.pipeline.result import Result
+from spinloop.plots.activation import Condition
 from spinloop.recon.registry import make_method
-from spinloop.report.activation import Condition
 from spinloop.report.run import RunReport
 from spinloop.report.viewer import Preview
 from spinloop.sequences.checks import check

@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 
 import spinloop
 from spinloop.errors import InputError, InputWarning
-from spinloop.formats.figures import on_screen
 from spinloop.formats.files import PathLike, write_text
 from spinloop.pipeline.cluster import on_cluster, outcomes
 from spinloop.pipeline.experiment import Experiment, located, read_with_sweep
 from spinloop.pipeline.grid import Point, grid, identity
 from spinloop.pipeline.runner import as_experiment, score
+from spinloop.plots import on_screen
 from spinloop.report.sweep import Row, Summary, label
 from spinloop.settings import versioned
 

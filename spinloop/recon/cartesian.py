@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import sigpy as sp
 
+from spinloop.data.raw import RawData
 from spinloop.errors import InputError
-from spinloop.formats.layout import Layout
-from spinloop.formats.raw import RawData
 from spinloop.formats.scans import read_raw
+from spinloop.kspace.layout import Layout
 from spinloop.parallel import thread_map
 from spinloop.recon.coils import SMALLEST_CALIBRATION, espirit, own_scale
 from spinloop.recon.field import field_on, unwarping

@@ -7,9 +7,9 @@ import sigpy as sp
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+from spinloop.data.raw import RawData
 from spinloop.errors import InputWarning
-from spinloop.formats.layout import Layout
-from spinloop.formats.raw import RawData
+from spinloop.kspace.layout import Layout
 from spinloop.parallel import serial, spans, thread_map
 
 SMALLEST_CALIBRATION = 8

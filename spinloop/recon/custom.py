@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.formats.layout import Layout
-from spinloop.formats.raw import RawData
-from spinloop.formats.timeline import Timeline
+from spinloop.kspace.layout import Layout
 from spinloop.recon.coils import noise_covariance
 from spinloop.recon.method import Method, Reconstruction
 

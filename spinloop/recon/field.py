@@ -3,13 +3,14 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from spinloop.data.geometry import Geometry
+from spinloop.data.image import Image
+from spinloop.data.raw import RawData
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike
-from spinloop.formats.geometry import Geometry
-from spinloop.formats.layout import Layout
-from spinloop.formats.nifti import Image, read_nifti
-from spinloop.formats.raw import RawData
+from spinloop.formats.nifti import read_nifti
 from spinloop.formats.scans import read_raw
+from spinloop.kspace.layout import Layout
 from spinloop.recon.lines import Lines
 
 _DAMPING = 0.02  # Where the field squeezes voxels together, they cannot be told apart again.

@@ -5,10 +5,10 @@ from typing import ClassVar
 
 from pydantic import Field
 
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, InputWarning
-from spinloop.formats.layout import Layout
-from spinloop.formats.raw import RawData
-from spinloop.formats.timeline import Timeline
+from spinloop.kspace.layout import Layout
 from spinloop.recon.cartesian import Cartesian
 from spinloop.recon.coils import noise_covariance, whitener
 from spinloop.recon.method import Reconstruction

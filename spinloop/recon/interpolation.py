@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import fft
 
+from spinloop.data.image import Image, Series
 from spinloop.errors import InputError
-from spinloop.formats.nifti import Image, Series
 from spinloop.parallel import spans, threads
 
 LARGEST_FACTOR = 32

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from spinloop.formats.geometry import Geometry
-from spinloop.formats.layout import Layout
-from spinloop.formats.raw import RawData
+from spinloop.data.geometry import Geometry
+from spinloop.data.raw import RawData
+from spinloop.kspace.layout import Layout
 from spinloop.parallel import serial
 from spinloop.recon.autofocus import Focus
 from spinloop.recon.ghosts import odd_even_phase

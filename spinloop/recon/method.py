@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from spinloop.formats.geometry import Geometry
-from spinloop.formats.layout import Layout
-from spinloop.formats.nifti import Series
-from spinloop.formats.raw import RawData
-from spinloop.formats.timeline import Timeline
+from spinloop.data.geometry import Geometry
+from spinloop.data.image import Series
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
+from spinloop.kspace.layout import Layout
 from spinloop.parallel import track
 from spinloop.settings import Settings
 

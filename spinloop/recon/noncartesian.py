@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import sigpy as sp
 
+from spinloop.data.raw import RawData
 from spinloop.errors import InputError
-from spinloop.formats.layout import Layout
-from spinloop.formats.raw import RawData
+from spinloop.kspace.layout import Layout
 from spinloop.recon.autofocus import STEP, Focus, autofocus, radial_delay
 from spinloop.recon.coils import espirit, own_scale
 from spinloop.recon.interpolation import refined

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from spinloop.formats.geometry import Geometry
+from spinloop.data.geometry import Geometry
 from spinloop.recon.autofocus import LONGEST_DELAY
 from spinloop.recon.interpolation import LARGEST_FACTOR
 from spinloop.recon.method import Method

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from spinloop.data.image import Image
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
 from spinloop.errors import unknown
 from spinloop.formats.files import PathLike
-from spinloop.formats.nifti import Image
-from spinloop.formats.raw import RawData
 from spinloop.formats.scans import read_raw
-from spinloop.formats.timeline import Timeline
 from spinloop.recon.fourier import Fourier, Multishot, Rss, Sense
 from spinloop.recon.inverse.methods import Joint, Lcmv, MinimumNorm
 from spinloop.recon.method import Method

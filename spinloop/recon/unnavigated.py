@@ -3,9 +3,9 @@
 import numpy as np
 import sigpy as sp
 
+from spinloop.data.raw import RawData
 from spinloop.errors import InputError
-from spinloop.formats.layout import Layout
-from spinloop.formats.raw import RawData
+from spinloop.kspace.layout import Layout
 from spinloop.recon.autofocus import STEP, Focus, autofocus
 from spinloop.recon.ghosts import odd_even_phase
 from spinloop.recon.lines import Lines

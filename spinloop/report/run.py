@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-from spinloop.formats.figures.images import comparison
-from spinloop.formats.figures.scan import central_shot, k_space, sequence_diagram
+from spinloop.data.image import Image
+from spinloop.data.raw import RawData
 from spinloop.formats.files import PathLike
-from spinloop.formats.layout import Layout
-from spinloop.formats.nifti import Image
-from spinloop.formats.raw import RawData
-from spinloop.report.activation import Condition, activation_maps, course_and_roc
+from spinloop.kspace.layout import Layout
+from spinloop.plots.activation import Condition, activation_maps, course_and_roc
+from spinloop.plots.images import comparison
+from spinloop.plots.scan import central_shot, k_space, sequence_diagram
 from spinloop.report.page import Page
 from spinloop.report.viewer import Preview
 from spinloop.sequences.checks.verdict import CAUTION, HEADER, Verdict

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from spinloop.errors import unknown
-from spinloop.formats.figures import NewFigure
 from spinloop.formats.files import PathLike
+from spinloop.plots import NewFigure
 from spinloop.report.page import Page, cell
 from spinloop.report.run import NAMES
 

@@ -5,9 +5,9 @@ import zlib
 
 import numpy as np
 
-from spinloop.formats.figures.images import views
-from spinloop.formats.nifti import Image
-from spinloop.report.activation import Condition
+from spinloop.data.image import Image
+from spinloop.plots.activation import Condition
+from spinloop.plots.images import views
 from spinloop.report.page import Page
 
 BUDGET = 12_000_000

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from spinloop.formats.timeline import Timeline
+from spinloop.data.timeline import Timeline
 from spinloop.sequences.gradients import lobes, shortest
 from spinloop.sequences.protocol import SliceProtocol
 from spinloop.sequences.pulses import Excitation, interleaved, slice_positions, turning_saturations

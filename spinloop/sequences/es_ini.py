@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from pydantic import Field, model_validator
 
-from spinloop.formats.timeline import Timeline
+from spinloop.data.timeline import Timeline
 from spinloop.sequences.placement import View
 from spinloop.sequences.projection import Dephasing, ProjectionProtocol, Shots
 from spinloop.sequences.scanners import Scanner

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from spinloop.data.events import GAMMA
+from spinloop.data.timeline import Timeline
 from spinloop.errors import CheckError, InputError, InputWarning
-from spinloop.formats.events import GAMMA
 from spinloop.formats.pulseq import as_timeline
-from spinloop.formats.timeline import Timeline
 from spinloop.sequences.checks import Check, limits
 from spinloop.sequences.checks.physiology import SPECTRUM, STIMULATION
 from spinloop.sequences.protocol import Protocol

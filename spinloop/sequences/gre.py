@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from spinloop.formats.timeline import Timeline
+from spinloop.data.timeline import Timeline
 from spinloop.sequences.gradients import lobes, shortest
 from spinloop.sequences.protocol import Sizes, SliceProtocol
 from spinloop.sequences.pulses import (

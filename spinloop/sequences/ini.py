@@ -5,9 +5,9 @@ from typing import ClassVar
 
 from pydantic import Field
 
+from spinloop.data.events import GAMMA
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.formats.events import GAMMA
-from spinloop.formats.timeline import Timeline
 from spinloop.sequences.gradients import crusher
 from spinloop.sequences.placement import View
 from spinloop.sequences.projection import Dephasing, ProjectionProtocol, Shots

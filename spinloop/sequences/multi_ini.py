@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field, field_validator
 
-from spinloop.formats.timeline import Timeline
+from spinloop.data.timeline import Timeline
 from spinloop.sequences.ini import Crushed
 from spinloop.sequences.placement import AXES, View
 from spinloop.sequences.projection import Shots

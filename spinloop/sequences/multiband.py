@@ -8,7 +8,7 @@ import numpy as np
 import pypulseq as pp
 from scipy.interpolate import CubicSpline
 
-from spinloop.formats.events import GAMMA
+from spinloop.data.events import GAMMA
 from spinloop.sequences.pulses import Excitation, selection
 from spinloop.sequences.scanners import Scanner
 from spinloop.sequences.timing import System, round_up

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field, model_validator
 
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.formats.timeline import Timeline
 from spinloop.sequences.gradients import crusher, lobes, shortest
 from spinloop.sequences.protocol import Lengths, Sizes, Stack
 from spinloop.sequences.pulses import Excitation, fat_saturation, interleaved, slice_positions

@@ -9,7 +9,7 @@ import pypulseq as pp
 from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
-from spinloop.formats.geometry import positive
+from spinloop.kspace.grid import positive
 from spinloop.sequences.timing import Block, Event, System, changed, duration
 
 View = Literal["coronal", "sagittal", "transverse"]

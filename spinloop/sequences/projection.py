@@ -7,8 +7,8 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field
 
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.formats.timeline import Timeline
 from spinloop.sequences.gradients import lobes, shortest
 from spinloop.sequences.placement import AXES, View
 from spinloop.sequences.protocol import Centred, Length, Size

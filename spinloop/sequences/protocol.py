@@ -5,8 +5,8 @@ from typing import Annotated, Any, ClassVar, get_args
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from spinloop.formats.geometry import nearest_axes
 from spinloop.formats.pulseq import SequenceLike
+from spinloop.kspace.grid import nearest_axes
 from spinloop.sequences.placement import Placement, View
 from spinloop.sequences.scanners import DEFAULT_SCANNER, Scanner
 from spinloop.settings import Settings

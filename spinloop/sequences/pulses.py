@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pypulseq as pp
 
-from spinloop.formats.events import FAT_SHIFT_PPM, GAMMA
+from spinloop.data.events import FAT_SHIFT_PPM, GAMMA
 from spinloop.sequences.gradients import lobes, shortest
 from spinloop.sequences.scanners import Scanner
 from spinloop.sequences.timing import Block, Event, System, Unreachable, changed, duration, round_up

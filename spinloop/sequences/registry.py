@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, unknown
 from spinloop.formats.files import PathLike
-from spinloop.formats.timeline import Timeline
 from spinloop.sequences.epi import Epi
 from spinloop.sequences.es_ini import EsIni
 from spinloop.sequences.fitting import Fitted, fit

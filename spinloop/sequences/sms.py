@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field, model_validator
 
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.formats.contrasts import contrasts
-from spinloop.formats.timeline import Timeline
+from spinloop.kspace.hadamard import contrasts
 from spinloop.sequences.gradients import lobes, shortest
 from spinloop.sequences.multiband import multiband, quiet_phases
 from spinloop.sequences.protocol import Lengths, Sizes, Stack

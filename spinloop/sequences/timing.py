@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pypulseq as pp
 
+from spinloop.data.events import GAMMA
 from spinloop.errors import InputError
-from spinloop.formats.events import GAMMA
 from spinloop.sequences.scanners import Scanner
 
 Event = SimpleNamespace

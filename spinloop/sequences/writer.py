@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pypulseq as pp
 
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
 from spinloop.formats.pulseq import parse_seq, seq_text
-from spinloop.formats.timeline import Timeline
 from spinloop.sequences.placement import Placement, corners
 from spinloop.sequences.scanners import Scanner
 from spinloop.sequences.timing import Block, Event, System, duration, labels, pause, round_up, slack

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from spinloop.formats.timeline import Timeline
+from spinloop.data.timeline import Timeline
 from spinloop.parallel import thread_map
 from spinloop.settings import Settings
 from spinloop.simulator.numerics import gaussian

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spinloop.formats.events import GAMMA
+from spinloop.data.events import GAMMA
 from spinloop.phantoms.objects import Change, Map, Phantom, Spins, Tissue
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, OFF_RESONANCE, R2, Z
 from spinloop.simulator.schedule import Readout, Schedule, diffusion_weight

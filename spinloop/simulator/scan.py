@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from spinloop.data.raw import InMemory, RawData, Trace
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, unknown
 from spinloop.formats.pulseq import SequenceLike, as_timeline
-from spinloop.formats.raw import InMemory, RawData, Trace
-from spinloop.formats.timeline import Timeline
 from spinloop.phantoms.coils import CoilMaps, Coils, uniform
 from spinloop.phantoms.objects import Phantom, Spins
 from spinloop.resources import require_memory

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, InputWarning
-from spinloop.formats.timeline import Timeline
-from spinloop.formats.trajectory import pulse_roles, task_start
+from spinloop.kspace.trajectory import pulse_roles, task_start
 from spinloop.parallel import spans
 from spinloop.phantoms.motion import Motion
 from spinloop.simulator.imperfections import Imperfections

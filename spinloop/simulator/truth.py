@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from spinloop.formats.geometry import Geometry
-from spinloop.formats.layout import Layout
-from spinloop.formats.nifti import Series
+from spinloop.data.geometry import Geometry
+from spinloop.data.image import Series
+from spinloop.kspace.layout import Layout
 from spinloop.parallel import threads
 from spinloop.phantoms.coils import Coils
 from spinloop.phantoms.objects import Phantom

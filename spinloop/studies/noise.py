@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spinloop.formats.raw import InMemory, RawData
+from spinloop.data.raw import InMemory, RawData
 from spinloop.phantoms.coils import Coils
 from spinloop.simulator.imperfections import add_noise
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spinloop.formats.geometry import Geometry
+from spinloop.data.geometry import Geometry
 from spinloop.phantoms.objects import Phantom
 
 

@@ -9,12 +9,12 @@ from scipy import fft, ndimage, stats
 from spinloop.analysis import count_shifted_voxels, design_matrix, fit_glm
 from spinloop.analysis.design import Design
 from spinloop.formats import Image
-from spinloop.formats.figures.images import show
-from spinloop.formats.layout import Layout
-from spinloop.formats.trajectory import task_start
+from spinloop.kspace.layout import Layout
+from spinloop.kspace.trajectory import task_start
 from spinloop.parallel import track
 from spinloop.phantoms import Activation, Events, Physiology, head, head8
 from spinloop.pipeline.cluster import each
+from spinloop.plots.images import show
 from spinloop.recon import interpolate, reconstruct
 from spinloop.sequences import design
 from spinloop.simulator import simulate

@@ -20,7 +20,7 @@ from spinloop.analysis import (
     z_threshold,
 )
 from spinloop.analysis.glm import z_of_t
-from spinloop.formats.raw import Trace
+from spinloop.data.raw import Trace
 from spinloop.phantoms import Events, Physiology
 from spinloop.recon.operators import CartesianSense, least_squares
 

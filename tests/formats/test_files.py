@@ -11,7 +11,7 @@ from spinloop import InputError, design, simulate
 from spinloop.formats import Image, read_events, read_mrd, read_nifti, write_mrd
 from spinloop.formats.files import replacing
 from spinloop.formats.pulseq import as_timeline
-from spinloop.formats.trajectory import Trajectory
+from spinloop.kspace.trajectory import Trajectory
 from spinloop.phantoms import Activation, Events, Physiology, Sphere, Spins, head8
 from tests import sequences_for_tests as seqs
 

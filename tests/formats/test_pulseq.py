@@ -10,7 +10,7 @@ from scipy.io import loadmat
 from spinloop import InputError, InputWarning
 from spinloop.formats import read_seq
 from spinloop.formats.pulseq import as_timeline, parse_seq
-from spinloop.formats.trajectory import Trajectory
+from spinloop.kspace.trajectory import Trajectory
 from tests import sequences_for_tests as seqs
 from tests.helpers import DATA, needs_data, public_files
 

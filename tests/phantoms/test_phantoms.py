@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from spinloop import InputError, simulate
-from spinloop.formats.events import GAMMA
+from spinloop.data.events import GAMMA
 from spinloop.phantoms import (
     Activation,
     Change,

@@ -11,8 +11,8 @@ from scipy.sparse import linalg
 
 from spinloop import InputError, design, reconstruct, simulate
 from spinloop.analysis import Deconvolution, design_matrix, dspm, ghost_ratio
+from spinloop.data.raw import InMemory
 from spinloop.formats import Image, write_mrd
-from spinloop.formats.raw import InMemory
 from spinloop.phantoms import Activation, Events, Phantom, Sphere, Spins, head8, head32
 from spinloop.recon.inverse import Forward, JointOperator, lcmv, minimum_norm, read_projections, solve_joint
 from spinloop.simulator import Imperfections

@@ -10,8 +10,8 @@ from scipy import ndimage
 from spinloop import InputError, design, reconstruct, simulate
 from spinloop.analysis import ghost_ratio
 from spinloop.formats import read_seq
-from spinloop.formats.layout import Layout
 from spinloop.formats.pulseq import as_timeline, parse_seq
+from spinloop.kspace.layout import Layout
 from spinloop.phantoms import Phantom, head8
 from spinloop.recon.coils import espirit, noise_covariance, whitener
 from spinloop.recon.lines import line_transform

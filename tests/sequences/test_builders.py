@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spinloop import InputError, design, simulate
-from spinloop.formats.events import GAMMA
-from spinloop.formats.layout import Layout
+from spinloop.data.events import GAMMA
+from spinloop.kspace.layout import Layout
 from spinloop.phantoms import Phantom, Spins
 from spinloop.sequences import load_scanner
 from spinloop.sequences.fitting import fit

@@ -9,7 +9,7 @@ from pypulseq.utils.safe_pns_prediction import safe_example_hw
 from scipy.integrate import quad
 
 from spinloop import InputError, check, design
-from spinloop.formats.events import GAMMA
+from spinloop.data.events import GAMMA
 from spinloop.formats.pulseq import parse_seq, read_seq
 from spinloop.sequences import load_scanner
 from spinloop.sequences.checks.waveform import Waveform

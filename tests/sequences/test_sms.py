@@ -6,9 +6,9 @@ from scipy import linalg
 
 from spinloop import InputError, design, simulate
 from spinloop.analysis import fwhm
-from spinloop.formats.events import GAMMA
-from spinloop.formats.layout import Layout
+from spinloop.data.events import GAMMA
 from spinloop.formats.pulseq import as_timeline
+from spinloop.kspace.layout import Layout
 from spinloop.phantoms import Spins
 
 SIZE, FOV = 16, 0.16

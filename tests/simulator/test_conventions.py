@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from spinloop import InputError, simulate
-from spinloop.formats.events import GAMMA
+from spinloop.data.events import GAMMA
 from spinloop.phantoms import Phantom, Spins, head8
 from spinloop.simulator.imperfections import TYPICAL_NOISE
 from tests import sequences_for_tests as seqs

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from spinloop.data.events import Trigger
 from spinloop.errors import InputError, InputWarning, unknown
-from spinloop.formats.events import Trigger
 from spinloop.formats.pulseq.sections import Section, Sections
 
 SUPPORTED = ("LABELSET", "LABELINC", "TRIGGERS", "DELAYS", "ROTATIONS", "RF_SHIMS")

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spinloop.formats.events import Adc, Gradient, Rf, RfShape
+from spinloop.data.events import Adc, Gradient, Rf, RfShape
 from spinloop.formats.pulseq.sections import Section, Sections
 from spinloop.formats.pulseq.shapes import MAX_SAMPLES, read_shapes
 

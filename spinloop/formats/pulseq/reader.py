@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from spinloop.data.events import Gradient
+from spinloop.data.timeline import Timeline, start_times
 from spinloop.errors import InputError, InputWarning
-from spinloop.formats.events import Gradient
 from spinloop.formats.files import PathLike, read_text
 from spinloop.formats.pulseq.extensions import SUPPORTED, read_extensions
 from spinloop.formats.pulseq.libraries import read_libraries
 from spinloop.formats.pulseq.sections import Section, Sections, split
-from spinloop.formats.timeline import Timeline, start_times
 
 SequenceLike = Any
 """The path of a .seq file, a `Timeline`, or a pypulseq `Sequence`."""

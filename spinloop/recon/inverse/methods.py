@@ -6,11 +6,12 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
+from spinloop.data.image import Image
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.formats.nifti import Image, read_nifti
-from spinloop.formats.raw import RawData
+from spinloop.formats.nifti import read_nifti
 from spinloop.formats.scans import read_raw
-from spinloop.formats.timeline import Timeline
 from spinloop.recon.inverse.forward import Forward
 from spinloop.recon.inverse.joint import JointOperator, Solver, solve_joint
 from spinloop.recon.inverse.linear import SNR, LinearInverse, lcmv, minimum_norm

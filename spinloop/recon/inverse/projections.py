@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
+from spinloop.data.geometry import Geometry
+from spinloop.data.raw import RawData
 from spinloop.errors import InputError
-from spinloop.formats.geometry import Geometry
-from spinloop.formats.raw import RawData
-from spinloop.formats.trajectory import task_start
+from spinloop.kspace.trajectory import task_start
 from spinloop.parallel import thread_map, threads
 from spinloop.recon.coils import noise_covariance
 from spinloop.recon.inverse.forward import Forward

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.formats.layout import Layout
-from spinloop.formats.timeline import Timeline
+from spinloop.kspace.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import sigpy as sp
 from scipy import sparse
 
 from spinloop.errors import InputError
-from spinloop.formats.contrasts import contrasts
+from spinloop.kspace.hadamard import contrasts
 
 _LARGEST_BLOCK = 1024  # Voxels.
 

@@ -7,10 +7,10 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.formats.raw import RawData
 from spinloop.formats.scans import read_raw
-from spinloop.formats.timeline import Timeline
 from spinloop.parallel import serial, spans, track
 from spinloop.recon.method import Method, Reconstruction
 from spinloop.recon.sms.aliasing import Aliasing, contrasts_in_plane

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.formats.layout import Layout
-from spinloop.formats.raw import RawData
-from spinloop.formats.timeline import Timeline
+from spinloop.kspace.layout import Layout
 from spinloop.parallel import serial, thread_map
 from spinloop.recon.coils import espirit, noise_covariance, own_scale, whitener
 from spinloop.recon.ghosts import odd_even_phase

@@ -5,11 +5,11 @@ import warnings
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from spinloop.data.events import Rf
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputWarning
-from spinloop.formats.events import Rf
-from spinloop.formats.geometry import spectrum
-from spinloop.formats.layout import Layout
-from spinloop.formats.timeline import Timeline
+from spinloop.kspace.grid import spectrum
+from spinloop.kspace.layout import Layout
 from spinloop.sequences.checks.verdict import Check, block_at
 
 _MOST_PULSES = 64

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from spinloop.formats.timeline import Timeline
+from spinloop.data.timeline import Timeline
 from spinloop.sequences.checks.timing import having
 from spinloop.sequences.checks.verdict import Check, obeyed
 from spinloop.sequences.checks.waveform import Waveform

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from spinloop.formats.events import GAMMA
-from spinloop.formats.timeline import Timeline
+from spinloop.data.events import GAMMA
+from spinloop.data.timeline import Timeline
 from spinloop.sequences.checks.verdict import Check, bounded
 from spinloop.sequences.scanners import Scanner
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spinloop.formats.events import Adc, Gradient, Rf
-from spinloop.formats.timeline import Timeline
+from spinloop.data.events import Adc, Gradient, Rf
+from spinloop.data.timeline import Timeline
 from spinloop.sequences.checks.verdict import Check, obeyed
 from spinloop.sequences.scanners import Scanner
 

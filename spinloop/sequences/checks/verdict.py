@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from spinloop.data.timeline import Timeline
 from spinloop.errors import unknown
-from spinloop.formats.timeline import Timeline
 
 _ROUNDING = 1e-5  # Files hold six digits.
 _SHOWN = {"T/m": (1e3, "mT/m"), "T": (1e6, "µT"), "T² s": (1e12, "µT² s"), "s": (1e3, "ms"), "fraction": (100, "%")}

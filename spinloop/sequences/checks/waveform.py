@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from spinloop.formats.events import GAMMA
-from spinloop.formats.timeline import Timeline
+from spinloop.data.events import GAMMA
+from spinloop.data.timeline import Timeline
 
 _CHUNK = 5.0  # s that are sampled at a time.
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from spinloop.formats.events import FAT_SHIFT_PPM, GAMMA
-from spinloop.formats.figures.images import show
-from spinloop.formats.raw import InMemory, RawData
+from spinloop.data.events import FAT_SHIFT_PPM, GAMMA
+from spinloop.data.raw import InMemory, RawData
 from spinloop.phantoms import Activation, Events
+from spinloop.plots.images import show
 from spinloop.recon.inverse import read_projections
 from spinloop.studies.es_ini.size import Size
 from spinloop.studies.es_ini.sources import source_courses

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import fft
 
-from spinloop.formats.layout import Layout
-from spinloop.formats.raw import InMemory, RawData
-from spinloop.formats.timeline import Timeline
+from spinloop.data.raw import InMemory, RawData
+from spinloop.data.timeline import Timeline
+from spinloop.kspace.layout import Layout
 from spinloop.phantoms import Phantom, Physiology, Tissue, head, head32
 from spinloop.phantoms.tissues import tissue
 from spinloop.pipeline.cluster import each

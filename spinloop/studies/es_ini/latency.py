@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from spinloop.analysis import Deconvolution, design_matrix, drifter, fit_glm, fit_response, paired_test
 from spinloop.analysis.timing import INDICES
-from spinloop.formats.timeline import Timeline
+from spinloop.data.timeline import Timeline
 from spinloop.parallel import spans
 from spinloop.phantoms import Activation, Events, Glover, Physiology
 from spinloop.pipeline.cluster import each

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from spinloop.formats.figures.images import show
-from spinloop.formats.raw import RawData
+from spinloop.data.raw import RawData
 from spinloop.phantoms import Phantom, head32
+from spinloop.plots.images import show
 from spinloop.recon.inverse import LinearInverse, minimum_norm, read_projections
 from spinloop.recon.inverse.linear import SNR
 from spinloop.studies.findings import CLOSE, Findings

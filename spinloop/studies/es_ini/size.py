@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from spinloop.formats.raw import RawData
-from spinloop.formats.timeline import Timeline
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
 from spinloop.phantoms import Phantom, head, head32
 from spinloop.sequences import design
 from spinloop.simulator import simulate

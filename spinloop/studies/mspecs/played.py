@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from spinloop.analysis.metrics import fwhm
-from spinloop.formats.raw import InMemory, RawData
-from spinloop.formats.timeline import Timeline
+from spinloop.data.raw import InMemory, RawData
+from spinloop.data.timeline import Timeline
 from spinloop.phantoms import Phantom, head8
 from spinloop.recon.coils import whitener
 from spinloop.recon.sms.methods import Bayesian, Grappa, Packet, SmsSense, SplitGrappa

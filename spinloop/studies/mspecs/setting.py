@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from spinloop.analysis import complex_z
 from spinloop.analysis.design import Design
-from spinloop.formats.geometry import Geometry
-from spinloop.formats.timeline import Timeline
+from spinloop.data.geometry import Geometry
+from spinloop.data.timeline import Timeline
 from spinloop.phantoms import Phantom, head, head8
 from spinloop.phantoms.objects import Change
 from spinloop.recon.sms.scan import multiband_layout

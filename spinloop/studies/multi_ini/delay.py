@@ -5,9 +5,9 @@ from matplotlib.figure import Figure
 
 from spinloop.analysis import Deconvolution, design_matrix, dspm, fit_response
 from spinloop.analysis.timing import INDICES
-from spinloop.formats.figures.images import show
 from spinloop.parallel import spans, track
 from spinloop.phantoms import Activation, Events, Phantom, Physiology, head32
+from spinloop.plots.images import show
 from spinloop.recon.inverse import Forward, JointOperator, Projection, read_projections, solve_joint
 from spinloop.sequences import design
 from spinloop.simulator import simulate

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from scipy import ndimage, sparse
 
 from spinloop.analysis import fwhm, roc_area
-from spinloop.formats.figures.images import show
 from spinloop.phantoms import Phantom, head, head32
+from spinloop.plots.images import show
 from spinloop.recon.inverse import Forward, JointOperator, Projection, read_projections, solve_joint
 from spinloop.recon.inverse.joint import Solver
 from spinloop.sequences import design

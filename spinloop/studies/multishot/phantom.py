@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from spinloop.analysis import fwhm, ghost_ratio, nrmse
-from spinloop.formats.figures.images import show
-from spinloop.formats.layout import Layout
+from spinloop.kspace.layout import Layout
 from spinloop.parallel import track
 from spinloop.phantoms import Spins, bubble_grid
 from spinloop.phantoms.coils import uniform
+from spinloop.plots.images import show
 from spinloop.recon import reconstruct
 from spinloop.sequences import design
 from spinloop.simulator import EddyCurrent, Imperfections, simulate

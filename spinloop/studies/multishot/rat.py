@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 
 from spinloop.analysis import correlation_map, design_matrix, fit_glm, rcbv
 from spinloop.formats import Image, RawData
-from spinloop.formats.figures.images import show
-from spinloop.formats.layout import Layout
-from spinloop.formats.trajectory import task_start
+from spinloop.kspace.layout import Layout
+from spinloop.kspace.trajectory import task_start
 from spinloop.phantoms import Activation, ContrastAgent, Events, Phantom, rat_head, rat_loop
 from spinloop.phantoms.activation import REGIONS, region_map
 from spinloop.pipeline.catalogue import RAT_PHYSIOLOGY
+from spinloop.plots.images import show
 from spinloop.recon import reconstruct
 from spinloop.sequences import design
 from spinloop.simulator import Imperfections, simulate

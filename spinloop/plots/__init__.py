@@ -1,4 +1,4 @@
-"""Figures of sequences, raw data and images."""
+"""Figures of sequences, raw data, images and activation."""
 
 from collections.abc import Callable
 

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from spinloop.formats.figures import NewFigure
-from spinloop.formats.nifti import Image
+from spinloop.data.image import Image
+from spinloop.plots import NewFigure, on_screen
 
 _LABELS = ("x (mm), left to right", "y (mm), back to front", "z (mm), feet to head")
 
@@ -51,7 +51,7 @@ def comparison(truth: Image, image: Image, new: NewFigure = Figure) -> Figure:
     return figure
 
 
-def cuts_of(image: Image, frame: int, new: NewFigure) -> Figure:
+def cuts_of(image: Image, frame: int, new: NewFigure = on_screen) -> Figure:
     """The magnitude of one frame, through the middle."""
     cuts, values = views(image), np.abs(image.data[..., frame] if image.data.ndim > 3 else image.data)
     figure = new(figsize=(4.4 * len(cuts) + 0.8, 4), layout="constrained")

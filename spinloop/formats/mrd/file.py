@@ -13,16 +13,16 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
+from spinloop.data.paradigm import Events
+from spinloop.data.raw import RawData, Trace
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, existing, replacing
-from spinloop.formats.layout import Layout
-from spinloop.formats.mrd_foreign import read_foreign
-from spinloop.formats.mrd_header import Heads
-from spinloop.formats.mrd_library import ismrmrd
-from spinloop.formats.paradigm import Events
+from spinloop.formats.mrd.foreign import read_foreign
+from spinloop.formats.mrd.header import Heads
+from spinloop.formats.mrd.library import ismrmrd
 from spinloop.formats.pulseq import SequenceLike, as_timeline, parse_seq
-from spinloop.formats.raw import RawData, Trace
-from spinloop.formats.timeline import Timeline
+from spinloop.kspace.layout import Layout
 from spinloop.parallel import behind, track
 from spinloop.resources import require_disk
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spinloop.formats.timeline import Timeline
+from spinloop.data.timeline import Timeline
 
 _REFOCUSING_FROM_DEG = 100.0
 

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
+from spinloop.data.geometry import Geometry
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputWarning
-from spinloop.formats import geometry as grid
-from spinloop.formats.geometry import Geometry
-from spinloop.formats.timeline import Timeline
-from spinloop.formats.trajectory import Trajectory, is_calibration
+from spinloop.kspace import grid
+from spinloop.kspace.trajectory import Trajectory, is_calibration
 
 VOLUME_LABELS = ("REP", "SET", "PHS", "ECO")
 _POINTS = np.linspace(0, 1, 5)

@@ -7,14 +7,14 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
+from spinloop.data.events import GAMMA
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.formats.events import GAMMA
-from spinloop.formats.mrd_header import COUNTERS, TO_PATIENT
-from spinloop.formats.mrd_library import ismrmrd
+from spinloop.formats.mrd.header import COUNTERS, TO_PATIENT
+from spinloop.formats.mrd.library import ismrmrd
 from spinloop.formats.pulseq import SequenceLike, as_timeline, parse_seq
-from spinloop.formats.raw import RawData
 from spinloop.formats.segments import Segments
-from spinloop.formats.timeline import Timeline
 
 _SELECTION = 1e5  # Hz/m, of the stand-in's slice gradient.
 _DWELL = 1e-5

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from spinloop.data.events import GAMMA
+from spinloop.data.raw import RawData
 from spinloop.errors import InputError
-from spinloop.formats.events import GAMMA
-from spinloop.formats.layout import Layout
-from spinloop.formats.mrd_library import ismrmrd, xsd
-from spinloop.formats.raw import RawData
+from spinloop.formats.mrd.library import ismrmrd, xsd
+from spinloop.kspace.layout import Layout
 
 TICK = 2.5e-3
 """The unit of time stamps in s, as in converted Siemens data."""

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spinloop.errors import InputError
-from spinloop.formats.events import Adc, Gradient, Rf, Trigger
-from spinloop.formats.files import PathLike, write_text
-from spinloop.formats.moments import Moments
+from spinloop.data import PathLike, above
+from spinloop.data.events import Adc, Gradient, Rf, Trigger
+from spinloop.data.moments import Moments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,19 +75,11 @@ class Timeline:
 
     def save(self, path: PathLike) -> None:
         """Write the .seq file."""
-        write_text(path, self.text)
+        above("formats.files").write_text(path, self.text)
 
     def plot(self, start: float | None = None, end: float | None = None) -> "Figure":
         """The waveforms from `start` to `end` in s; by default the shot that crosses the centre of k-space."""
-        from spinloop.formats.figures import on_screen, scan
-        from spinloop.formats.layout import Layout
-
-        if start is None and end is None:
-            return scan.sequence_diagram(self, *scan.central_shot(Layout(self)), on_screen)
-        start, end = start or 0.0, self.duration if end is None else min(end, self.duration)
-        if not 0 <= start < end:
-            raise InputError(f"Give a start before the end, in s and within the sequence's {self.duration:g} s.")
-        return scan.sequence_diagram(self, start, end, 0.0, on_screen)
+        return above("plots.scan").waveforms(self, start, end)
 
     def with_segment_gap(self, gap: float) -> "Timeline":
         """The sequence on a scanner that adds `gap` s to each segment."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import njit
 
-from spinloop.formats.events import Gradient
+from spinloop.data.events import Gradient
 
 
 class Moments:

@@ -4,11 +4,12 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from spinloop.formats.events import GAMMA
-from spinloop.formats.figures import NewFigure
-from spinloop.formats.layout import Layout
-from spinloop.formats.raw import RawData
-from spinloop.formats.timeline import Timeline
+from spinloop.data.events import GAMMA
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
+from spinloop.errors import InputError
+from spinloop.kspace.layout import Layout
+from spinloop.plots import NewFigure, on_screen
 
 _MOST_POINTS = 60_000
 
@@ -96,3 +97,18 @@ def k_space(raw: RawData, layout: Layout, new: NewFigure = Figure) -> Figure:
     for plot, title in ((path, "Trajectory"), (samples, "k-space")):
         plot.set(title=title, xlabel=f"k{names[0]} (1/m)", ylabel=f"k{names[1]} (1/m)", aspect="equal")
     return figure
+
+
+def waveforms(timeline: Timeline, start: float | None, end: float | None) -> Figure:
+    """What `Timeline.plot` shows."""
+    if start is None and end is None:
+        return sequence_diagram(timeline, *central_shot(Layout(timeline)), on_screen)
+    start, end = start or 0.0, timeline.duration if end is None else min(end, timeline.duration)
+    if not 0 <= start < end:
+        raise InputError(f"Give a start before the end, in s and within the sequence's {timeline.duration:g} s.")
+    return sequence_diagram(timeline, start, end, 0.0, on_screen)
+
+
+def k_space_of(raw: RawData) -> Figure:
+    """What `RawData.plot` shows."""
+    return k_space(raw, Layout(raw.timeline), on_screen)

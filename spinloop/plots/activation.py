@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from spinloop.formats.figures.images import show, views
-from spinloop.formats.nifti import Image
-from spinloop.formats.paradigm import Events
+from spinloop.data.image import Image
+from spinloop.data.paradigm import Events
+from spinloop.plots.images import show, views
 
 
 @dataclass(frozen=True, eq=False)

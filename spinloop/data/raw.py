@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from spinloop.formats.paradigm import Events
-from spinloop.formats.timeline import Timeline
+from spinloop.data import above
+from spinloop.data.paradigm import Events
+from spinloop.data.timeline import Timeline
 from spinloop.resources import require_memory
 
 if TYPE_CHECKING:
@@ -55,10 +56,7 @@ class RawData:
 
     def plot(self) -> "Figure":
         """The trajectory and the k-space of the first frame's middle slice."""
-        from spinloop.formats.figures import on_screen, scan
-        from spinloop.formats.layout import Layout
-
-        return scan.k_space(self, Layout(self.timeline), on_screen)
+        return above("plots.scan").k_space_of(self)
 
     @cached_property
     def samples(self) -> np.ndarray:

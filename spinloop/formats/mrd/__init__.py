@@ -1,0 +1,1 @@
+"""ISMRMRD files: those that spinloop writes, and those of other programs."""
