@@ -11,9 +11,9 @@ from spinloop.data.events import GAMMA
 from spinloop.formats import Timeline
 from spinloop.phantoms import Phantom, head, head32
 from spinloop.sequences import load_scanner
-from spinloop.sequences.gradients import lobes
-from spinloop.sequences.readouts import EpiTrain
-from spinloop.sequences.writer import Writer
+from spinloop.sequences.parts.gradients import lobes
+from spinloop.sequences.parts.readouts import EpiTrain
+from spinloop.sequences.parts.writer import Writer
 
 FLIP = np.radians(30)
 

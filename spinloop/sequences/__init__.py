@@ -1,10 +1,10 @@
 """Builders of Pulseq files, and the scanners that they build for."""
 
 from spinloop.sequences.checks import Check, Verdict, check
+from spinloop.sequences.parts.timing import pulseq_limits
 from spinloop.sequences.protocol import Protocol
 from spinloop.sequences.registry import design, register_protocol
 from spinloop.sequences.scanners import Scanner, load_scanner
-from spinloop.sequences.timing import pulseq_limits
 
 __all__ = [
     "Check",

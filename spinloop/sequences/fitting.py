@@ -13,9 +13,9 @@ from spinloop.errors import CheckError, InputError, InputWarning
 from spinloop.formats.pulseq import as_timeline
 from spinloop.sequences.checks import Check, limits
 from spinloop.sequences.checks.physiology import SPECTRUM, STIMULATION
+from spinloop.sequences.parts.timing import Unreachable
 from spinloop.sequences.protocol import Protocol
 from spinloop.sequences.scanners import Scanner, load_scanner
-from spinloop.sequences.timing import Unreachable
 
 _ATTEMPTS = 40
 _TRIAL_FRAMES = 16

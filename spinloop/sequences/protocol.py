@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from spinloop.formats.pulseq import SequenceLike
 from spinloop.kspace.grid import nearest_axes
-from spinloop.sequences.placement import Placement, View
+from spinloop.sequences.parts.placement import Placement, View
 from spinloop.sequences.scanners import DEFAULT_SCANNER, Scanner
 from spinloop.settings import Settings
 

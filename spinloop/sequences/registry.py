@@ -6,16 +6,16 @@ from typing import Any
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, unknown
 from spinloop.formats.files import PathLike
-from spinloop.sequences.epi import Epi
-from spinloop.sequences.es_ini import EsIni
 from spinloop.sequences.fitting import Fitted, fit
-from spinloop.sequences.gre import Gre
-from spinloop.sequences.ini import Ini
-from spinloop.sequences.multi_ini import MultiIni
-from spinloop.sequences.multishot import MultishotEpi
 from spinloop.sequences.protocol import Protocol
+from spinloop.sequences.protocols.epi import Epi
+from spinloop.sequences.protocols.es_ini import EsIni
+from spinloop.sequences.protocols.gre import Gre
+from spinloop.sequences.protocols.ini import Ini
+from spinloop.sequences.protocols.multi_ini import MultiIni
+from spinloop.sequences.protocols.multishot import MultishotEpi
+from spinloop.sequences.protocols.sms import Sms
 from spinloop.sequences.scanners import Scanner, load_scanner
-from spinloop.sequences.sms import Sms
 from spinloop.settings import Named, register
 
 PROTOCOLS: dict[str, type[Protocol]] = {

@@ -15,9 +15,9 @@ from spinloop.kspace.layout import Layout
 from spinloop.phantoms import Phantom, Spins
 from spinloop.sequences import load_scanner
 from spinloop.sequences.fitting import fit
+from spinloop.sequences.parts.timing import System
+from spinloop.sequences.parts.writer import Writer
 from spinloop.sequences.protocol import Protocol
-from spinloop.sequences.timing import System
-from spinloop.sequences.writer import Writer
 
 pytestmark = pytest.mark.filterwarnings("error::spinloop.errors.InputWarning")
 TRIO = load_scanner("siemens-trio")

@@ -13,7 +13,7 @@ from spinloop.data.events import GAMMA
 from spinloop.formats.pulseq import parse_seq, read_seq
 from spinloop.sequences import load_scanner
 from spinloop.sequences.checks.waveform import Waveform
-from spinloop.sequences.timing import System
+from spinloop.sequences.parts.timing import System
 from tests.helpers import DATA, needs_data, public_files
 
 TRIO, GE, OPEN = map(load_scanner, ("siemens-trio", "ge-premier", "open-low-field"))

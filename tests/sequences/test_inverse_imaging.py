@@ -14,7 +14,7 @@ from spinloop.kspace.layout import Layout
 from spinloop.phantoms import Phantom
 from spinloop.recon.inverse.views import frame_views, reference_for
 from spinloop.sequences import load_scanner
-from spinloop.sequences.timing import System
+from spinloop.sequences.parts.timing import System
 
 pytestmark = pytest.mark.filterwarnings("error::spinloop.errors.InputWarning")
 TRIO = load_scanner("siemens-trio")

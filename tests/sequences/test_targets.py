@@ -12,8 +12,8 @@ from spinloop import InputError, InputWarning, check, design, reconstruct, simul
 from spinloop.kspace.layout import Layout
 from spinloop.phantoms import Phantom, Spins, Tissue, head8
 from spinloop.sequences import load_scanner
+from spinloop.sequences.parts.timing import System
 from spinloop.sequences.registry import PROTOCOLS, fit_protocol
-from spinloop.sequences.timing import System
 from spinloop.simulator.truth import truth
 from tests.helpers import error
 

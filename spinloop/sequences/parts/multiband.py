@@ -9,9 +9,9 @@ import pypulseq as pp
 from scipy.interpolate import CubicSpline
 
 from spinloop.data.events import GAMMA
-from spinloop.sequences.pulses import Excitation, selection
+from spinloop.sequences.parts.pulses import Excitation, selection
+from spinloop.sequences.parts.timing import System, round_up
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.timing import System, round_up
 
 _TIME_BANDWIDTH = 4
 _POINTS = 128

@@ -10,7 +10,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
 from spinloop.kspace.grid import positive
-from spinloop.sequences.timing import Block, Event, System, changed, duration
+from spinloop.sequences.parts.timing import Block, Event, System, changed, duration
 
 View = Literal["coronal", "sagittal", "transverse"]
 AXES: dict[View, str] = {"coronal": "zxy", "sagittal": "yzx", "transverse": "xyz"}

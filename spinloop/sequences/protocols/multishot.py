@@ -7,13 +7,13 @@ from pydantic import Field, model_validator
 
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.sequences.gradients import crusher, lobes, shortest
+from spinloop.sequences.parts.gradients import crusher, lobes, shortest
+from spinloop.sequences.parts.pulses import Excitation, fat_saturation, interleaved, slice_positions
+from spinloop.sequences.parts.readouts import EpiTrain
+from spinloop.sequences.parts.timing import Block, duration, labels, pause, slack
+from spinloop.sequences.parts.writer import Writer
 from spinloop.sequences.protocol import Lengths, Sizes, Stack
-from spinloop.sequences.pulses import Excitation, fat_saturation, interleaved, slice_positions
-from spinloop.sequences.readouts import EpiTrain
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.timing import Block, duration, labels, pause, slack
-from spinloop.sequences.writer import Writer
 
 _OVERSCAN = 16
 _CRUSHER = 0.8  # Of the scanner's strongest gradient.

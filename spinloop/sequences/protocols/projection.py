@@ -9,14 +9,14 @@ from pydantic import BeforeValidator, Field
 
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.sequences.gradients import lobes, shortest
-from spinloop.sequences.placement import AXES, View
+from spinloop.sequences.parts.gradients import lobes, shortest
+from spinloop.sequences.parts.placement import AXES, View
+from spinloop.sequences.parts.pulses import Excitation, spoiling_phase, with_phase
+from spinloop.sequences.parts.readouts import EpiTrain, encoded_lines
+from spinloop.sequences.parts.timing import Block, Unreachable, duration, pause, round_up, slack
+from spinloop.sequences.parts.writer import Writer
 from spinloop.sequences.protocol import Centred, Length, Size
-from spinloop.sequences.pulses import Excitation, spoiling_phase, with_phase
-from spinloop.sequences.readouts import EpiTrain, encoded_lines
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.timing import Block, Unreachable, duration, pause, round_up, slack
-from spinloop.sequences.writer import Writer
 
 
 def _triple(value: Any) -> Any:

@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Literal
 from pydantic import Field, field_validator
 
 from spinloop.data.timeline import Timeline
-from spinloop.sequences.ini import Crushed
-from spinloop.sequences.placement import AXES, View
-from spinloop.sequences.projection import Shots
+from spinloop.sequences.parts.placement import AXES, View
+from spinloop.sequences.protocols.ini import Crushed
+from spinloop.sequences.protocols.projection import Shots
 from spinloop.sequences.scanners import Scanner
 
 

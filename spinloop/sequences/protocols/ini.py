@@ -8,12 +8,12 @@ from pydantic import Field
 from spinloop.data.events import GAMMA
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.sequences.gradients import crusher
-from spinloop.sequences.placement import View
-from spinloop.sequences.projection import Dephasing, ProjectionProtocol, Shots
-from spinloop.sequences.pulses import fat_saturation
+from spinloop.sequences.parts.gradients import crusher
+from spinloop.sequences.parts.placement import View
+from spinloop.sequences.parts.pulses import fat_saturation
+from spinloop.sequences.parts.timing import System
+from spinloop.sequences.protocols.projection import Dephasing, ProjectionProtocol, Shots
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.timing import System
 
 _FAT_SPOILER = 1500.0  # 1/m on z, and as much across it.
 

@@ -5,13 +5,13 @@ from typing import ClassVar
 from pydantic import Field
 
 from spinloop.data.timeline import Timeline
-from spinloop.sequences.gradients import lobes, shortest
+from spinloop.sequences.parts.gradients import lobes, shortest
+from spinloop.sequences.parts.pulses import Excitation, interleaved, slice_positions, turning_saturations
+from spinloop.sequences.parts.readouts import EpiTrain, encoded_lines
+from spinloop.sequences.parts.timing import Block, duration, labels, pause, slack
+from spinloop.sequences.parts.writer import Writer
 from spinloop.sequences.protocol import SliceProtocol
-from spinloop.sequences.pulses import Excitation, interleaved, slice_positions, turning_saturations
-from spinloop.sequences.readouts import EpiTrain, encoded_lines
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.timing import Block, duration, labels, pause, slack
-from spinloop.sequences.writer import Writer
 
 _NAVIGATORS = 3
 _SPOILER_CYCLES = 6  # Across the slice.

@@ -10,8 +10,8 @@ import numpy as np
 import pypulseq as pp
 
 from spinloop.errors import InputError
-from spinloop.sequences.gradients import lobes, shortest
-from spinloop.sequences.timing import Block, Event, System, Unreachable, changed, labels, round_up
+from spinloop.sequences.parts.gradients import lobes, shortest
+from spinloop.sequences.parts.timing import Block, Event, System, Unreachable, changed, labels, round_up
 
 _SAMPLE_MULTIPLE = 4
 _ADC_DELAY_RASTER = 1e-6

@@ -8,9 +8,9 @@ import numpy as np
 import pypulseq as pp
 
 from spinloop.data.events import FAT_SHIFT_PPM, GAMMA
-from spinloop.sequences.gradients import lobes, shortest
+from spinloop.sequences.parts.gradients import lobes, shortest
+from spinloop.sequences.parts.timing import Block, Event, System, Unreachable, changed, duration, round_up
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.timing import Block, Event, System, Unreachable, changed, duration, round_up
 
 _TIME_BANDWIDTH = 4.0
 

@@ -13,9 +13,9 @@ import pypulseq as pp
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
 from spinloop.formats.pulseq import parse_seq, seq_text
-from spinloop.sequences.placement import Placement, corners
+from spinloop.sequences.parts.placement import Placement, corners
+from spinloop.sequences.parts.timing import Block, Event, System, duration, labels, pause, round_up, slack
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.timing import Block, Event, System, duration, labels, pause, round_up, slack
 
 MAX_BLOCKS = 20_000_000
 _NOISE_SAMPLES = 4096

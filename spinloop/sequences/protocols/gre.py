@@ -6,9 +6,8 @@ from typing import ClassVar
 from pydantic import Field
 
 from spinloop.data.timeline import Timeline
-from spinloop.sequences.gradients import lobes, shortest
-from spinloop.sequences.protocol import Sizes, SliceProtocol
-from spinloop.sequences.pulses import (
+from spinloop.sequences.parts.gradients import lobes, shortest
+from spinloop.sequences.parts.pulses import (
     Excitation,
     fat_saturation,
     interleaved,
@@ -16,10 +15,11 @@ from spinloop.sequences.pulses import (
     spoiling_phase,
     with_phase,
 )
-from spinloop.sequences.readouts import Lobe, encoded_lines
+from spinloop.sequences.parts.readouts import Lobe, encoded_lines
+from spinloop.sequences.parts.timing import Block, duration, labels, pause, slack
+from spinloop.sequences.parts.writer import Writer
+from spinloop.sequences.protocol import Sizes, SliceProtocol
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.timing import Block, duration, labels, pause, slack
-from spinloop.sequences.writer import Writer
 
 _SPOILER_CYCLES = 4  # Across the slice. The readout axis gets 2 across a pixel.
 

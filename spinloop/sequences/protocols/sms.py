@@ -11,14 +11,14 @@ from pydantic import Field, model_validator
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
 from spinloop.kspace.hadamard import contrasts
-from spinloop.sequences.gradients import lobes, shortest
-from spinloop.sequences.multiband import multiband, quiet_phases
+from spinloop.sequences.parts.gradients import lobes, shortest
+from spinloop.sequences.parts.multiband import multiband, quiet_phases
+from spinloop.sequences.parts.pulses import interleaved, slice_positions, turning_saturations
+from spinloop.sequences.parts.readouts import EpiTrain, TiltedTrain
+from spinloop.sequences.parts.timing import Block, duration, labels, pause, slack
+from spinloop.sequences.parts.writer import Writer
 from spinloop.sequences.protocol import Lengths, Sizes, Stack
-from spinloop.sequences.pulses import interleaved, slice_positions, turning_saturations
-from spinloop.sequences.readouts import EpiTrain, TiltedTrain
 from spinloop.sequences.scanners import Scanner
-from spinloop.sequences.timing import Block, duration, labels, pause, slack
-from spinloop.sequences.writer import Writer
 
 _SPOILER_CYCLES = 4  # Across the slice.
 _WHOLE_BRAIN = {

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import pypulseq as pp
 
-from spinloop.sequences.timing import Block, System, round_up, slack
+from spinloop.sequences.parts.timing import Block, System, round_up, slack
 
 
 def _timing(area: float, system: System) -> tuple[float, float]:

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 from pydantic import Field, model_validator
 
 from spinloop.data.timeline import Timeline
-from spinloop.sequences.placement import View
-from spinloop.sequences.projection import Dephasing, ProjectionProtocol, Shots
+from spinloop.sequences.parts.placement import View
+from spinloop.sequences.protocols.projection import Dephasing, ProjectionProtocol, Shots
 from spinloop.sequences.scanners import Scanner
 
 

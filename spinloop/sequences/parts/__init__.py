@@ -1,0 +1,1 @@
+"""What the builders share: pulses, gradients, readouts and the writer."""

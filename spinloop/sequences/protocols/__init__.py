@@ -1,0 +1,1 @@
+"""The built-in protocols, one builder to a file."""
