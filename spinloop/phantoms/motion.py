@@ -1,7 +1,7 @@
 """Rigid motion of the subject."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from spinloop.errors import InputError
 
-if TYPE_CHECKING:
-    from spinloop.phantoms.objects import Subject
+_Subject = TypeVar("_Subject", bound=Any)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,5 +45,5 @@ class Motion:
         distinct, index = np.unique(held, axis=0, return_inverse=True)
         return index, Rotation.from_euler("xyz", distinct[:, :3], degrees=True).as_matrix(), distinct[:, 3:]
 
-    def apply(self, subject: "Subject") -> "Subject":
+    def apply(self, subject: _Subject) -> _Subject:
         return replace(subject, motion=self)

@@ -1,4 +1,4 @@
-"""What a real scanner adds: late gradients, eddy currents, phase errors, drift and thermal noise."""
+"""What a real scanner adds: late gradients, eddy currents, phase errors and drift."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -7,18 +7,9 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from spinloop.data.timeline import Timeline
-from spinloop.parallel import thread_map
 from spinloop.settings import Settings
-from spinloop.simulator.numerics import gaussian
 
-TYPICAL_NOISE = 0.015
-"""The standard deviation of a complex sample of 1 s dwell time at `noise=1`, in mm³ of relaxed water.
-
-It gives 3 mm EPI an SNR near 100 at the centre of a head array, as is usual at 3 T.
-"""
-
-_NOISE_BLOCK = 2048  # Samples with a random stream of their own.
-_NOISE_STREAM, _SHOT_STREAM = 2, 3
+_SHOT_STREAM = 3
 
 
 class EddyCurrent(Settings):
@@ -80,25 +71,3 @@ class Imperfections(Settings):
 
     def shot_phases(self, shots: int, seed: int) -> np.ndarray:
         return self.shot_phase * np.random.default_rng([seed, _SHOT_STREAM]).standard_normal(shots)
-
-
-def add_noise(
-    samples: np.ndarray, first: int, dwell: np.ndarray, level: float, covariance: np.ndarray, seed: int
-) -> None:
-    """Add thermal noise to `samples` (coil, sample), which start at sample number `first` of the scan.
-
-    The noise of a sample depends only on the seed and its number, so any split of the work gives the same.
-    """
-    coils, count = samples.shape
-    mix = (np.linalg.cholesky(covariance) * level * TYPICAL_NOISE).astype(np.complex64)
-    scale = (dwell**-0.5).astype(np.float32)
-
-    def fill(block: int) -> None:
-        start = block * _NOISE_BLOCK - first
-        low, high = max(start, 0), min(start + _NOISE_BLOCK, count)
-        bits = np.random.SFC64([seed, _NOISE_STREAM, block]).random_raw((high - start, coils))
-        noise = mix @ gaussian(bits[low - start :]).T
-        noise *= scale[low:high]
-        samples[:, low:high] += noise
-
-    thread_map(fill, range(first // _NOISE_BLOCK, -(-(first + count) // _NOISE_BLOCK)))

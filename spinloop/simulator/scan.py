@@ -15,9 +15,10 @@ from spinloop.formats.pulseq import SequenceLike, as_timeline
 from spinloop.phantoms.coils import CoilMaps, Coils, uniform
 from spinloop.phantoms.objects import Phantom, Spins
 from spinloop.resources import require_memory
-from spinloop.simulator.bloch import BlochEngine, default_spins
-from spinloop.simulator.imperfections import Imperfections, add_noise
+from spinloop.simulator.bloch.engine import BlochEngine, default_spins
+from spinloop.simulator.imperfections import Imperfections
 from spinloop.simulator.matter import Matter
+from spinloop.simulator.noise import add_noise
 from spinloop.simulator.pathway.engine import PathwayEngine
 from spinloop.simulator.pulses import DIFFUSION
 from spinloop.simulator.schedule import Schedule

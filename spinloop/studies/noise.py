@@ -6,7 +6,7 @@ import numpy as np
 
 from spinloop.data.raw import InMemory, RawData
 from spinloop.phantoms.coils import Coils
-from spinloop.simulator.imperfections import add_noise
+from spinloop.simulator.noise import add_noise
 
 
 def with_noise(clean: RawData, coils: Coils, level: float = 1.0, stop: int | None = None) -> RawData:

@@ -9,7 +9,7 @@ import pytest
 from spinloop import InputError, simulate
 from spinloop.data.events import GAMMA
 from spinloop.phantoms import Phantom, Spins, head8
-from spinloop.simulator.imperfections import TYPICAL_NOISE
+from spinloop.simulator.noise import TYPICAL_NOISE
 from tests import sequences_for_tests as seqs
 from tests.helpers import error, random_phantom
 from tests.sequences_for_tests import adc, hard, sequence

@@ -22,8 +22,8 @@ from spinloop.phantoms import (
     surface_loop,
 )
 from spinloop.simulator import EddyCurrent, Imperfections, scan
-from spinloop.simulator.imperfections import TYPICAL_NOISE
 from spinloop.simulator.matter import Matter
+from spinloop.simulator.noise import TYPICAL_NOISE
 from spinloop.simulator.numerics import gaussian
 from spinloop.simulator.pathway import epoch
 from spinloop.simulator.pathway.engine import PathwayEngine

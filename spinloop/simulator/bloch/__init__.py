@@ -1,0 +1,1 @@
+"""The Bloch engine: isochromats, one step at a time."""

@@ -1,0 +1,37 @@
+"""Thermal noise in the receive coils."""
+
+import numpy as np
+
+from spinloop.parallel import thread_map
+from spinloop.simulator.numerics import gaussian
+
+TYPICAL_NOISE = 0.015
+"""The standard deviation of a complex sample of 1 s dwell time at `noise=1`, in mm³ of relaxed water.
+
+It gives 3 mm EPI an SNR near 100 at the centre of a head array, as is usual at 3 T.
+"""
+
+_NOISE_BLOCK = 2048  # Samples with a random stream of their own.
+_NOISE_STREAM = 2
+
+
+def add_noise(
+    samples: np.ndarray, first: int, dwell: np.ndarray, level: float, covariance: np.ndarray, seed: int
+) -> None:
+    """Add thermal noise to `samples` (coil, sample), which start at sample number `first` of the scan.
+
+    The noise of a sample depends only on the seed and its number, so any split of the work gives the same.
+    """
+    coils, count = samples.shape
+    mix = (np.linalg.cholesky(covariance) * level * TYPICAL_NOISE).astype(np.complex64)
+    scale = (dwell**-0.5).astype(np.float32)
+
+    def fill(block: int) -> None:
+        start = block * _NOISE_BLOCK - first
+        low, high = max(start, 0), min(start + _NOISE_BLOCK, count)
+        bits = np.random.SFC64([seed, _NOISE_STREAM, block]).random_raw((high - start, coils))
+        noise = mix @ gaussian(bits[low - start :]).T
+        noise *= scale[low:high]
+        samples[:, low:high] += noise
+
+    thread_map(fill, range(first // _NOISE_BLOCK, -(-(first + count) // _NOISE_BLOCK)))
