@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from spinloop import design
 from spinloop.phantoms import LoopArray, head, head32
-from spinloop.recon.operators import Nufft
+from spinloop.recon.operators.fourier import Nufft
 
 
 def sequence(path: Path, protocol: str, **settings: Any) -> str:

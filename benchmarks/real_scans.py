@@ -11,7 +11,7 @@ from spinloop import reconstruct
 from spinloop.analysis import ghost_ratio
 from spinloop.formats import read_raw
 from spinloop.pipeline.ghosting import ghost_ratios
-from spinloop.recon.autofocus import object_mask
+from spinloop.recon.epi.autofocus import object_mask
 from spinloop.recon.registry import make_method
 
 

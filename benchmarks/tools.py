@@ -130,7 +130,8 @@ def pypulseqpp(seq: str) -> Work:
 def sense(scan: str) -> Work:
     import sigpy as sp
 
-    from spinloop.recon.operators import CartesianSense, NonuniformSense, least_squares
+    from spinloop.recon.operators.sense import CartesianSense, NonuniformSense
+    from spinloop.recon.solvers.iterative import least_squares
 
     s = dict(np.load(scan))
 

@@ -12,7 +12,7 @@ from spinloop.errors import InputError, InputWarning, unknown
 from spinloop.formats.bids import read_events
 from spinloop.formats.nifti import read_nifti
 from spinloop.kspace.grid import defined, spectrum
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.kspace.trajectory import pulse_roles, task_start
 from spinloop.phantoms import coils
 from spinloop.phantoms.activation import Activation, ContrastAgent, Region, Sphere

@@ -5,7 +5,7 @@ import numpy as np
 from spinloop.analysis.metrics import ghost_ratio
 from spinloop.data.raw import RawData
 from spinloop.errors import InputError
-from spinloop.recon.autofocus import object_mask
+from spinloop.recon.epi.autofocus import object_mask
 from spinloop.recon.method import Method, Reconstruction
 
 

@@ -8,7 +8,7 @@ from spinloop.data.events import GAMMA
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.plots import NewFigure, on_screen
 
 _MOST_POINTS = 60_000

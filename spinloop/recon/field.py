@@ -10,8 +10,8 @@ from spinloop.errors import InputError
 from spinloop.formats.files import PathLike
 from spinloop.formats.nifti import read_nifti
 from spinloop.formats.scans import read_raw
-from spinloop.kspace.layout import Layout
-from spinloop.recon.lines import Lines
+from spinloop.kspace.record import Layout
+from spinloop.recon.epi.lines import Lines
 
 _DAMPING = 0.02  # Where the field squeezes voxels together, they cannot be told apart again.
 

@@ -10,7 +10,7 @@ from spinloop.data.geometry import Geometry
 from spinloop.data.image import Series
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.parallel import track
 from spinloop.settings import Settings
 

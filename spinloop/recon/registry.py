@@ -8,9 +8,9 @@ from spinloop.data.timeline import Timeline
 from spinloop.errors import unknown
 from spinloop.formats.files import PathLike
 from spinloop.formats.scans import read_raw
-from spinloop.recon.fourier import Fourier, Multishot, Rss, Sense
 from spinloop.recon.inverse.methods import Joint, Lcmv, MinimumNorm
 from spinloop.recon.method import Method
+from spinloop.recon.methods.fourier import Fourier, Multishot, Rss, Sense
 from spinloop.recon.sms.methods import Bayesian, Grappa, SmsSense, SplitGrappa
 from spinloop.settings import Named, register
 

@@ -6,7 +6,7 @@ from typing import Any
 from spinloop.data.image import Image
 from spinloop.data.raw import RawData
 from spinloop.formats.files import PathLike
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.plots.activation import Condition, activation_maps, course_and_roc
 from spinloop.plots.images import comparison
 from spinloop.plots.scan import central_shot, k_space, sequence_diagram

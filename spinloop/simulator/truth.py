@@ -8,7 +8,7 @@ from scipy import fft
 
 from spinloop.data.geometry import Geometry
 from spinloop.data.image import Series
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.parallel import threads
 from spinloop.phantoms.coils import Coils
 from spinloop.phantoms.objects import Phantom

@@ -9,7 +9,7 @@ from scipy import fft, ndimage, stats
 from spinloop.analysis import count_shifted_voxels, design_matrix, fit_glm
 from spinloop.analysis.design import Design
 from spinloop.formats import Image
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.kspace.trajectory import task_start
 from spinloop.parallel import track
 from spinloop.phantoms import Activation, Events, Physiology, head, head8

@@ -22,7 +22,8 @@ from spinloop.analysis import (
 from spinloop.analysis.glm import z_of_t
 from spinloop.data.raw import Trace
 from spinloop.phantoms import Events, Physiology
-from spinloop.recon.operators import CartesianSense, least_squares
+from spinloop.recon.operators.sense import CartesianSense
+from spinloop.recon.solvers.iterative import least_squares
 
 TIMES = np.arange(120) * 2.0
 STIMULI = {"a": Events.blocks(14, 16, 240), "b": Events.jittered(1, 4, 11, 240, np.random.default_rng(0))}

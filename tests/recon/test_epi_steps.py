@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from spinloop import InputError, design, reconstruct, simulate
 from spinloop.analysis import correlation_map, count_shifted_voxels, rcbv
 from spinloop.formats import Image, write_mrd
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.phantoms import ContrastAgent, Motion, Phantom, Spins, head8, rat_head, rat_loop
 from spinloop.recon import field_map, form_image, interpolate, navigator_offsets, pointwise_phase
 from spinloop.recon.registry import make_method

@@ -13,10 +13,11 @@ from spinloop.analysis import ghost_ratio
 from spinloop.formats import read_raw
 from spinloop.phantoms import Phantom
 from spinloop.pipeline.ghosting import ghost_ratios
-from spinloop.recon.autofocus import object_mask
-from spinloop.recon.coils import espirit
-from spinloop.recon.operators import CartesianSense, least_squares
+from spinloop.recon.calibration.espirit import espirit
+from spinloop.recon.epi.autofocus import object_mask
+from spinloop.recon.operators.sense import CartesianSense
 from spinloop.recon.registry import make_method
+from spinloop.recon.solvers.iterative import least_squares
 from tests.helpers import DATA, error, needs_data
 
 REAL = DATA / "real"

@@ -11,11 +11,13 @@ from spinloop import InputError, design, reconstruct, simulate
 from spinloop.analysis import ghost_ratio
 from spinloop.formats import read_seq
 from spinloop.formats.pulseq import as_timeline, parse_seq
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.phantoms import Phantom, head8
-from spinloop.recon.coils import espirit, noise_covariance, whitener
-from spinloop.recon.lines import line_transform
-from spinloop.recon.operators import CartesianSense, NonuniformSense, Nufft
+from spinloop.recon.calibration.espirit import espirit
+from spinloop.recon.epi.lines import line_transform
+from spinloop.recon.noise import noise_covariance, whitener
+from spinloop.recon.operators.fourier import Nufft
+from spinloop.recon.operators.sense import CartesianSense, NonuniformSense
 from spinloop.recon.sms import Aliasing, sense_operator
 from spinloop.simulator import Imperfections
 from spinloop.simulator.truth import truth

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from spinloop import InputError, design, simulate
 from spinloop.data.events import GAMMA
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.phantoms import Phantom, Spins
 from spinloop.sequences import load_scanner
 from spinloop.sequences.fitting import fit

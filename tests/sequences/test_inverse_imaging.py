@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from spinloop import InputError, design, simulate
 from spinloop.data.events import GAMMA
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.phantoms import Phantom
 from spinloop.recon.inverse.views import frame_views, reference_for
 from spinloop.sequences import load_scanner

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from spinloop import InputError, design, simulate
 from spinloop.data.events import GAMMA
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.phantoms import Phantom
 
 pytestmark = pytest.mark.filterwarnings("error::spinloop.errors.InputWarning")

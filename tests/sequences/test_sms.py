@@ -8,7 +8,7 @@ from spinloop import InputError, design, simulate
 from spinloop.analysis import fwhm
 from spinloop.data.events import GAMMA
 from spinloop.formats.pulseq import as_timeline
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.phantoms import Spins
 
 SIZE, FOV = 16, 0.16

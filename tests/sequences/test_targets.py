@@ -9,7 +9,7 @@ from marga_pulseq.interpreter import PSInterpreter
 from scipy.spatial.transform import Rotation
 
 from spinloop import InputError, InputWarning, check, design, reconstruct, simulate
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.phantoms import Phantom, Spins, Tissue, head8
 from spinloop.sequences import load_scanner
 from spinloop.sequences.parts.timing import System

@@ -9,7 +9,7 @@ import pytest
 from spinloop import AccuracyWarning, design, simulate
 from spinloop.formats import read_seq
 from spinloop.formats.pulseq import as_timeline
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.phantoms import Physiology, head, head8
 from spinloop.simulator.pathway import classes, encoding, epoch, lines, slab
 from tests import sequences_for_tests as seqs

@@ -22,7 +22,7 @@ from spinloop.formats.mrd.foreign import read_foreign
 from spinloop.formats.mrd.header import Heads
 from spinloop.formats.mrd.library import ismrmrd
 from spinloop.formats.pulseq import SequenceLike, as_timeline, parse_seq
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.parallel import behind, track
 from spinloop.resources import require_disk
 

@@ -6,7 +6,7 @@ from spinloop.data.events import GAMMA
 from spinloop.data.raw import RawData
 from spinloop.errors import InputError
 from spinloop.formats.mrd.library import ismrmrd, xsd
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 
 TICK = 2.5e-3
 """The unit of time stamps in s, as in converted Siemens data."""

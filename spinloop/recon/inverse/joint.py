@@ -12,7 +12,7 @@ from spinloop.errors import InputError, unknown
 from spinloop.parallel import spans
 from spinloop.recon.inverse.forward import Forward, along_depth
 from spinloop.recon.inverse.krylov import cg, cgs
-from spinloop.recon.operators import Adjoint
+from spinloop.recon.operators.fourier import Adjoint
 
 Solver = Literal["cgs", "cg"]
 _SOLVERS = {"cgs": cgs, "cg": cg}

@@ -12,10 +12,10 @@ from spinloop.data.raw import RawData
 from spinloop.errors import InputError
 from spinloop.kspace.trajectory import task_start
 from spinloop.parallel import thread_map, threads
-from spinloop.recon.coils import noise_covariance
+from spinloop.recon.epi.lines import Lines, units
 from spinloop.recon.inverse.forward import Forward
 from spinloop.recon.inverse.views import View, frame_views, reference_for
-from spinloop.recon.lines import Lines, units
+from spinloop.recon.noise import noise_covariance
 
 _LEAST_LIKENESS = 0.9
 

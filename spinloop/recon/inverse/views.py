@@ -6,7 +6,7 @@ import numpy as np
 
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 
 
 @dataclass(frozen=True, eq=False)

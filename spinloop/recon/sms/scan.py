@@ -13,12 +13,13 @@ from scipy import fft
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.parallel import serial, thread_map
-from spinloop.recon.coils import espirit, noise_covariance, own_scale, whitener
-from spinloop.recon.ghosts import odd_even_phase
-from spinloop.recon.lines import Lines, units
-from spinloop.recon.navigators import to_k
+from spinloop.recon.calibration.espirit import espirit, own_scale
+from spinloop.recon.epi.ghosts import odd_even_phase
+from spinloop.recon.epi.lines import Lines, units
+from spinloop.recon.epi.navigators import to_k
+from spinloop.recon.noise import noise_covariance, whitener
 
 
 def multiband_layout(timeline: Timeline) -> Layout:

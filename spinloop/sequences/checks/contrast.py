@@ -9,7 +9,7 @@ from spinloop.data.events import Rf
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputWarning
 from spinloop.kspace.grid import spectrum
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.sequences.checks.verdict import Check, block_at
 
 _MOST_PULSES = 64

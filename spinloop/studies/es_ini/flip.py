@@ -9,12 +9,12 @@ from scipy import fft
 
 from spinloop.data.raw import InMemory, RawData
 from spinloop.data.timeline import Timeline
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.phantoms import Phantom, Physiology, Tissue, head, head32
 from spinloop.phantoms.tissues import tissue
 from spinloop.pipeline.cluster import each
-from spinloop.recon.coils import whitener
-from spinloop.recon.lines import Lines
+from spinloop.recon.epi.lines import Lines
+from spinloop.recon.noise import whitener
 from spinloop.sequences import design
 from spinloop.simulator import simulate
 from spinloop.studies.es_ini.size import Size

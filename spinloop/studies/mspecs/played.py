@@ -8,7 +8,7 @@ from spinloop.analysis.metrics import fwhm
 from spinloop.data.raw import InMemory, RawData
 from spinloop.data.timeline import Timeline
 from spinloop.phantoms import Phantom, head8
-from spinloop.recon.coils import whitener
+from spinloop.recon.noise import whitener
 from spinloop.recon.sms.methods import Bayesian, Grappa, Packet, SmsSense, SplitGrappa
 from spinloop.recon.sms.scan import MultibandScan, calibration_shots, multiband_layout
 from spinloop.sequences import design

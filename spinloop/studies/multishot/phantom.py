@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from spinloop.analysis import fwhm, ghost_ratio, nrmse
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.parallel import track
 from spinloop.phantoms import Spins, bubble_grid
 from spinloop.phantoms.coils import uniform

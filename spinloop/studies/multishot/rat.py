@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from spinloop.analysis import correlation_map, design_matrix, fit_glm, rcbv
 from spinloop.formats import Image, RawData
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.kspace.trajectory import task_start
 from spinloop.phantoms import Activation, ContrastAgent, Events, Phantom, rat_head, rat_loop
 from spinloop.phantoms.activation import REGIONS, region_map

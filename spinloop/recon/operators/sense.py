@@ -1,63 +1,13 @@
-"""Encoding operators, as sigpy Linops. Voxel i of n is at i - n // 2, and k is in cycles per field of view."""
+"""SENSE operators whose normal operator is a convolution."""
 
-from collections.abc import Callable
 from functools import cached_property
 
-import finufft
 import numpy as np
 import sigpy as sp
 from scipy import fft
 
-from spinloop.parallel import FFT_PLANNING, free_threads, serial, spans, thread_map
-
-
-class Nufft(sp.linop.Linop):
-    """y[batch, s] = Σ x[batch, r] exp(-i 2π k[s]·r / n) / √N, to 1e-5, for `k` (sample, axis)."""
-
-    def __init__(self, shape: tuple[int, ...], k: np.ndarray) -> None:
-        cycles = k / shape[1:]
-        self._angles = [np.ascontiguousarray(2 * np.pi * (c - np.rint(c))) for c in cycles.T]
-        self._scale = np.float32(np.prod(shape[1:]) ** -0.5)
-        super().__init__((shape[0], len(k)), shape)
-        with FFT_PLANNING:
-            self._plans = [
-                finufft.Plan(kind, shape[1:], shape[0], 1e-5, sign, "complex128", nthreads=1)
-                for kind, sign in ((2, -1), (1, 1))
-            ]
-            for plan in self._plans:
-                plan.setpts(*self._angles)
-
-    def transform(self, values: np.ndarray, adjoint: bool) -> np.ndarray:
-        result = self._plans[adjoint].execute(np.ascontiguousarray(values, np.complex128))
-        return result.reshape(self.ishape if adjoint else self.oshape).astype(np.complex64) * self._scale
-
-    def _apply(self, image: np.ndarray) -> np.ndarray:
-        return self.transform(image, False)
-
-    def _adjoint_linop(self) -> "Adjoint":
-        return Adjoint(self, lambda samples: self.transform(samples, True))
-
-
-class Adjoint(sp.linop.Linop):
-    """The adjoint of `forward`, which the function `apply` computes."""
-
-    def __init__(self, forward: sp.linop.Linop, apply: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._forward, self._apply = forward, apply
-        super().__init__(forward.ishape, forward.oshape)
-
-    def _adjoint_linop(self) -> sp.linop.Linop:
-        return self._forward
-
-
-class Normal(sp.linop.Linop):
-    """Aᴴ A of an operator on images of this `shape`, which the function `apply` computes."""
-
-    def __init__(self, shape: list[int], apply: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._apply = apply
-        super().__init__(shape, shape)
-
-    def _adjoint_linop(self) -> "Normal":
-        return self
+from spinloop.parallel import free_threads, spans, thread_map
+from spinloop.recon.operators.fourier import Normal, Nufft
 
 
 class CartesianSense(sp.linop.Compose):
@@ -128,16 +78,3 @@ class NonuniformSense(sp.linop.Compose):
             return np.sum(thread_map(some, spans(coils, min(-(-coils // free_threads()), 4))), axis=0)
 
         return Normal(self.ishape, apply)
-
-
-@serial()
-def least_squares(operator: sp.linop.Linop, data: np.ndarray, damping: float, iterations: int) -> np.ndarray:
-    """argmin ‖A x - y‖² + damping ‖x‖², by conjugate gradients from zero."""
-    right = operator.H(data).astype(np.complex64)
-    normal = operator.N + damping * sp.linop.Identity(operator.ishape)
-    solver = sp.alg.ConjugateGradient(
-        normal, right, np.zeros_like(right), max_iter=iterations, tol=1e-5 * np.linalg.norm(right)
-    )
-    while not solver.done():
-        solver.update()
-    return solver.x

@@ -8,12 +8,14 @@ import sigpy as sp
 
 from spinloop.data.raw import RawData
 from spinloop.errors import InputError
-from spinloop.kspace.layout import Layout
-from spinloop.recon.autofocus import STEP, Focus, autofocus, radial_delay
-from spinloop.recon.coils import espirit, own_scale
+from spinloop.kspace.record import Layout
+from spinloop.recon.calibration.espirit import espirit, own_scale
+from spinloop.recon.epi.autofocus import STEP, Focus, autofocus, radial_delay
 from spinloop.recon.interpolation import refined
-from spinloop.recon.operators import NonuniformSense, Nufft, least_squares
-from spinloop.recon.options import Options
+from spinloop.recon.methods.options import Options
+from spinloop.recon.operators.fourier import Nufft
+from spinloop.recon.operators.sense import NonuniformSense
+from spinloop.recon.solvers.iterative import least_squares
 
 
 def density_weights(k: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

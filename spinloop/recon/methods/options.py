@@ -6,11 +6,11 @@ import numpy as np
 from pydantic import Field
 
 from spinloop.data.geometry import Geometry
-from spinloop.recon.autofocus import LONGEST_DELAY
+from spinloop.recon.epi.autofocus import LONGEST_DELAY
+from spinloop.recon.epi.shots import PhaseReference
 from spinloop.recon.interpolation import LARGEST_FACTOR
 from spinloop.recon.method import Method
 from spinloop.recon.partial_fourier import Formation
-from spinloop.recon.shots import PhaseReference
 
 
 class Options(Method):

@@ -7,10 +7,10 @@ import numpy as np
 
 from spinloop.data.geometry import Geometry
 from spinloop.data.raw import RawData
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.parallel import serial
-from spinloop.recon.autofocus import Focus
-from spinloop.recon.ghosts import odd_even_phase
+from spinloop.recon.epi.autofocus import Focus
+from spinloop.recon.epi.ghosts import odd_even_phase
 
 _REDUNDANT = 0.3  # Combinations of samples that say this little about the object are left out.
 

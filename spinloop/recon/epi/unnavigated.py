@@ -5,10 +5,10 @@ import sigpy as sp
 
 from spinloop.data.raw import RawData
 from spinloop.errors import InputError
-from spinloop.kspace.layout import Layout
-from spinloop.recon.autofocus import STEP, Focus, autofocus
-from spinloop.recon.ghosts import odd_even_phase
-from spinloop.recon.lines import Lines
+from spinloop.kspace.record import Layout
+from spinloop.recon.epi.autofocus import STEP, Focus, autofocus
+from spinloop.recon.epi.ghosts import odd_even_phase
+from spinloop.recon.epi.lines import Lines
 
 _DEGREE = 3
 

@@ -10,17 +10,18 @@ import sigpy as sp
 from spinloop.data.raw import RawData
 from spinloop.errors import InputError
 from spinloop.formats.scans import read_raw
-from spinloop.kspace.layout import Layout
+from spinloop.kspace.record import Layout
 from spinloop.parallel import thread_map
-from spinloop.recon.coils import SMALLEST_CALIBRATION, espirit, own_scale
+from spinloop.recon.calibration.espirit import SMALLEST_CALIBRATION, espirit, own_scale
+from spinloop.recon.epi.lines import Lines, units
+from spinloop.recon.epi.shots import Shots
+from spinloop.recon.epi.unnavigated import focus_by_image, focus_by_reference
 from spinloop.recon.field import field_on, unwarping
 from spinloop.recon.interpolation import refined
-from spinloop.recon.lines import Lines, units
-from spinloop.recon.operators import CartesianSense, least_squares
-from spinloop.recon.options import Options
+from spinloop.recon.methods.options import Options
+from spinloop.recon.operators.sense import CartesianSense
 from spinloop.recon.partial_fourier import form_image
-from spinloop.recon.shots import Shots
-from spinloop.recon.unnavigated import focus_by_image, focus_by_reference
+from spinloop.recon.solvers.iterative import least_squares
 
 
 def has_gaps(mask: np.ndarray) -> bool:

@@ -8,9 +8,9 @@ import numpy as np
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.kspace.layout import Layout
-from spinloop.recon.coils import noise_covariance
+from spinloop.kspace.record import Layout
 from spinloop.recon.method import Method, Reconstruction
+from spinloop.recon.noise import noise_covariance
 
 
 @dataclass(frozen=True, eq=False)

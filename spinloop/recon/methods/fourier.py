@@ -8,14 +8,14 @@ from pydantic import Field
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, InputWarning
-from spinloop.kspace.layout import Layout
-from spinloop.recon.cartesian import Cartesian
-from spinloop.recon.coils import noise_covariance, whitener
+from spinloop.kspace.record import Layout
+from spinloop.recon.epi.shots import PhaseReference
 from spinloop.recon.method import Reconstruction
-from spinloop.recon.noncartesian import NonCartesian
-from spinloop.recon.options import Options
+from spinloop.recon.methods.options import Options
+from spinloop.recon.noise import noise_covariance, whitener
 from spinloop.recon.partial_fourier import Formation
-from spinloop.recon.shots import PhaseReference
+from spinloop.recon.prepared.cartesian import Cartesian
+from spinloop.recon.prepared.noncartesian import NonCartesian
 
 
 def _no_image(layout: Layout) -> InputError:

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 
 from spinloop.errors import InputError
-from spinloop.recon.ghosts import pointwise_phase
-from spinloop.recon.lines import Lines
-from spinloop.recon.navigators import navigator_offsets, realigned
+from spinloop.recon.epi.ghosts import pointwise_phase
+from spinloop.recon.epi.lines import Lines
+from spinloop.recon.epi.navigators import navigator_offsets, realigned
 
 PhaseReference = Literal["off", "fixed", "per-frame"]
 

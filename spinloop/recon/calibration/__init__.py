@@ -1,0 +1,1 @@
+"""Coil maps and GRAPPA kernels, and the scans that they come from."""

@@ -1,0 +1,1 @@
+"""The methods for scans that encode a whole image."""

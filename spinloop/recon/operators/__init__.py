@@ -1,0 +1,1 @@
+"""Encoding operators, as sigpy Linops. Voxel i of n is at i - n // 2, and k is in cycles per field of view."""

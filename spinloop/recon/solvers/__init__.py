@@ -1,0 +1,1 @@
+"""Solvers of the forward model: direct ones where its structure allows, and iterative ones for any."""
