@@ -49,7 +49,8 @@ def drift_regressors(times: np.ndarray, cutoff: float) -> np.ndarray:
     """The cosines (frame, regressor) of unit norm with frequencies up to `cutoff` Hz."""
     count = len(times)
     orders = np.arange(1, min(int(2 * count * (times[-1] - times[0]) / (count - 1) * cutoff), count - 1) + 1)
-    return np.sqrt(2 / count) * np.cos(np.pi / count * np.outer(np.arange(count) + 0.5, orders))
+    places = (times - times[0]) / (times[-1] - times[0]) * (count - 1) + 0.5
+    return np.sqrt(2 / count) * np.cos(np.pi / count * np.outer(places, orders))
 
 
 def design_matrix(
@@ -62,13 +63,15 @@ def design_matrix(
     drift_cutoff: float = 1 / 128,
     traces: Mapping[str, Trace] | None = None,
     trace_offset: float | Sequence[float] = 0.0,
+    confounds: np.ndarray | None = None,
 ) -> Design:
     """The design for frames at `times`, in s on the clock of the stimuli.
 
     A canonical regressor is Glover's response, which settles at 1 in a long block. FIR regressors cover
     `fir_window` around each onset in steps of `fir_step`, by default one frame. `traces` add RETROICOR's
     regressors; they start `trace_offset` s before the clock of the stimuli. Frames that combine several runs
-    take one offset for each.
+    take one offset for each. `confounds` (frame, regressor) are further regressors of no interest, which join the
+    drift's.
     """
     times = np.asarray(times, float)
     if times.ndim != 1 or len(times) < 3:
@@ -86,6 +89,10 @@ def design_matrix(
     if parts.keys() & {"drift", "physiology"}:
         raise InputError("A condition cannot be named 'drift' or 'physiology'. Rename it.")
     parts["drift"] = drift_regressors(times, drift_cutoff)
+    if confounds is not None:
+        if np.ndim(confounds) != 2 or len(confounds) != len(times) or not np.isfinite(confounds).all():
+            raise InputError(f"confounds must be finite, and (frame, regressor) for {len(times)} frames.")
+        parts["drift"] = np.hstack([parts["drift"], confounds - np.mean(confounds, axis=0)])
     if traces:
         parts["physiology"] = np.hstack([retroicor(traces, times + offset) for offset in np.ravel(trace_offset)])
     ends = np.cumsum([part.shape[1] for part in parts.values()]).tolist()

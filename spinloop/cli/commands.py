@@ -1,13 +1,14 @@
 """The commands."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from spinloop.cli.options import (
     Asc,
+    Calibration,
     CoilsName,
     Engine,
     Force,
@@ -17,6 +18,7 @@ from spinloop.cli.options import (
     Output,
     PhantomName,
     ReconSet,
+    Repeat,
     ScannerName,
     Scheduler,
     Seed,
@@ -113,6 +115,8 @@ def simulate(
     engine: Engine = None,
     tolerance: Tolerance = None,
     soft_delay: SoftDelay = None,
+    repeat: Repeat = None,
+    calibration: Calibration = None,
     force: Force = False,
 ) -> None:
     """Play a .seq file on a phantom, and write the raw data as ISMRMRD."""
@@ -137,35 +141,21 @@ def recon(
     method: MethodName = None,
     settings: Set = None,
     keep_phase: Annotated[bool, Option("--complex", help="Keep the phase, where the method has one.")] = False,
+    repeat: Repeat = None,
+    calibration: Calibration = None,
+    contrasts: Annotated[
+        bool, Option("--contrasts", help="Also write each echo or set alone, the T2* map and the combined echoes.")
+    ] = False,
     force: Force = False,
 ) -> None:
     """Reconstruct ISMRMRD or Siemens raw data, and write the image as NIfTI."""
     protect(output, force)
-    _reconstruct(raw, output, seq, method, pairs_of(settings), keep_phase)
+    from spinloop.cli.reconstructing import write_image
 
-
-def _reconstruct(
-    raw: Path, output: Path, seq: Path | None, name: str | None, settings: dict[str, Any], keep_phase: bool = False
-) -> None:
-    from spinloop.formats.nifti import check_nifti_name
-    from spinloop.formats.scans import read_raw
-    from spinloop.pipeline.ghosting import ghost_ratios
-    from spinloop.recon.registry import make_method
-
-    check_nifti_name(output)
-    with working():
-        data = read_raw(raw, seq)
-        method = make_method(name or "auto", data.timeline, **settings)
-        plan = method.plan(data)
-        (plan.series if keep_phase else plan.series.magnitude()).save(output)
-        ghosts = ghost_ratios(data, method, plan)
-    print(f"{output}: {plan.layout.volumes} volume(s) by {plan.method}")
-    if "gradient_delay" in plan.notes:
-        print(f"Estimated gradient delay: {plan.notes['gradient_delay'] * 1e6:.2f} µs")
-    if ghosts:
-        print(f"Ghost ratio: {ghosts[0]:.1%} before correction, {ghosts[1]:.1%} after")
-    if raw.suffix.lower() == ".dat":
-        print("The image's axes are the sequence's x, y and z. Orientation set on the scanner is not applied.")
+    more = {"keep_phase": keep_phase, "contrasts": contrasts, "force": force}
+    write_image(
+        raw, output, seq, method, pairs_of(settings), 1 if repeat is None else repeat, calibration or [], **more
+    )
 
 
 @app.command()
@@ -183,7 +173,9 @@ def interpolate(
         if axes not in ("xy", "xyz"):
             raise InputError(f"For raw data the axes are xy (in its plane) or xyz (all encoded ones), not '{axes}'.")
         settings = {"interpolate": factor, "interpolate_axes": "plane" if axes == "xy" else "all"}
-        return _reconstruct(source, output, seq, None, settings)
+        from spinloop.cli.reconstructing import write_image
+
+        return write_image(source, output, seq, None, settings, 1, [])
     from spinloop.formats.nifti import read_nifti
     from spinloop.recon.interpolation import interpolated_series
 
@@ -211,6 +203,14 @@ def run(
     recon_settings: ReconSet = None,
     asc: Asc = None,
     pulseq_format: Format = None,
+    repeat: Repeat = None,
+    calibration: Calibration = None,
+    discard: Annotated[
+        int | None,
+        Option(
+            metavar="N", help="First frames to leave out of the analysis; by default those before the steady state."
+        ),
+    ] = None,
     force: Force = False,
 ) -> None:
     """Design, simulate, reconstruct and score, and write all of it with a report into a folder."""
@@ -223,6 +223,7 @@ def run(
             asc=asc and str(asc),
             sequence={"settings": pairs_of(settings), "pulseq_format": pulseq_format},
             reconstruction={"method": method, "settings": pairs_of(recon_settings)},
+            analysis={"discard": discard},
         )
         result = runner.run(experiment, output)
     print(f"{result}\nReport: {output / 'report.html'}")

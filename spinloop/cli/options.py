@@ -36,6 +36,11 @@ Seed = Annotated[int | None, Option(help="For noise, physiology and jitter.")]
 Engine = Annotated[str | None, Option(metavar="auto|pathway|bloch")]
 Tolerance = Annotated[float | None, Option(help="The relative error allowed in the signal; by default 1e-3.")]
 SeqFile = Annotated[Path | None, Option("--seq", help="The sequence, for raw data that does not carry it.")]
+Repeat = Annotated[int | None, Option(metavar="N", help="How often the console plays the file; ONCE is honoured.")]
+Calibration = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="A coil reference, ghost scan or field map, as .seq or raw data. May be repeated."),
+]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler; by default this machine works.")]
 MethodName = Annotated[str | None, Option("--method", metavar="NAME", help="By default the one that suits the file.")]
 
@@ -92,7 +97,11 @@ def working() -> Iterator[None]:
 def with_scan_options(experiment: "Experiment", options: dict[str, Any]) -> "Experiment":
     return experiment.changed(
         **{key: options[key] for key in ("scanner", "coils", "seed")},
-        sequence={"soft_delays": pairs_of(options["soft_delay"])},
+        sequence={
+            "soft_delays": pairs_of(options["soft_delay"]),
+            "repeat": options["repeat"],
+            "calibration": list(map(str, options["calibration"] or ())) or None,
+        },
         subject={key: options[key] for key in ("phantom", "voxel_size")},
         simulation={key: options[key] for key in ("engine", "tolerance", "noise")},
     )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from spinloop.data import above
+from spinloop.data.headers import Headers
 from spinloop.data.paradigm import Events
 from spinloop.data.timeline import Timeline
 from spinloop.resources import require_memory
@@ -40,7 +41,9 @@ class Source(Protocol):
 class RawData:
     """Every ADC sample of a scan at a main `field` in T.
 
-    `traces` and `stimuli` are the recordings beside it. `notes` says how simulated data was made.
+    `traces` and `stimuli` are the recordings beside it. `notes` says how simulated data was made. `calibration`
+    holds separate scans of the same subject. Data that came without its sequence has `headers`, and a timeline
+    of ADCs alone.
     """
 
     timeline: Timeline
@@ -50,9 +53,21 @@ class RawData:
     traces: Mapping[str, Trace] = default(default_factory=dict)
     stimuli: Mapping[str, Events] = default(default_factory=dict)
     notes: Mapping[str, str] = default(default_factory=dict)
+    calibration: tuple["RawData", ...] = ()
+    headers: Headers | None = None
 
     def __repr__(self) -> str:
         return f"RawData({self.timeline.name!r}, {self.coils} coils, {self.timeline.sample_offsets[-1]} samples)"
+
+    @classmethod
+    def announced(cls, timeline: Timeline, coils: int, calibration: tuple["RawData", ...] = ()) -> "RawData":
+        """A scan that has not been made yet, and has no samples."""
+        return cls(
+            timeline,
+            coils,
+            InMemory(np.zeros((coils, 0), np.complex64), timeline.sample_offsets),
+            calibration=calibration,
+        )
 
     def plot(self) -> "Figure":
         """The trajectory and the k-space of the first frame's middle slice."""

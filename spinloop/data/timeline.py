@@ -32,7 +32,8 @@ class Timeline:
     `starts` holds the start of each block and then the end of the last, with the definition `SegmentGap` after
     each segment. `rf`, `gradient` (block, axis), `adc`, `rotation` and `shim` index the lists of the same kind,
     with -1 for none, and `extended` marks the blocks with extensions. `labels` holds each label's value at each
-    ADC. `soft_delays` holds every soft delay, and `overrides` those set by the user.
+    ADC. `soft_delays` holds every soft delay, and `overrides` those set by the user. The console plays `text`
+    `repeat` times, and `repetition_starts` holds the first block of each repetition after the first.
     """
 
     file: str
@@ -58,6 +59,8 @@ class Timeline:
     triggers: list[Trigger]
     soft_delays: dict[str, float]
     overrides: dict[str, float]
+    repeat: int = 1
+    repetition_starts: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         return (
@@ -74,8 +77,8 @@ class Timeline:
         return float(self.starts[-1])
 
     def save(self, path: PathLike) -> None:
-        """Write the .seq file."""
-        above("formats.files").write_text(path, self.text)
+        """Write the .seq file, which holds one repetition."""
+        above("formats.pulseq.reader").write_seq(self, path)
 
     def plot(self, start: float | None = None, end: float | None = None) -> "Figure":
         """The waveforms from `start` to `end` in s; by default the shot that crosses the centre of k-space."""
@@ -112,6 +115,11 @@ class Timeline:
     def label(self, name: str) -> np.ndarray:
         """A label's value at each ADC; 0 where the file never sets it."""
         return self.labels.get(name, np.zeros(len(self.adc_blocks), np.int32))
+
+    @cached_property
+    def repetition(self) -> np.ndarray:
+        """For each ADC, which of the console's repetitions plays it."""
+        return np.searchsorted(np.array(self.repetition_starts, int), self.adc_blocks, "right")
 
     @cached_property
     def pulse_centres(self) -> np.ndarray:

@@ -32,9 +32,12 @@ class Segments:
             ends = np.concatenate([[0], np.cumsum(lengths[numbers])])
             if len(numbers) and ends[-1] == offsets[-1] and np.isin(offsets, ends).all():
                 return cls(read, numbers, np.searchsorted(ends, offsets), conjugate)
+        times = lengths[~extra].sum() / max(offsets[-1], 1) * timeline.repeat
+        repeated = f" If the console repeated it, say how often: about --repeat {round(times)}." * int(times > 1.3)
         raise InputError(
             f"{path} has {lengths.sum()} samples in {len(lengths)} acquisitions, but the sequence {timeline.file} has "
             f"{offsets[-1]} in {len(offsets) - 1} ADCs. Give its own .seq, or the data of a scan that ran to its end."
+            + repeated
         )
 
     def __call__(self, start: int, stop: int) -> np.ndarray:

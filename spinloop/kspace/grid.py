@@ -1,19 +1,14 @@
-"""The image grid that a sequence encodes, from its k-space path and its definitions."""
+"""The directions and the lattice of a path through k-space."""
 
-import warnings
 from itertools import permutations
 
 import numpy as np
 
 from spinloop.data.events import RfShape
-from spinloop.data.timeline import Timeline
-from spinloop.errors import InputWarning
 
 STILL = 0.2
 """k that moves by less than this, in 1/m, encodes nothing."""
 
-_LARGEST_FOV = 2.0
-_USUAL_FOV = 0.256
 _TIE = 1.618e-3  # A bias by which ties at 45° fall the same way, whatever the rounding.
 
 
@@ -59,18 +54,6 @@ def find_axes(path: np.ndarray, selection: np.ndarray) -> tuple[np.ndarray, int,
     return np.array([read, positive(np.cross(normal, read)), normal]), dimensions, bool(lines)
 
 
-def defined(timeline: Timeline, key: str, axes: np.ndarray) -> np.ndarray:
-    """A definition's values for x, y and z in the order of `axes`; NaN where it gives none."""
-    values = timeline.numbers(key)
-    if values is None or len(values) != 3 or values.min() <= 0:
-        return np.full(3, np.nan)
-    if key == "FOV" and values.max() > _LARGEST_FOV:
-        message = f"The definition FOV {timeline.definitions[key]} is not in m, so the trajectory is used instead."
-        warnings.warn(message, InputWarning, stacklevel=1)
-        return np.full(3, np.nan)
-    return values[nearest_axes(axes)]
-
-
 def nearest_axes(axes: np.ndarray) -> np.ndarray:
     """Which of x, y and z stands for each row of `axes`."""
     orders = np.array(list(permutations(range(3))))
@@ -101,26 +84,9 @@ def size_for(low: float, high: float) -> int:
     return 2 * int(np.ceil(max(-low, high + 0.5) - 0.05))
 
 
-def read_fov(k: np.ndarray, fov: float) -> float:
-    """The defined `fov`, or else the one that the largest step of `k` (sample, axis) in an ADC supports."""
-    return fov if np.isfinite(fov) else 1 / float(np.linalg.norm(np.diff(k, axis=0), axis=1).max())
-
-
-def free_fov(k: np.ndarray, fov: float) -> float:
-    """`read_fov` for a path that is not Cartesian, whose steps say little: no more than a head needs."""
-    return fov if np.isfinite(fov) else min(read_fov(k, fov), _USUAL_FOV)
-
-
 def spectrum(shape: RfShape) -> tuple[np.ndarray, np.ndarray]:
     """Rising frequencies in Hz, and how strongly a small flip of this shape excites each."""
     edges = np.linspace(shape.edges[0], shape.edges[-1], min(max(len(shape.edges), 65), 1025))
     area = np.diff(np.interp(edges, shape.edges, np.append(0, np.cumsum(shape.values * np.diff(shape.edges)))))
     count = 64 * len(area)
     return np.fft.fftshift(np.fft.fftfreq(count, edges[1] - edges[0])), np.fft.fftshift(np.abs(np.fft.fft(area, count)))
-
-
-def bandwidth(shape: RfShape) -> float:
-    """The width in Hz, at half its height, of the strongest band of a pulse's spectrum."""
-    frequencies, size = spectrum(shape)
-    strong = np.roll(size, -np.argmax(size)) >= size.max() / 2
-    return float((np.argmin(strong) + np.argmin(strong[::-1])) * (frequencies[1] - frequencies[0]))

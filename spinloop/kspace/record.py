@@ -1,230 +1,198 @@
-"""Which image, and which place in it, each ADC of a sequence belongs to.
-
-Labels decide where the file has them. Otherwise slices come from the RF offsets, lines from the trajectory,
-and a new frame begins when a line comes again.
-"""
+"""The one record of what a scan acquired."""
 
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from spinloop.data.geometry import Geometry
+from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
-from spinloop.errors import InputWarning
-from spinloop.kspace import grid
-from spinloop.kspace.trajectory import Trajectory, is_calibration
+from spinloop.errors import InputError, InputWarning
+from spinloop.kspace import frames, grid
+from spinloop.kspace.centre import find_centre
+from spinloop.kspace.contrasts import Contrast, find_contrasts
+from spinloop.kspace.counting import firsts, groups, numbered, occurrence
+from spinloop.kspace.extent import Extent
+from spinloop.kspace.paths import Paths
+from spinloop.kspace.readouts import HeaderReadouts, Readouts
+from spinloop.kspace.roles import find_roles
+from spinloop.kspace.slices import Slices, find_slices
+from spinloop.kspace.trajectory import Trajectory
 
-VOLUME_LABELS = ("REP", "SET", "PHS", "ECO")
-_POINTS = np.linspace(0, 1, 5)
-_SHORTEST_TRAIN = 8
-
-
-def _numbered(*columns: np.ndarray) -> np.ndarray:
-    """The rank of each row among the distinct rows."""
-    order = np.lexsort(columns[::-1])
-    changes = np.any([np.diff(column[order]) != 0 for column in columns], axis=0)
-    rank = np.empty(len(order), int)
-    rank[order] = np.concatenate([[0], np.cumsum(changes)])[: len(order)]
-    return rank
+_EVEN = 1e-3  # Of the time between frames.
+_NO_CYCLES = 1e-4
 
 
-def _occurrence(labels: np.ndarray) -> np.ndarray:
-    """How many times each label came before."""
-    order = np.argsort(labels, kind="stable")
-    count = np.empty(len(labels), int)
-    count[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
-    return count
+class KSpace:
+    """What each readout (ADC) of a scan holds, from the waveforms of its .seq or from the headers of its raw data.
 
+    `source` is raw data, or a `Timeline` if no samples are needed. `fov` (m, along the read, phase and slice
+    directions) and `shots_per_frame` settle what the file leaves open.
 
-class Layout:
-    """Arrays over all ADCs: the kinds `noise`, `navigator`, `reference` and `imaging`, and the counters.
-
-    `volume` is -1 for an ADC that is in no image. `imaging` may be given, to lay out only those ADCs, and
-    `normal` to choose the third axis where no pulse selects one.
+    Arrays over all readouts: the masks `noise`, `navigator`, `reference` and `imaging`, and the counters `frame`,
+    `contrast`, `packet` (the slices excited together), `shot` and `volume`, which are -1 where they do not apply.
+    `readouts` picks those of one image, and `samples`, `k` and `times` give their contents. `geometry` is the grid.
     """
 
-    def __init__(self, timeline: Timeline, imaging: np.ndarray | None = None, normal: np.ndarray | None = None) -> None:
-        self._normal = normal
-        self.timeline, self.trajectory = timeline, Trajectory(timeline)
-        self.noise = (timeline.label("NOISE") != 0) | (self.trajectory.pulse < 0)
-        echo = ~self.noise & (self.trajectory.excitation >= 0)
-        self.navigator = echo & (
-            timeline.label("NAV") != 0 if "NAV" in timeline.labels else self._unlabelled_navigators()
-        )
-        self.reference = echo & ~self.navigator & (timeline.label("REF") != 0)
-        if imaging is None:
-            imaging = echo & ~self.navigator & ~is_calibration(timeline)
-        self.imaging = imaging if imaging.any() else self.reference
+    def __init__(
+        self, source: RawData | Timeline, *, fov: Sequence[float] | None = None, shots_per_frame: int | None = None
+    ) -> None:
+        self._raw = source if isinstance(source, RawData) else None
+        self.timeline = source.timeline if isinstance(source, RawData) else source
+        headers = self._raw.headers if self._raw else None
+        self.trajectory: Readouts = HeaderReadouts(self.timeline, headers) if headers else Trajectory(self.timeline)
+        self.paths = Paths(self.trajectory)
+        roles = find_roles(self.paths)
+        self.noise, self.navigator, self.reference = roles.noise, roles.navigator, roles.reference
+        self.imaging, self.shot = roles.imaging, self.trajectory.excitation
+        self._fov, self._shots_per_frame = None if fov is None else tuple(fov), shots_per_frame
+        self._normal: np.ndarray | None = None
+        self._doubts: list[str] = []
 
-    def path(self, adcs: np.ndarray, fractions: np.ndarray = _POINTS) -> np.ndarray:
-        """k (adc, point, 3) at these fractions of the way from the first sample to the last."""
-        timeline = self.timeline
-        samples = 0.5 + (np.diff(timeline.sample_offsets)[adcs, None] - 1) * fractions
-        times = timeline.adc_starts[adcs, None] + samples * timeline.adc_dwells[adcs, None]
-        k = self.trajectory.at(adcs[:, None], times)
-        if "Multiband" in timeline.definitions:  # There, k along the slice axis shifts bands, and encodes no image.
-            normal = self._selection[0][adcs, None]
-            k -= normal * np.sum(k * normal, axis=2, keepdims=True) / np.maximum(np.sum(normal**2, 2, keepdims=True), 1)
-        return k
+    def __repr__(self) -> str:
+        shape = " × ".join(map(str, self.geometry.shape))
+        return f"KSpace({self.timeline.name!r}, {shape}, {self.frames} frame(s), {len(self.contrasts)} contrast(s))"
 
-    @cached_property
-    def middle(self) -> np.ndarray:
-        """k (adc, 3) halfway through each ADC."""
-        return self.path(np.arange(len(self.noise)), np.array([0.5]))[:, 0]
+    @property
+    def raw(self) -> RawData:
+        if self._raw is None:
+            raise InputError("This KSpace was made of a sequence, and has no samples. Make it of raw data.")
+        return self._raw
 
-    @cached_property
-    def chord(self) -> np.ndarray:
-        """The step of k (adc, 3) across each ADC."""
-        return np.diff(self.path(np.arange(len(self.noise)), np.array([0.0, 1.0])), axis=1)[:, 0]
+    def of(self, imaging: np.ndarray, normal: np.ndarray | None = None) -> "KSpace":
+        """The same scan with only the readouts marked in `imaging` sorted into images, on a grid of their own.
 
-    def _unlabelled_navigators(self) -> np.ndarray:
-        """The lines at the start of an echo train that go back and forth with no step between them."""
-        pulse, count = self.trajectory.pulse, len(self.noise)
-        length = np.linalg.norm(self.chord, axis=1)
-        step = np.diff(self.middle, axis=0)
-        step -= (
-            np.sum(step * self.chord[1:], axis=1)[:, None] * self.chord[1:] / np.maximum(length[1:, None], 1e-9) ** 2
-        )
-        back = np.sum(self.chord[1:] * self.chord[:-1], axis=1) < 0
-        repeats = np.concatenate([[False], (np.linalg.norm(step, axis=1) < grid.STILL) & back & (np.diff(pulse) == 0)])[
-            :count
-        ]
-        first, stop = np.searchsorted(pulse, pulse), np.searchsorted(pulse, pulse, "right")
-        moves = np.cumsum(~repeats)
-        leading = moves == moves[first]
-        return leading & repeats[np.minimum(first + 1, count - 1)] & (moves[stop - 1] - moves[first] >= _SHORTEST_TRAIN)
+        `normal` chooses the third axis where no pulse selects one.
+        """
+        part = object.__new__(KSpace)
+        part.__dict__.update({key: value for key, value in vars(self).items() if not hasattr(KSpace, key)})
+        part.imaging, part._normal, part._doubts = imaging, normal, []
+        return part
 
-    @cached_property
-    def _selection(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each ADC, the mean gradient (3) during its excitation, and that pulse's frequency offset."""
-        timeline = self.timeline
-        start = timeline.starts[timeline.rf_blocks] + timeline.per_pulse("delay")
-        centre, end = timeline.pulse_centres, timeline.starts[timeline.rf_blocks] + timeline.per_pulse("end")
-        low, high = (start + centre) / 2, (centre + end) / 2
-        gradient = (timeline.moment(high) - timeline.moment(low)) / (high - low)[:, None]
-        table = np.column_stack([np.where(np.abs(gradient) > 1, gradient, 0), timeline.per_pulse("frequency")])
-        table = np.vstack([table, np.zeros(4)])[self.trajectory.excitation]
-        return table[:, :3], table[:, 3]
+    def of_volumes(self, chosen: np.ndarray) -> "KSpace":
+        """The same scan on the same grid, with only the volumes marked in `chosen`."""
+        part = self.of(self.imaging & np.append(chosen, False)[self.volume], self._normal)
+        part.__dict__.update({key: getattr(self, key) for key in ("_directions", "slices", "geometry", "line")})
+        part.volume, part._doubts = np.where(part.imaging, np.cumsum(chosen)[self.volume] - 1, -1), self._doubts
+        return part
+
+    def warn(self) -> None:
+        """Warn of whatever the file left open or stated wrongly."""
+        self.volume, self.geometry  # noqa: B018 (they collect the doubts)
+        for doubt in self._doubts:
+            warnings.warn(doubt, InputWarning, stacklevel=2)
 
     @cached_property
     def _distinct(self) -> np.ndarray:
         """One imaging ADC of each distinct path."""
         adcs = np.flatnonzero(self.imaging)
-        return adcs[np.unique(self._path_numbers[adcs], return_index=True)[1]]
+        return adcs[firsts(self.paths.number[adcs])]
 
     @cached_property
-    def _path_numbers(self) -> np.ndarray:
-        return _numbered(*np.rint(np.hstack([self.middle, self.chord]) / 0.0618).astype(np.int64).T)
-
-    @cached_property
-    def _axes(self) -> tuple[np.ndarray, int, bool]:
+    def _directions(self) -> tuple[np.ndarray, int, bool]:
         if not len(self._distinct):
             return np.eye(3), 0, False
-        normal = self._selection[0][self._distinct[0]] if self._normal is None else self._normal
-        return grid.find_axes(self.path(self._distinct), normal)
+        selection = self.trajectory.selections[self.trajectory.selection[self._distinct[0]]]
+        return grid.find_axes(
+            self.paths.path(self._distinct), selection.normal if self._normal is None else self._normal
+        )
 
     @cached_property
-    def position(self) -> np.ndarray:
-        """Where along the slice axis each ADC's excitation is, in m; 0 if it selects no such slice."""
-        gradient, frequency = self._selection
-        along = gradient @ self._axes[0][2]
-        selects = np.abs(along) > 0.9 * np.linalg.norm(gradient, axis=1)
-        return np.where(selects, frequency / np.where(selects, along, 1), 0.0)
+    def slices(self) -> Slices:
+        return find_slices(self.trajectory, self.imaging, self._directions[0][2])
+
+    @property
+    def packet(self) -> np.ndarray:
+        return self.slices.packet
+
+    @property
+    def packets(self) -> list[np.ndarray]:
+        """For each packet, the numbers of its slices in `geometry.positions`."""
+        return self.slices.packets
+
+    @property
+    def multiband(self) -> int:
+        return max(map(len, self.packets))
+
+    @property
+    def packet_geometry(self) -> Geometry:
+        """The grid of images in which each packet's slices still lie on top of each other."""
+        return replace(self.geometry, positions=np.array([self.slices.positions[own].mean() for own in self.packets]))
 
     @property
     def selective(self) -> bool:
-        """Whether the images' excitations have a gradient."""
-        return bool(self._selection[0][self.imaging].any())
-
-    @cached_property
-    def slice(self) -> np.ndarray:
-        """The number of each ADC's slice, by rising position; -1 where no image has that slice."""
-        number = _numbered(np.rint(self.position / 6.18e-6).astype(np.int64), self.timeline.label("SLC"))
-        imaged = np.unique(number[self.imaging])
-        return np.where(np.isin(number, imaged), np.searchsorted(imaged, number), -1)
+        """Whether the images' excitations select slices or a slab."""
+        return any(
+            self.trajectory.selections[n].normal.any() for n in np.unique(self.trajectory.selection[self.imaging])
+        )
 
     @cached_property
     def geometry(self) -> Geometry:
-        axes, dimensions, lines = self._axes
+        (axes, dimensions, _), readouts, positions = self._directions, self.trajectory, self.slices.positions
         if not dimensions:
-            return Geometry(axes, np.full(3, 1e-3), np.ones(3, int), 0, False, np.zeros(3), np.zeros(1))
-        adcs = self._distinct
-        fov, stated = grid.defined(self.timeline, "FOV", axes), grid.defined(self.timeline, "Matrix", axes)
-        matrix, lattice, middle = np.ones(3, int), np.zeros(3), self.middle[adcs] @ axes.T
-        longest = adcs[[np.argmax(np.linalg.norm(self.chord[adcs], axis=1))]]
-        k = self.trajectory.k(longest) @ axes.T
-        lattices = [grid.lattice_of(middle[:, axis], fov[axis]) for axis in range(1, dimensions)]
-        cartesian = lines and None not in lattices
-        if cartesian:
-            fov[0] = grid.read_fov(k, fov[0])
-            steps = np.abs(np.diff(k[:, 0])) * fov[0]
-            low, high = k[:, 0].min() * fov[0], k[:, 0].max() * fov[0]
-            even = np.allclose(steps, 1, atol=1e-3)
-            matrix[0] = grid.size_for(low, high) if even else 2 * round(max(-low, high) + steps[0] / 2)
-            for axis, pair in enumerate(filter(None, lattices), 1):
-                fov[axis], lattice[axis] = pair
-                matrix[axis] = grid.size_for(middle[:, axis].min() * fov[axis], middle[:, axis].max() * fov[axis])
-        else:
-            reach = np.abs(self.trajectory.k(adcs[:: max(len(adcs) // 2000, 1)]) @ axes.T).max(axis=0)
-            for axis in range(dimensions):
-                found = lattices[1] if axis == 2 and np.abs(self.chord[adcs] @ axes[2]).max() < grid.STILL else None
-                fov[axis] = found[0] if found else grid.free_fov(k, fov[axis])
-                radius = reach[axis] if found else reach[: min(dimensions, 2)].max() if axis < 2 else reach[axis]
-                matrix[axis] = max(2 * round(radius * fov[axis] + 0.25), 2)
-        matrix[:dimensions] = np.where(np.isfinite(stated), stated, matrix)[:dimensions]
-        if dimensions < 3:
-            fov[2] = self._thickness(axes[2], fov[2] if np.isfinite(fov[2]) else fov[0] / matrix[0])
-            fov[1] = fov[1] if np.isfinite(fov[1]) else fov[0] / matrix[0]
-        positions = np.zeros(self.slice.max() + 1)
-        positions[self.slice[self.imaging]] = self.position[self.imaging]
-        if len(positions) > 2 and np.ptp(np.diff(positions)) > 0.05 * fov[2]:
-            message = "The slices are not evenly spaced, which NIfTI cannot show. Its affine has their mean spacing."
-            warnings.warn(message, InputWarning, stacklevel=1)
-        centre = self.timeline.numbers("Centre")
-        offset = centre if centre is not None and len(centre) == 3 else np.zeros(3)
-        offset = offset - self.selective * axes[2] * (offset @ axes[2])  # The pulses' frequencies give that part.
-        return Geometry(axes, fov, matrix, dimensions, cartesian, lattice, positions, offset)
+            return Geometry(axes, np.full(3, 1e-3), np.ones(3, int), 0, False, np.zeros(3), positions[:1] * 0)
+        extent = Extent(self.paths, self._distinct, np.flatnonzero(self.reference), self._directions, self._fov)
+        selection, stated = (
+            readouts.selections[readouts.selection[self._distinct[0]]],
+            readouts.stated("SliceThickness"),
+        )
+        selects = abs(selection.normal @ axes[2]) > 0.9
+        thickness = float(f"{selection.thickness:.2g}") if selects else np.inf
+        g = extent.geometry(float(stated[0]) if stated is not None and 0 < stated[0] < 1 else thickness, positions)
+        self._doubts += extent.doubts
+        if len(positions) > 2 and np.ptp(np.diff(positions)) > 0.05 * g.fov[2]:
+            self._doubts.append(
+                "The slices are not evenly spaced, which NIfTI cannot show. Its affine has their mean spacing."
+            )
+        centre = readouts.stated("Centre")
+        if centre is None or len(centre) != 3:
+            adcs = np.flatnonzero(self.imaging | (self.reference & (self.slices.bands == self.multiband)))
+            centre = find_centre(self.paths, adcs, self.slices.position, g, min(dimensions, 3 - selects))
+        return replace(g, offset=centre - selects * axes[2] * (centre @ axes[2]))  # The pulses give that part.
 
-    def _thickness(self, normal: np.ndarray, otherwise: float) -> float:
-        timeline, adc = self.timeline, self._distinct[0]
-        gradient, stated = abs(self._selection[0][adc] @ normal), timeline.numbers("SliceThickness")
-        if stated is not None and 0 < stated[0] < 1:
-            return float(stated[0])
-        if gradient < 1:
-            return otherwise
-        pulse = timeline.rf_events[timeline.rf[timeline.rf_blocks[self.trajectory.excitation[adc]]]]
-        return float(f"{grid.bandwidth(pulse.shape) / gradient:.2g}")
+    def lines_on(self, g: Geometry) -> np.ndarray:
+        """(adc, 2): the phase and partition index of each line on the lattice of `g`. It may lie outside the matrix."""
+        index = np.rint(self.paths.middle @ g.axes.T * g.fov - g.lattice).astype(int) + g.matrix // 2
+        return (index * (np.arange(3) < g.dimensions))[:, 1:]
 
     @cached_property
     def line(self) -> np.ndarray:
-        """(adc, 2): the phase and partition index of each Cartesian line. It may lie outside the matrix."""
+        return self.lines_on(self.geometry)
+
+    @cached_property
+    def read_offset(self) -> float:
+        """Half a cell if Cartesian lines of an even size straddle k = 0, which makes their band symmetric."""
         g = self.geometry
-        index = np.rint(self.middle @ g.axes.T * g.fov - g.lattice).astype(int) + g.matrix // 2
-        return (index * (np.arange(3) < g.dimensions))[:, 1:]
+        k = self.k(self._distinct[:1])[:, 0] * g.fov[0]
+        return 0.5 * float(g.cartesian and g.matrix[0] % 2 == 0 and np.abs(k).min() > 0.1)
 
     @cached_property
     def reverse(self) -> np.ndarray:
         """Whether each ADC runs against the read axis."""
-        return self.chord @ self.geometry.axes[0] < 0
+        return self.paths.chord @ self._directions[0][0] < 0
 
     @cached_property
     def volume(self) -> np.ndarray:
-        adcs = np.flatnonzero(self.imaging)
-        volume = np.full(len(self.imaging), -1)
+        """Volumes are the frames of all contrasts, in the order of a 4D image."""
+        adcs, volume, g = np.flatnonzero(self.imaging), np.full(len(self.imaging), -1), self.geometry
         if not len(adcs):
             return volume
-        labelled = [self.timeline.label(name)[adcs] for name in VOLUME_LABELS]
-        place = list(self.line[adcs].T) if self.geometry.cartesian else [self._path_numbers[adcs]]
-        # Half pulses of opposite gradient make one slice together.
-        sign = np.sign(self._selection[0][adcs] @ self.geometry.axes[2]).astype(int)
-        again = _occurrence(_numbered(*labelled, self.timeline.label("AVG")[adcs], self.slice[adcs], sign, *place))
-        number = _numbered(*labelled, again)
-        # Lines that come a few times more than the others are extra averages, not frames.
-        counts = np.bincount(number)
-        own = _numbered(*labelled, np.zeros_like(again))
-        usual = np.bincount(own[again == 0])[own]
-        volume[adcs] = _numbered(*labelled, np.where(counts[number] >= usual / 2, again, 0))
+        packet, shots = self.packet[adcs], self._shots_per_frame
+        place = numbered(*self.line[adcs].T) if g.cartesian else self.paths.number[adcs]
+        own = frames.find_volumes(self.paths, adcs, packet, place)
+        if shots is None and not g.cartesian and g.dimensions > 1 and not np.ptp(self.timeline.label("REP")[adcs]):
+            shots, doubt = frames.shots_of_turning_frames(self.paths, adcs[(own == own[0]) & (packet == packet[0])], g)
+            self._doubts += [doubt] if doubt else []
+            try:
+                own = frames.cut_into_frames(self.paths, adcs, own, packet, shots) if shots else own
+            except InputError as error:
+                self._doubts.append(f"{error} So the frames of its turning trajectory are not told apart.")
+        elif shots:
+            own = frames.cut_into_frames(self.paths, adcs, own, packet, shots)
+        volume[adcs] = own
         return volume
 
     @property
@@ -233,29 +201,27 @@ class Layout:
 
     @cached_property
     def images(self) -> list[np.ndarray]:
-        """The ADCs of each image, by volume and then by slice. Some may be empty."""
-        adcs = np.flatnonzero(self.volume >= 0)
-        number = self.volume[adcs] * len(self.geometry.positions) + self.slice[adcs]
-        ends = np.cumsum(np.bincount(number, minlength=self.volumes * len(self.geometry.positions)))
-        return np.split(adcs[np.argsort(number, kind="stable")], ends[:-1])
+        """The ADCs of each image, by volume and then by packet. Some may be empty."""
+        adcs, packets = np.flatnonzero(self.volume >= 0), len(self.packets)
+        return groups(self.volume[adcs] * packets + self.packet[adcs], adcs, self.volumes * packets)
 
     @cached_property
     def _closest(self) -> tuple[np.ndarray, np.ndarray]:
         """For each imaging ADC: how near k comes to zero, and at which sample, as a fraction."""
-        axes = self.geometry.axes[: self.geometry.dimensions]
-        table = np.zeros((self._path_numbers.max(initial=0) + 1, 2))
+        axes, number = self.geometry.axes[: self.geometry.dimensions], self.paths.number
+        table = np.zeros((number.max(initial=0) + 1, 2))
         for adc in self._distinct:
             k = self.trajectory.k(np.array([adc])) @ axes.T
             step = np.diff(k, axis=0, append=k[-1:])
             along = np.clip(-np.sum(k * step, axis=1) / np.maximum(np.sum(step**2, axis=1), 1e-12), 0, 1)
             distance = np.linalg.norm(k + along[:, None] * step, axis=1)
             best = np.argmin(distance)
-            table[self._path_numbers[adc]] = distance[best], best + along[best]
-        return table[self._path_numbers, 0], table[self._path_numbers, 1]
+            table[number[adc]] = distance[best], best + along[best]
+        return table[number, 0], table[number, 1]
 
     @cached_property
     def echoes(self) -> tuple[np.ndarray, np.ndarray]:
-        """(volume, slice) each: the ADC and the time at which an image crosses the centre of k-space.
+        """(volume, packet) each: the ADC and the time at which an image crosses the centre of k-space.
 
         Of several crossings it is the middle one. An image with no ADC has -1 and NaN.
         """
@@ -266,7 +232,39 @@ class Layout:
                 nearest = own[distance[own] < distance[own].min() + grid.STILL]
                 adc[number] = nearest[len(nearest) // 2]
         times = self.timeline.adc_starts[adc] + (sample[adc] + 0.5) * self.timeline.adc_dwells[adc]
-        return adc.reshape(self.volumes, -1), np.where(adc >= 0, times, np.nan).reshape(self.volumes, -1)
+        shape = self.volumes, len(self.packets)
+        return adc.reshape(shape), np.where(adc >= 0, times, np.nan).reshape(shape)
+
+    @cached_property
+    def _contrasts(self) -> tuple[np.ndarray, list[Contrast]]:
+        if not self.volumes:
+            return np.zeros(0, int), []
+        (adcs, times), volumes, g = self.echoes, np.arange(self.volumes), self.geometry
+        packet = np.argmax(adcs >= 0, axis=1)
+        centres, images = adcs[volumes, packet], [self.images[n] for n in volumes * len(self.packets) + packet]
+        te = times[volumes, packet] - self.trajectory.excited[centres]
+        return find_contrasts(self.paths, images, centres, te, g.axes[1] if g.cartesian else None)
+
+    @property
+    def contrasts(self) -> list[Contrast]:
+        """The scan's time series: its echoes, sets and phases, each with its name and TE."""
+        return self._contrasts[1]
+
+    @property
+    def volume_contrast(self) -> np.ndarray:
+        return self._contrasts[0]
+
+    @cached_property
+    def contrast(self) -> np.ndarray:
+        return np.append(self.volume_contrast, -1)[self.volume]
+
+    @cached_property
+    def frame(self) -> np.ndarray:
+        return np.append(occurrence(self.volume_contrast), -1)[self.volume]
+
+    @property
+    def frames(self) -> int:
+        return int(np.bincount(self.volume_contrast).max(initial=0))
 
     @cached_property
     def lag(self) -> float:
@@ -274,24 +272,66 @@ class Layout:
         if not self.geometry.cartesian or not self.volumes:
             return 0.0
         number = int(np.argmax(self.echoes[0] >= 0))
-        adcs, pulse = self.images[number], self.trajectory.excitation
-        offsets = self.line[adcs] - self.line[self.echoes[0].flat[number]]
-        shots = [
-            shot
-            for shot in np.unique(pulse[adcs])
-            if np.all((own := offsets[pulse[adcs] == shot]).min(axis=0) <= 0) and np.all(own.max(axis=0) >= 0)
+        adcs, centre, excited = self.images[number], self.echoes[0].flat[number], self.trajectory.excited
+        offsets = self.line[adcs] - self.line[centre]
+        shots = groups(numbered(self.shot[adcs]), np.arange(len(adcs)))
+        passing = [
+            own[0] for own in shots if np.all(offsets[own].min(axis=0) <= 0) and np.all(offsets[own].max(axis=0) >= 0)
         ]
-        centres = self.timeline.pulse_centres
-        return float(centres[shots].mean() - centres[pulse[self.echoes[0].flat[number]]])
+        return float(excited[adcs[passing]].mean() - excited[centre])
+
+    @cached_property
+    def volume_times(self) -> np.ndarray:
+        """When each volume was excited, in s from the start of the sequence, as the mean over its packets."""
+        adcs = self.echoes[0]
+        return np.nanmean(np.where(adcs >= 0, self.trajectory.excited[adcs], np.nan), axis=1)
 
     @cached_property
     def frame_time(self) -> float | None:
         """The time from volume to volume, if they are evenly spaced frames of one contrast."""
-        if self.volumes < 2 or self.timeline.definitions.get("Timing") == "unknown":
+        if self.volumes < 2 or not self.trajectory.timed or len(self.contrasts) > 1:
             return None
-        if any(np.ptp(self.timeline.label(name)[self.imaging]) for name in VOLUME_LABELS[1:]):
-            return None
-        adcs = self.echoes[0]
-        excited = np.where(adcs >= 0, self.timeline.pulse_centres[self.trajectory.excitation[adcs]], np.nan)
-        steps = np.diff(np.nanmean(excited, axis=1))
-        return round(float(steps.mean()), 9) if np.ptp(steps) < 1e-3 * steps.mean() else None
+        steps = np.diff(self.volume_times)
+        return round(float(steps.mean()), 9) if np.ptp(steps) < _EVEN * steps.mean() else None
+
+    def readouts(self, frame: int = 0, packet: int = 0, contrast: int = 0) -> np.ndarray:
+        """The numbers of the readouts that make one image, in the order played. All three count from 0."""
+        for name, value, count in (("contrast", contrast, len(self.contrasts)), ("packet", packet, len(self.packets))):
+            if not 0 <= value < count:
+                raise InputError(f"{self.timeline.name} has {count} {name}(s), counted from 0, and no number {value}.")
+        volumes = np.flatnonzero(self.volume_contrast == contrast)
+        if not 0 <= frame < len(volumes):
+            raise InputError(
+                f"{self.timeline.name} has {len(volumes)} frame(s), counted from 0, and no number {frame}."
+            )
+        return self.images[volumes[frame] * len(self.packets) + packet]
+
+    def k(self, readouts: np.ndarray) -> np.ndarray:
+        """k (sample, 3) in 1/m of the numbered `readouts`, along the read, phase and slice directions."""
+        return self.trajectory.k(readouts) @ self.geometry.axes.T
+
+    def times(self, readouts: np.ndarray) -> np.ndarray:
+        """The time in s of each sample of the numbered `readouts` since its excitation."""
+        return self.timeline.sample_times(readouts) - self.trajectory.excited[self.timeline.sample_places(readouts)[0]]
+
+    def bands(self, readout: int) -> tuple[np.ndarray, np.ndarray]:
+        """The positions in m of the slices in the numbered `readout`, and the unit factor that the pulse gave each."""
+        own = self.trajectory.selections[self.trajectory.selection[readout]]
+        if self.slices.bands[readout] == 1:
+            return self.slices.position[[readout]], own.factors[:1]
+        return self.slices.positions[self.packets[self.packet[readout]]], own.factors
+
+    def samples(self, readouts: np.ndarray, centre: np.ndarray | None = None) -> np.ndarray:
+        """Complex (coil, sample) of the numbered `readouts`, read from the file now.
+
+        The phases of pulses and receiver are undone, and positions count from the middle of the lowest slice in each
+        readout: from `geometry.offset` in its plane, or from `centre` (x, y, z) in m.
+        """
+        data, trajectory, g = self.raw.read(readouts), self.trajectory, self.geometry
+        offset = (g.offset if centre is None else centre) - trajectory.centred * g.offset
+        depth, phase = self.slices.position[readouts] * (not trajectory.centred), trajectory.phase(readouts)
+        if offset.any() or np.abs(self.paths.kz[readouts] * depth[:, None]).max(initial=0) > _NO_CYCLES:
+            k, lengths = trajectory.k(readouts), np.diff(self.timeline.sample_offsets)[readouts]
+            moved = 2 * np.pi * (k @ offset + k @ g.axes[2] * np.repeat(depth, lengths))
+            phase = -moved if phase is None else phase - moved
+        return data if phase is None else data * np.exp(-1j * phase).astype(np.complex64)

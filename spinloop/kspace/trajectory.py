@@ -1,33 +1,19 @@
-"""What a sequence means to do: the role of each pulse, and the k-space path of the intended echo.
+"""The readouts of a .seq file, from its waveforms: the k-space path and the phase of the intended echo.
 
 The simulator does not use this path. It is for reconstruction, which has nothing else.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from spinloop.data.timeline import Timeline
+from spinloop.kspace.bands import EVERYWHERE, selections
+from spinloop.kspace.pulses import pulse_roles
+from spinloop.kspace.readouts import Readouts
 
-_REFOCUSING_FROM_DEG = 100.0
-
-
-def pulse_roles(timeline: Timeline) -> np.ndarray:
-    """For each pulse 'e' (excitation), 'r' (refocusing) or 'o' (other).
-
-    Where the file does not say, a long pulse off resonance with no gradient saturates, and a flip over 100°
-    and over the definition `FlipAngle` refocuses.
-    """
-    use = timeline.per_pulse("use").astype("U1")
-    selective = np.abs(timeline.gradients(timeline.pulse_centres)).max(axis=1, initial=0) > 1
-    long = timeline.per_pulse("end") - timeline.per_pulse("delay") > 2e-3
-    shifted = (np.abs(timeline.per_pulse("frequency")) > 50) | (np.abs(timeline.per_pulse("frequency_ppm")) > 1)
-    stated = timeline.numbers("FlipAngle")
-    refocusing = max(_REFOCUSING_FROM_DEG, 0 if stated is None else 1.05 * stated[0])
-    guess = np.where(timeline.per_pulse("flip_deg") > refocusing, "r", "e")
-    guess[long & shifted & ~selective] = "o"
-    return np.where(use == "u", guess, np.where(np.isin(use, ("e", "r")), use, "o"))
+_INVERTING_FROM_DEG = 150.0
+_NO_PHASE = 1e-4  # rad, above the rounding of a file's numbers.
 
 
 def is_calibration(timeline: Timeline) -> np.ndarray:
@@ -46,54 +32,94 @@ def task_start(timeline: Timeline) -> float:
     return float(excitations[np.searchsorted(excitations, first, "right") - 1])
 
 
-@dataclass(frozen=True, eq=False)
-class Trajectory:
+class Trajectory(Readouts):
     """k is zero at the centre of an excitation, and changes sign at the centre of a refocusing pulse.
 
     The definition `EchoShift N` says that each readout holds the echo of the Nth excitation before its own.
     """
 
-    timeline: Timeline
-
-    @cached_property
-    def roles(self) -> np.ndarray:
-        return pulse_roles(self.timeline)
-
-    @cached_property
-    def echo_shift(self) -> int:
-        shift = self.timeline.numbers("EchoShift")
-        return 0 if shift is None else max(int(shift[0]), 0)
-
-    @cached_property
-    def pulse(self) -> np.ndarray:
-        """The last pulse before each ADC, or -1."""
-        middle = self.timeline.adc_starts + self.timeline.adc_dwells / 2
-        return np.searchsorted(self.timeline.pulse_centres, middle) - 1
-
-    @cached_property
-    def excitation(self) -> np.ndarray:
-        """The pulse whose echo each ADC reads, or -1."""
+    def __init__(self, timeline: Timeline) -> None:
+        self.timeline, self.roles, times = timeline, pulse_roles(timeline), timeline.pulse_centres
+        shift = timeline.numbers("EchoShift")
+        self.echo_shift = 0 if shift is None else max(int(shift[0]), 0)
+        self.timed = timeline.definitions.get("Timing") != "unknown"
+        self.pulse = np.searchsorted(times, timeline.adc_starts + timeline.adc_dwells / 2) - 1
         excitations = np.flatnonzero(self.roles == "e")
-        index = np.searchsorted(excitations, self.pulse, "right") - 1 - self.echo_shift
-        return np.append(excitations, -1)[np.maximum(index, -1)]
+        number = np.maximum(np.searchsorted(excitations, self.pulse, "right") - 1 - self.echo_shift, -1)
+        self.excitation = np.append(excitations, -1)[number]
+        self.excited = np.append(times, 0.0)[self.excitation]
+        found, kind = selections(timeline, excitations)
+        self.selections, self.selection = [*found, EVERYWHERE], np.append(kind, len(found))[number]
+        echoes = self._echoes()
+        self.origins, self.refocused, self.pulse_phase = echoes[:, :3], echoes[:, 3], echoes[:, 4]
+        self.inverted, self.silent = self._inverted(), self._silent()
 
-    @cached_property
-    def origins(self) -> np.ndarray:
-        """For each ADC the gradient moment at which k is zero, and the time at which B0 has no effect."""
-        times = self.timeline.pulse_centres
-        at_pulse = np.column_stack([self.timeline.moment(times), times])
-        if self.echo_shift:
-            return np.vstack([at_pulse, np.zeros(4)])[self.excitation]
-        origins = np.zeros((len(times) + 1, 4))
+    def _echoes(self) -> np.ndarray:
+        """For each ADC the gradient moment at which k is zero, the time of its spin echo, and the pulses' phase."""
+        timeline, times = self.timeline, self.timeline.pulse_centres
+        phase = timeline.per_pulse("phase") + 2 * np.pi * timeline.per_pulse("frequency") * timeline.per_pulse("centre")
+        at_pulse = np.column_stack([timeline.moment(times), times, phase])
+        if self.echo_shift or "r" not in self.roles:
+            return np.vstack([at_pulse, np.zeros(5)])[self.excitation]
+        # A pulse at right angles to the excitation (CPMG) leaves the echo's phase as it is.
+        at_pulse[self.roles == "r", 4] -= np.pi / 2
+        echoes = np.zeros((len(times) + 1, 5))
         for i, role in enumerate(self.roles):
-            earlier = origins[i - 1]
-            origins[i] = at_pulse[i] if role == "e" else 2 * at_pulse[i] - earlier if role == "r" else earlier
-        return origins[self.pulse]
+            earlier = echoes[i - 1]
+            echoes[i] = at_pulse[i] if role == "e" else 2 * at_pulse[i] - earlier if role == "r" else earlier
+        return echoes[self.pulse]
+
+    def _inverted(self) -> np.ndarray:
+        timeline = self.timeline
+        use, selective = timeline.per_pulse("use").astype("U1"), timeline.gradient[timeline.rf_blocks].max(axis=1) >= 0
+        refocuses = (use == "r") | ((use == "u") & selective)
+        strong = (use == "i") | ((timeline.per_pulse("flip_deg") > _INVERTING_FROM_DEG) & ~refocuses)
+        unread = np.bincount(self.pulse + 1, minlength=len(strong) + 1)[1:] == 0
+        times = timeline.pulse_centres[strong & unread & (self.roles != "e")]
+        last = np.searchsorted(times, self.excited) - 1
+        return np.where(last >= 0, self.excited - np.append(times, 0.0)[last], 0.0)
+
+    def _silent(self) -> np.ndarray:
+        """After a pulse of no amplitude, or where a shot reads on as if its next excitation had been played."""
+        silent = np.append(self.timeline.per_pulse("flip_deg") == 0, False)[self.excitation]
+        first = np.flatnonzero(np.diff(self.excitation, prepend=-1))
+        counts, since = np.diff(first, append=len(silent)), self.timeline.adc_starts - self.excited
+        longer = (counts[1:] >= 2 * counts[:-1]) & (counts[1:] != np.append(counts[2:], 0)[: len(counts[1:])])
+        for shot in np.flatnonzero(longer) + 1:
+            usual, own, more = first[shot - 1], first[shot], first[shot] + counts[shot - 1]
+            due = (self.excited[own] - self.excited[usual]) / 2
+            alike = np.allclose(since[usual:own], since[own:more], atol=1e-3) and not counts[shot] % counts[shot - 1]
+            silent[more : own + counts[shot]] |= alike and since[more] - since[own] > due
+        return silent
 
     def at(self, adcs: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """k (…, 3) in 1/m at `times`, each of which lies in the ADC of the same place in `adcs`."""
-        return self.timeline.moment(times) - self.origins[adcs, :3]
+        return self.timeline.moment(times) - self.origins[adcs]
 
-    def k(self, adcs: np.ndarray | slice = slice(None), delay: float = 0.0) -> np.ndarray:
-        """k (sample, 3) in 1/m of the chosen ADCs, if the gradients come `delay` s late."""
-        return self.at(self.timeline.sample_places(adcs)[0], self.timeline.sample_times(adcs) - delay)
+    def stated(self, key: str) -> np.ndarray | None:
+        return self.timeline.numbers(key)
+
+    @cached_property
+    def _receiver(self) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """Each ADC's steady phase, and by event what its frequency and modulation add to each sample.
+
+        Offsets in ppm follow a chemical shift and not a place, so they are left in the signal.
+        """
+        timeline = self.timeline
+        steady = np.angle(np.exp(1j * (timeline.per_adc("phase") - self.pulse_phase)))
+        ramps = {
+            number: event.receiver_phase(0.0) - event.phase
+            for number, event in enumerate(timeline.adc_events)
+            if event.frequency or event.modulation is not None
+        }
+        return steady, ramps
+
+    def phase(self, adcs: np.ndarray) -> np.ndarray | None:
+        timeline, (steady, ramps) = self.timeline, self._receiver
+        if not len(adcs) or (not ramps and np.abs(steady[adcs]).max() < _NO_PHASE):
+            return None
+        lengths = timeline.sample_offsets[adcs + 1] - timeline.sample_offsets[adcs]
+        phase = np.repeat(steady[adcs], lengths)
+        if ramps:
+            pairs = zip(timeline.adc[timeline.adc_blocks[adcs]].tolist(), lengths.tolist(), strict=True)
+            phase += np.concatenate([ramps[event] if event in ramps else np.zeros(length) for event, length in pairs])
+        return phase

@@ -1,7 +1,7 @@
 """The phantoms and coils that have names, and how a subject is made for a sequence."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +11,11 @@ from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, InputWarning, unknown
 from spinloop.formats.bids import read_events
 from spinloop.formats.nifti import read_nifti
-from spinloop.kspace.grid import defined, spectrum
-from spinloop.kspace.record import Layout
-from spinloop.kspace.trajectory import pulse_roles, task_start
+from spinloop.kspace.extent import stated_triple
+from spinloop.kspace.grid import spectrum
+from spinloop.kspace.pulses import pulse_roles
+from spinloop.kspace.record import KSpace
+from spinloop.kspace.trajectory import task_start
 from spinloop.phantoms import coils
 from spinloop.phantoms.activation import Activation, ContrastAgent, Region, Sphere
 from spinloop.phantoms.anatomy import head
@@ -93,20 +95,20 @@ def excited_range(timeline: Timeline) -> tuple[float, float] | None:
     return min(edges), max(edges)
 
 
-def fine_voxels(layout: Layout, z_range: tuple[float, float] | None) -> np.ndarray:
+def fine_voxels(kspace: KSpace, z_range: tuple[float, float] | None) -> np.ndarray:
     """A voxel size (x, y, z) that is half the image's wherever the scan encodes or selects."""
-    g = layout.geometry
+    g = kspace.geometry
     steps = np.minimum(g.voxel_size / 2, _COARSEST)
     if g.dimensions < 3 and z_range is None:
-        steps[2] = min(steps[2], max(steps[0], 0.002)) if layout.selective else max(steps[0], 0.002)
+        steps[2] = min(steps[2], max(steps[0], 0.002)) if kspace.selective else max(steps[0], 0.002)
     steps[g.dimensions : 2] = _COARSEST
     size = np.array([steps[np.abs(g.axes[:, axis]) > 0.2].min() for axis in range(3)])
     extent = np.minimum(_HEAD_SIZE, [1, 1, np.ptp(z_range) if z_range else 1])
-    if g.dimensions < 3 and not layout.selective:
+    if g.dimensions < 3 and not kspace.selective:
         along = np.argmax(np.abs(g.axes[2]))
         size[along] = min(size[along] * max(np.prod(extent / size) / _USUAL_VOXELS, 1), 0.01)
-    fov, matrix = (defined(layout.timeline, key, np.eye(3)) for key in ("FOV", "Matrix"))
-    if layout.reference.any() and not layout.selective:
+    fov, matrix = (stated_triple(kspace.trajectory, key) for key in ("FOV", "Matrix"))
+    if kspace.reference.any() and not kspace.selective:
         size = np.fmin(size, fov / matrix / 2)  # A reference may encode an axis that the frames do not.
     return size if g.dimensions else np.full(3, _COARSEST)
 
@@ -135,12 +137,17 @@ def _region(task: Task) -> Region:
     return task.region or read_nifti(str(task.mask))
 
 
-def make_subject(subject: Subject, timeline: Timeline, field: float, seed: int) -> Phantom:
-    """The phantom with its effects. A built-in one is cut to the slices, and twice as fine as the image."""
+def make_subject(
+    subject: Subject, timeline: Timeline, field: float, seed: int, others: Iterable[Timeline] = ()
+) -> Phantom:
+    """The phantom with its effects. A built-in one is cut to the slices of this and the `others` scans,
+    and twice as fine as the image."""
     name = subject.phantom or usual_setup(timeline)[0]
     if name in PHANTOMS:
         z_range = None if subject.motion else excited_range(timeline)
-        size = subject.voxel_size or fine_voxels(Layout(timeline), z_range)
+        size = subject.voxel_size or fine_voxels(KSpace(timeline), z_range)
+        for more in map(excited_range, others):
+            z_range = z_range and more and (min(z_range[0], more[0]), max(z_range[1], more[1]))
         if name == "bubble-grid":
             phantom = bubble_grid(size, field, z_range=z_range)
         elif name.startswith("rat"):

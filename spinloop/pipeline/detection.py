@@ -12,11 +12,12 @@ from spinloop.analysis.glm import Fit, Glm, z_threshold
 from spinloop.analysis.metrics import roc, roc_area
 from spinloop.analysis.timing import response_delay
 from spinloop.data.image import Image
-from spinloop.data.raw import RawData
 from spinloop.errors import InputError, InputWarning
+from spinloop.kspace.record import KSpace
 from spinloop.kspace.trajectory import task_start
 from spinloop.phantoms.objects import Living
 from spinloop.pipeline.experiment import Analysis
+from spinloop.pipeline.frames import place_in_repetition
 from spinloop.plots.activation import Condition
 from spinloop.recon.method import Reconstruction
 
@@ -55,22 +56,30 @@ class _Part:
 
 
 class Detection:
-    """Give it each chunk of image and truth with `add`. Each slice is modelled at its own times."""
+    """Give it each chunk of image and truth with `add`. Each slice is modelled at its own times.
 
-    def __init__(self, plan: Reconstruction, raw: RawData, subject: Living, settings: Analysis) -> None:
-        self.settings = settings
+    The series is that of `kspace`, which is one contrast of `plan`, without its first `discard` frames.
+    """
+
+    def __init__(self, plan: Reconstruction, kspace: KSpace, subject: Living, settings: Analysis, discard: int) -> None:
+        self.settings, raw, self._seen = settings, kspace.raw, 0
+        self._kept = (np.arange(kspace.volumes) >= discard) & np.all(kspace.echoes[0] >= 0, axis=1)
+        if self._kept.sum() < 3:
+            raise InputError(f"A time series needs at least 3 frames, not {self._kept.sum()}.")
         start = task_start(raw.timeline)
-        self.times, self._lags = plan.layout.echoes[1] - start, (plan.layout.lag, 0.0)  # Of image and truth.
+        self.times, self._lags = kspace.echoes[1][self._kept] - start, (kspace.lag, 0.0)  # Of image and truth.
         self.stimuli = {
             name: events for name, events in raw.stimuli.items() if np.abs(events.response(self.times)).max() > 0.02
         }
         for name in sorted(raw.stimuli.keys() - self.stimuli.keys()):
             warnings.warn(
-                f"The scan ends before the response to '{name}', which is not analysed.",
+                f"The scan ends before the response to '{name}', which is not analysed. Scan more frames, or "
+                "repeat the file (--repeat).",
                 InputWarning,
                 stacklevel=2,
             )
         options = settings.model_dump(include={"basis", "fir_window", "fir_step", "drift_cutoff"})
+        options["confounds"] = self._separable(place_in_repetition(kspace)[self._kept])
         traces = raw.traces if settings.physiological else None
         # Shots within a fraction of a breath have much the same regressors, which could not be told apart.
         offsets = [start, *(start + delay for delay in plan.delays if abs(delay) > _APART)]
@@ -85,15 +94,33 @@ class Detection:
             Glm(design)  # Refuses a design that cannot be fitted, before any work is done.
         g = plan.geometry
         slices = Image(np.broadcast_to(np.arange(g.shape[2]) // g.matrix[2], g.shape), g.affine).canonical()
+        packet = np.arange(len(g.positions))
+        for number, own in enumerate(kspace.packets) if len(g.positions) > len(kspace.packets) else ():
+            packet[own] = number
         self._slice, self._planted = (
-            slices.data % self.times.shape[1],
+            packet[np.minimum(slices.data, len(packet) - 1)],
             {name: planted(subject, name, slices) for name in self.stimuli},
         )
         self._parts: list[_Part] = []
         self._voxel_size = slices.voxel_size
         self._courses: dict[str, list[np.ndarray]] = {name: [] for name in self.stimuli}
 
+    def _separable(self, confounds: np.ndarray) -> np.ndarray | None:
+        """The `confounds`, unless they would take up most of a response."""
+        model = np.column_stack([confounds, np.ones(len(confounds))])
+        if not confounds.size or np.linalg.matrix_rank(model) < model.shape[1] or model.shape[1] > len(model) / 3:
+            return None
+        for events in self.stimuli.values():
+            response = events.response(self.times[:, 0])
+            if np.var(response - model @ np.linalg.lstsq(model, response)[0]) < 0.5 * np.var(response):
+                return None
+        return confounds
+
     def add(self, image: np.ndarray, truth: np.ndarray) -> None:
+        kept, self._seen = self._kept[self._seen : self._seen + image.shape[3]], self._seen + image.shape[3]
+        if not kept.any():
+            return
+        image, truth = (image, truth) if kept.all() else (image[..., kept], truth[..., kept])
         if self.settings.data == "complex" and not np.iscomplexobj(image):
             raise InputError("This reconstruction keeps no phase. Use the method sense, or analyse the magnitude.")
         if not self._parts:

@@ -23,13 +23,17 @@ _PATHS = ("file", "phantom", "coils", "scanner", "asc", "mask", "events", "refer
 
 
 class Sequence(Settings):
-    """A `protocol` with its `settings`, or a .seq `file` with its `soft_delays`."""
+    """A `protocol` with its `settings`, or a .seq `file` with its `soft_delays`, and how it is played."""
 
     protocol: str | None = None
     settings: dict[str, Any] = Field(default_factory=dict)
     pulseq_format: PulseqFormat | None = None
     file: str | None = None
     soft_delays: dict[str, float] = Field(default_factory=dict)
+    repeat: int = Field(default=1, ge=1, le=1_000_000, description="how often the console plays the file")
+    calibration: Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)] = Field(
+        default=(), description=".seq files that are played once on the same subject, or their scans"
+    )
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -117,6 +121,9 @@ class Analysis(Settings):
     data: Literal["magnitude", "complex"] = "magnitude"
     alpha: float = Field(default=0.05, gt=0, lt=1)
     correction: Literal["fdr", "bonferroni", "none"] = "bonferroni"
+    discard: int | None = Field(
+        default=None, ge=0, description="first frames; by default those before the steady state"
+    )
 
 
 class Experiment(Settings):
@@ -158,6 +165,9 @@ class Experiment(Settings):
         settings.update(
             {key: "min" if key.startswith(("te", "tr")) else "auto" for key, value in settings.items() if value is None}
         )
+        # TOML has no None, and a method's setting that is left out is None or its default.
+        methods = tables["reconstruction"]["settings"]
+        tables["reconstruction"]["settings"] = {key: value for key, value in methods.items() if value is not None}
         text = tomli_w.dumps({"format": FORMAT, **tables})
         text = re.sub(r"\[\n((?: +[-+.\de]+,\n)+) *\]", lambda m: f"[{' '.join(m[1].split())[:-1]}]", text)
         return re.sub(r"\n\[\w+\.(settings|soft_delays)\]\n(?=\n|$)", "", text)
@@ -184,9 +194,16 @@ def with_files(tables: Any, change: Callable[[str], str]) -> Any:
     return {
         key: change(value)
         if key in _PATHS and isinstance(value, str) and Path(value).suffix
+        else [change(name) for name in ([value] if isinstance(value, str) else value)]
+        if key == "calibration" and _names(value)
         else with_files(value, change)
         for key, value in tables.items()
     }
+
+
+def _names(value: Any) -> bool:
+    """Whether `value` is one name or several. A protocol's `calibration` is a number."""
+    return isinstance(value, str) or (isinstance(value, list | tuple) and all(isinstance(item, str) for item in value))
 
 
 def located(tables: Any, folder: Path) -> Any:

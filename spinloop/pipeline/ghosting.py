@@ -16,8 +16,8 @@ def ghost_ratios(raw: RawData, method: Method, plan: Reconstruction) -> tuple[fl
     """
     if "gradient_delay" not in plan.notes or plan.geometry.dimensions != 2:
         return None
-    adcs = next(filter(len, plan.layout.images))
-    travel = np.abs(np.diff(plan.layout.trajectory.k(adcs) @ plan.geometry.axes[:2].T, axis=0)).sum(axis=0)
+    adcs = next(filter(len, plan.kspace.images))
+    travel = np.abs(np.diff(plan.kspace.trajectory.k(adcs) @ plan.geometry.axes[:2].T, axis=0)).sum(axis=0)
     if travel.min() > 0.2 * travel.max():
         return None
     plain = method.model_copy(update={"ghost_correction": False}).plan(raw)

@@ -21,7 +21,14 @@ class Result(dict[str, Any]):
         self.folder = folder
 
     def __repr__(self) -> str:
-        lines = [f"NRMSE {self['nrmse']:.3g} by {self['method']}, {' × '.join(map(str, self['shape']))}"]
+        lead = f"Reconstruction error {self['reconstruction_error']:.3g}, " if "reconstruction_error" in self else ""
+        lines = [f"{lead}NRMSE {self['nrmse']:.3g} by {self['method']}, {' × '.join(map(str, self['shape']))}"]
+        if "contrasts" in self:
+            lines.append(
+                f"Series: {', '.join(self['contrasts'])}" + f"; analysed: {self['analysed']}" * ("tsnr" in self)
+            )
+        if self.get("discarded"):
+            lines.append(f"The analysis leaves out the first {self['discarded']} frame(s).")
         if self["failed_checks"]:
             lines.append(f"The sequence fails these checks: {', '.join(self['failed_checks'])}")
         for name, scores in self.get("activation", {}).items():

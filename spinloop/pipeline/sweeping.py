@@ -66,7 +66,8 @@ def _stored(file: Path) -> dict[str, Any] | None:
 def _rows(point: Point, record: Mapping[str, Any]) -> list[Row]:
     metrics = dict(record.get("metrics", {}))
     conditions = metrics.pop("activation", None) or {"": {}}
-    metrics.pop("shape", None)
+    for key in ("shape", "contrasts"):
+        metrics.pop(key, None)
     if "failed_checks" in metrics:
         metrics["failed_checks"] = "; ".join(metrics["failed_checks"])
     head = {key: label(value) for key, value in point.values.items()} | {"seed": point.seed}

@@ -32,21 +32,21 @@ def show(axes: Axes, values: np.ndarray, affine: np.ndarray, across: int, index:
     return axes.imshow(cut, origin="lower", extent=(left, right, low, high), interpolation="nearest", **style)
 
 
-def comparison(truth: Image, image: Image, new: NewFigure = Figure) -> Figure:
-    """Truth beside image beside their difference, through the middle."""
+def comparison(truth: Image, image: Image, new: NewFigure = Figure, name: str = "Truth") -> Figure:
+    """The `truth`, under this `name`, beside the image and their difference, through the middle."""
     cuts = views(image)
     figure = new(figsize=(11, 3.5 * len(cuts)), layout="constrained")
     top = float(np.percentile(truth.data, 99.5)) or 1.0
     error = image.data - truth.data
     for row, across in zip(figure.subplots(len(cuts), 3, squeeze=False), cuts, strict=True):
         index = truth.data.shape[across] // 2
-        for axes, values, title in zip(row, (truth.data, image.data), ("Truth", "Image"), strict=False):
+        for axes, values, title in zip(row, (truth.data, image.data), (name, "Image"), strict=False):
             drawn = show(axes, values, image.affine, across, index, cmap="gray", vmin=0, vmax=top)
             axes.set_title(title)
         figure.colorbar(drawn, ax=row[1], label="relaxed water", shrink=0.8)
         limit = float(np.percentile(np.abs(np.take(error, index, across)), 99.8)) or 1.0
         drawn = show(row[2], error, image.affine, across, index, cmap="RdBu_r", vmin=-limit, vmax=limit)
-        row[2].set_title("Image − truth")
+        row[2].set_title(f"Image − {name.lower()}")
         figure.colorbar(drawn, ax=row[2], label="relaxed water", shrink=0.8)
     return figure
 

@@ -8,27 +8,28 @@ from spinloop.data.events import GAMMA
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.kspace.record import Layout
+from spinloop.kspace.pulses import pulse_roles
+from spinloop.kspace.record import KSpace
 from spinloop.plots import NewFigure, on_screen
 
 _MOST_POINTS = 60_000
 
 
-def _first_image(layout: Layout) -> tuple[np.ndarray, int]:
+def _first_image(kspace: KSpace) -> tuple[np.ndarray, int]:
     """The ADCs of the first volume's middle slice, and the one that crosses the centre of k-space."""
-    present = np.flatnonzero(layout.echoes[0][0] >= 0)
+    present = np.flatnonzero(kspace.echoes[0][0] >= 0)
     number = present[len(present) // 2]
-    return layout.images[number], int(layout.echoes[0][0, number])
+    return kspace.images[number], int(kspace.echoes[0][0, number])
 
 
-def central_shot(layout: Layout) -> tuple[float, float, float]:
+def central_shot(kspace: KSpace) -> tuple[float, float, float]:
     """The start, end and excitation of the shot that crosses the centre of k-space, with the pulse that prepares it."""
-    timeline, trajectory = layout.timeline, layout.trajectory
-    if not layout.volumes:
+    timeline, trajectory = kspace.timeline, kspace.trajectory
+    if not kspace.volumes:
         return 0.0, timeline.duration, 0.0
-    pulse, centres = trajectory.excitation[_first_image(layout)[1]], timeline.pulse_centres
+    pulse, centres = trajectory.excitation[_first_image(kspace)[1]], timeline.pulse_centres
     zero = centres[pulse]
-    prepared = pulse > 0 and trajectory.roles[pulse - 1] == "o" and zero - centres[pulse - 1] < 0.03
+    prepared = pulse > 0 and pulse_roles(timeline)[pulse - 1] == "o" and zero - centres[pulse - 1] < 0.03
     last = timeline.adc_blocks[np.flatnonzero(trajectory.excitation == pulse)[-1]]
     last += last + 1 < len(timeline.rf) and (timeline.gradient[last + 1] >= 0).any()
     end = timeline.starts[last + 1]
@@ -74,23 +75,23 @@ def _in_time(raw: RawData, new: NewFigure) -> Figure:
     return figure
 
 
-def k_space(raw: RawData, layout: Layout, new: NewFigure = Figure) -> Figure:
+def k_space(raw: RawData, kspace: KSpace, new: NewFigure = Figure) -> Figure:
     """The trajectory of one image beside its samples; of a scan that encodes no image, its samples in time."""
-    if layout.geometry.dimensions < 2:
+    if kspace.geometry.dimensions < 2:
         return _in_time(raw, new)
-    adcs, axes = _first_image(layout)[0], layout.geometry.axes
-    if layout.geometry.dimensions == 3:
-        depth = np.abs(layout.middle[adcs] @ axes[2])
-        adcs = adcs[depth <= depth.min() + 0.5 / layout.geometry.fov[2]] if layout.geometry.cartesian else adcs
-    k, size = layout.trajectory.k(adcs) @ axes[:2].T, np.linalg.norm(raw.read(adcs), axis=0)
+    adcs, axes = _first_image(kspace)[0], kspace.geometry.axes
+    if kspace.geometry.dimensions == 3:
+        depth = np.abs(kspace.paths.middle[adcs] @ axes[2])
+        adcs = adcs[depth <= depth.min() + 0.5 / kspace.geometry.fov[2]] if kspace.geometry.cartesian else adcs
+    k, size = kspace.trajectory.k(adcs) @ axes[:2].T, np.linalg.norm(raw.read(adcs), axis=0)
     figure = new(figsize=(11, 4.7), layout="constrained")
     path, samples = figure.subplots(1, 2, sharex=True, sharey=True)
     owner = raw.timeline.sample_places(adcs)[0]
-    joined = np.insert(k, np.flatnonzero(np.diff(layout.trajectory.pulse[owner])) + 1, np.nan, axis=0)
+    joined = np.insert(k, np.flatnonzero(np.diff(kspace.trajectory.pulse[owner])) + 1, np.nan, axis=0)
     path.plot(*joined.T, lw=0.5)
     shown = slice(None, None, len(k) // _MOST_POINTS + 1)
     scale = LogNorm(max(size.max(), 1e-30) * 1e-4, max(size.max(), 1e-30), clip=True)
-    marker = (290 / layout.geometry.matrix[:2].min()) ** 2 if layout.geometry.cartesian else 9
+    marker = (290 / kspace.geometry.matrix[:2].min()) ** 2 if kspace.geometry.cartesian else 9
     dots = samples.scatter(*k[shown].T, c=size[shown], s=marker, marker="s", lw=0, norm=scale, cmap="magma")
     figure.colorbar(dots, label="|signal| (mm³ of water), all coils")
     names = ["xyz"[np.argmax(np.abs(axis))] for axis in axes]
@@ -102,7 +103,7 @@ def k_space(raw: RawData, layout: Layout, new: NewFigure = Figure) -> Figure:
 def waveforms(timeline: Timeline, start: float | None, end: float | None) -> Figure:
     """What `Timeline.plot` shows."""
     if start is None and end is None:
-        return sequence_diagram(timeline, *central_shot(Layout(timeline)), on_screen)
+        return sequence_diagram(timeline, *central_shot(KSpace(timeline)), on_screen)
     start, end = start or 0.0, timeline.duration if end is None else min(end, timeline.duration)
     if not 0 <= start < end:
         raise InputError(f"Give a start before the end, in s and within the sequence's {timeline.duration:g} s.")
@@ -111,4 +112,4 @@ def waveforms(timeline: Timeline, start: float | None, end: float | None) -> Fig
 
 def k_space_of(raw: RawData) -> Figure:
     """What `RawData.plot` shows."""
-    return k_space(raw, Layout(raw.timeline), on_screen)
+    return k_space(raw, KSpace(raw), on_screen)

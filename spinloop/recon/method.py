@@ -2,41 +2,47 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
+from pydantic import BeforeValidator, Field
 
 from spinloop.data.geometry import Geometry
 from spinloop.data.image import Series
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
-from spinloop.kspace.record import Layout
+from spinloop.errors import InputError
+from spinloop.kspace.record import KSpace
 from spinloop.parallel import track
 from spinloop.settings import Settings
+
+_Length = Annotated[float, Field(ge=1e-3, le=2)]
 
 
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
-    """The volumes of `layout` on the grid `geometry`, made by the named `method` as `chunks` is run.
+    """The volumes of `kspace` on the grid `geometry`, made by the named `method` as `chunks` is run.
 
     They are complex where the method keeps the phase. If a volume also rests on shots at other times than
-    those of `layout`, `delays` says by how many s they are later. `notes` holds what was estimated.
+    those of `kspace`, `delays` says by how many s they are later. `notes` holds what was estimated,
+    and `undistorted` says that a field map was used.
     """
 
     method: str
-    layout: Layout
+    kspace: KSpace
     geometry: Geometry
     chunks: Callable[[], Iterator[np.ndarray]]
     delays: tuple[float, ...] = ()
     notes: Mapping[str, float] = field(default_factory=dict)
+    undistorted: bool = False
 
     @property
     def series(self) -> Series:
-        count = len(self.geometry.chunks(self.layout.volumes))
+        count = len(self.geometry.chunks(self.kspace.volumes))
         return Series(
-            self.layout.volumes,
+            self.kspace.volumes,
             self.geometry.affine,
-            self.layout.frame_time,
+            self.kspace.frame_time,
             lambda: track(self.chunks(), "Reconstructing", count),
         )
 
@@ -50,5 +56,43 @@ class Method(Settings):
         """Raise `InputError` if the method cannot reconstruct this sequence."""
         raise NotImplementedError
 
+    def check_scan(self, raw: RawData) -> None:
+        """The same for a scan with its coils and its calibration, without reading a sample."""
+        self.check(raw.timeline)
+
     def plan(self, raw: RawData) -> Reconstruction:
         raise NotImplementedError
+
+
+class Sorting(Method):
+    """The settings that settle what a file leaves open, and that choose among its contrasts."""
+
+    echo: int | None = Field(default=None, ge=0, description="the echo to keep, from 0; by default all")
+    contrast: int | str | None = Field(
+        default=None, description="the contrast to keep, by name or from 0; by default all"
+    )
+    fov: Annotated[
+        tuple[_Length, ...] | None, BeforeValidator(lambda v: (v, v) if isinstance(v, int | float) else v)
+    ] = Field(
+        default=None, min_length=2, max_length=3, description="m, along read, phase and slab; by default the file's"
+    )
+    shots_per_frame: int | None = Field(default=None, ge=1, description="by default from the trajectory")
+
+    def sorted(self, source: RawData | Timeline) -> KSpace:
+        """The k-space of `source`, with the chosen contrasts alone."""
+        kspace = KSpace(source, fov=self.fov, shots_per_frame=self.shots_per_frame)
+        if (self.echo is None and self.contrast is None) or not kspace.volumes:
+            return kspace
+        contrasts, name = kspace.contrasts, kspace.timeline.name
+        kept = np.array([self.echo in (None, own.echo) for own in contrasts])
+        if not kept.any():
+            raise InputError(
+                f"{name} has no echo {self.echo}; counted from 0, its last is {max(own.echo for own in contrasts)}."
+            )
+        named = np.array([self.contrast in (None, number, own.name) for number, own in enumerate(contrasts)])
+        if not np.any(kept & named):
+            choices = ", ".join(
+                f"{number} ({own.name or 'the only one'})" for number, own in enumerate(contrasts) if kept[number]
+            )
+            raise InputError(f"{name} has no contrast {self.contrast}. The choices are: {choices}.")
+        return kspace.of_volumes((kept & named)[kspace.volume_contrast])

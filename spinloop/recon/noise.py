@@ -4,16 +4,22 @@ import warnings
 
 import numpy as np
 
-from spinloop.data.raw import RawData
 from spinloop.errors import InputWarning
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.parallel import serial
 
 
-def noise_covariance(raw: RawData, layout: Layout) -> np.ndarray | None:
-    """The covariance (coil, coil) of a sample of 1 s dwell time, from the noise scan; None if there is no noise."""
-    adcs = np.flatnonzero(layout.noise)
-    noise = raw.read(adcs) * np.sqrt(raw.timeline.adc_dwells[raw.timeline.sample_places(adcs)[0]])
+def noise_covariance(kspace: KSpace) -> np.ndarray | None:
+    """The covariance (coil, coil) of a sample of 1 s dwell time; None if there is no noise scan.
+
+    That of a calibration scan will do.
+    Readouts after a pulse count only if they are labelled NOISE, since an earlier echo may linger in them.
+    """
+    raw, timeline = kspace.raw, kspace.timeline
+    adcs = np.flatnonzero((timeline.label("NOISE") != 0) | (kspace.trajectory.pulse < 0))
+    if not len(adcs):
+        return next((own for scan in raw.calibration if (own := noise_covariance(KSpace(scan))) is not None), None)
+    noise = raw.read(adcs) * np.sqrt(timeline.adc_dwells[timeline.sample_places(adcs)[0]])
     if not noise.any():
         return None
     if noise.shape[1] < 8 * raw.coils:

@@ -11,6 +11,12 @@ Formation = Literal["zero", "conjugate", "homodyne", "pocs"]
 _POCS_ITERATIONS = 20
 
 
+def leaves_out(read: np.ndarray) -> bool:
+    """Whether any line is missing whose opposite was `read`, from k = -n // 2 up."""
+    have = fft.ifftshift(read)
+    return bool(np.any(have[-np.arange(len(have))] & ~have))
+
+
 def form_image(images: np.ndarray, read: np.ndarray, method: Formation, axis: int = -1) -> np.ndarray:
     """Complex `images` with the lines along `axis` restored that were not `read`, and were taken as zero.
 
@@ -23,7 +29,7 @@ def form_image(images: np.ndarray, read: np.ndarray, method: Formation, axis: in
         raise unknown("partial-Fourier method", method, ("zero", "conjugate", "homodyne", "pocs"))
     have = fft.ifftshift(read)
     opposite = -np.arange(len(have)) % len(have)
-    if method == "zero" or not np.any(have[opposite] & ~have):
+    if method == "zero" or not leaves_out(read):
         return images
     if not have[0]:
         raise InputError("The centre of k-space was not read, so there is no phase map. Use partial_fourier=zero.")

@@ -1,23 +1,24 @@
 """The reconstruction methods by name."""
 
+import warnings
 from typing import Any
 
 from spinloop.data.image import Image
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
-from spinloop.errors import unknown
+from spinloop.errors import InputWarning, unknown
 from spinloop.formats.files import PathLike
-from spinloop.formats.scans import read_raw
+from spinloop.formats.scans import Scans, read_raw, with_calibration
 from spinloop.recon.inverse.methods import Joint, Lcmv, MinimumNorm
-from spinloop.recon.method import Method
-from spinloop.recon.methods.fourier import Fourier, Multishot, Rss, Sense
-from spinloop.recon.sms.methods import Bayesian, Grappa, SmsSense, SplitGrappa
+from spinloop.recon.method import Method, Reconstruction
+from spinloop.recon.methods.fourier import Fourier, Grappa, L1Wavelet, Multishot, Rss, Sense, TotalVariation
+from spinloop.recon.sms.methods import Bayesian, PlainSliceGrappa, SmsSense, SplitGrappa
 from spinloop.settings import Named, register
 
-METHODS: dict[str, type[Method]] = {
-    method.name: method
-    for method in (Fourier, Multishot, Rss, Sense, MinimumNorm, Lcmv, Joint, Bayesian, SmsSense, Grappa, SplitGrappa)
-}
+_WHOLE_IMAGES: tuple[type[Method], ...] = Fourier, Multishot, Rss, Sense, Grappa, L1Wavelet, TotalVariation
+_PROJECTIONS: tuple[type[Method], ...] = MinimumNorm, Lcmv, Joint
+_MULTIBAND: tuple[type[Method], ...] = Bayesian, SmsSense, PlainSliceGrappa, SplitGrappa
+METHODS = {method.name: method for method in (*_WHOLE_IMAGES, *_PROJECTIONS, *_MULTIBAND)}
 
 
 def register_method(method: Named) -> Named:
@@ -28,18 +29,41 @@ def register_method(method: Named) -> Named:
 def make_method(name: str, timeline: Timeline, /, **settings: Any) -> Method:
     """The named method. `auto` is the one in the file's definition `Reconstruction`, or else `fourier`."""
     if name == "auto":
-        stated = timeline.definitions.get("Reconstruction", "")
-        name = stated if stated in METHODS else Fourier.name
+        name = timeline.definitions.get("Reconstruction") or Fourier.name
+        if name not in METHODS:
+            cause = unknown("method", name, METHODS)
+            message = f"The definition Reconstruction of {timeline.name} is ignored, and fourier is used. {cause}"
+            warnings.warn(message, InputWarning, stacklevel=2)
+            name = Fourier.name
     if name not in METHODS:
         raise unknown("method", name, ["auto", *METHODS])
     return METHODS[name](**settings)
 
 
-def reconstruct(raw: RawData | PathLike, method: str = "auto", *, keep_phase: bool = False, **settings: Any) -> Image:
+def opened(raw: RawData | PathLike, calibration: Scans = (), repeat: int = 1) -> RawData:
+    """Raw data or its file, with these calibration scans."""
+    return with_calibration(raw if isinstance(raw, RawData) else read_raw(raw, repeat=repeat), calibration)
+
+
+def planned(raw: RawData, method: str, settings: dict[str, Any]) -> Reconstruction:
+    return make_method(method, raw.timeline, **settings).plan(raw)
+
+
+def reconstruct(
+    raw: RawData | PathLike,
+    method: str = "auto",
+    *,
+    keep_phase: bool = False,
+    calibration: Scans = (),
+    repeat: int = 1,
+    **settings: Any,
+) -> Image:
     """The image of `raw`, or of a file of raw data, in RAS+ and in units of relaxed water.
 
-    It is the magnitude, unless `keep_phase` is set and the method has a phase to keep.
+    It is (x, y, z), or (x, y, z, volume) with the contrasts of each frame side by side. It is the magnitude, unless
+    `keep_phase` is set and the method has a phase to keep. `method` and its `settings` are those of `spinloop list`.
+    `calibration` holds separate scans of the same subject, as raw data or files: a coil reference, an EPI without
+    blips, or a field map. `repeat` is how often the console played the .seq of a scanner's file.
     """
-    data = raw if isinstance(raw, RawData) else read_raw(raw)
-    series = make_method(method, data.timeline, **settings).plan(data).series
+    series = planned(opened(raw, calibration, repeat), method, settings).series
     return (series if keep_phase else series.magnitude()).load()

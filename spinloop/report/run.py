@@ -6,7 +6,7 @@ from typing import Any
 from spinloop.data.image import Image
 from spinloop.data.raw import RawData
 from spinloop.formats.files import PathLike
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.plots.activation import Condition, activation_maps, course_and_roc
 from spinloop.plots.images import comparison
 from spinloop.plots.scan import central_shot, k_space, sequence_diagram
@@ -15,6 +15,7 @@ from spinloop.report.viewer import Preview
 from spinloop.sequences.checks.verdict import CAUTION, HEADER, Verdict
 
 NAMES = {
+    "reconstruction_error": "Reconstruction error, against this readout fully sampled",
     "nrmse": "NRMSE against the truth, all frames",
     "method": "Reconstruction",
     "shape": "Voxels and frames",
@@ -22,6 +23,8 @@ NAMES = {
     "frame_time": "Time per frame (s)",
     "simulation_error": "Estimated error of the simulated signal",
     "gradient_delay": "Estimated gradient delay (s)",
+    "analysed": "Series that is analysed",
+    "discarded": "First frames left out of the analysis",
     "tsnr": "Median tSNR in the object",
     "z_threshold": "Threshold on z",
     "detected_voxels": "Voxels detected",
@@ -38,19 +41,29 @@ NAMES = {
 }
 
 
+def _by_contrast(contrasts: dict[str, Any]) -> list[tuple]:
+    keys = "percent_change", "true_percent_change", "roc_area"
+    return [
+        (name, own["te"], own.get("tsnr"), condition, *map(scores.get, keys))
+        for name, own in contrasts.items()
+        for condition, scores in (own.get("activation") or {None: {}}).items()
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class RunReport:
-    """`image` and `truth` are the first volumes."""
+    """`first` holds the first volume and its truth, and `judged` a volume and its fully sampled reference."""
 
     raw: RawData
-    layout: Layout
-    image: Image
-    truth: Image
+    kspace: KSpace
+    first: tuple[Image, Image]
+    judged: tuple[Image, Image]
     preview: Preview
     metrics: dict[str, Any]
     conditions: dict[str, Condition]
     verdict: Verdict
     truth_definition: str
+    reference_definition: str
     settings: str
     subject: str
 
@@ -59,13 +72,23 @@ class RunReport:
         scores = {**self.metrics, "shape": " × ".join(map(str, self.metrics["shape"]))}
         page.table([(NAMES[key], value) for key, value in scores.items() if key in NAMES and value is not None])
         page.heading("Image")
-        page.figure(comparison(self.truth, self.image), "Truth, image and their difference in the first frame")
+        image, truth = self.first
+        page.figure(
+            comparison(*self.judged[::-1], name="Fully sampled"), "The fully sampled image beside the reconstruction"
+        )
+        page.text(self.reference_definition)
+        page.figure(comparison(truth, image), "Truth, image and their difference in the first frame")
         page.text(self.truth_definition)
+        if contrasts := self.metrics.get("contrasts"):
+            page.heading("Contrasts")
+            page.table(
+                _by_contrast(contrasts), ("series", "TE (s)", "tSNR", "condition", "change (%)", "true (%)", "ROC area")
+            )
         page.heading("Explore")
-        self.preview.add_to(page, self.image, self.conditions)
+        self.preview.add_to(page, image, self.conditions)
         for name, condition in self.conditions.items():
             page.heading(f"Activation: {name}")
-            page.figure(activation_maps(condition, self.image), f"True and detected activation of {name}")
+            page.figure(activation_maps(condition, image), f"True and detected activation of {name}")
             if condition.courses:
                 page.figure(course_and_roc(condition), f"Time course and ROC curve of {name}")
             page.table([(NAMES[key], value) for key, value in condition.scores.items()])
@@ -76,8 +99,8 @@ class RunReport:
                 "that have over a twentieth of that change; they are not judged."
             )
         page.heading("Sequence")
-        page.figure(sequence_diagram(self.raw.timeline, *central_shot(self.layout)), "Sequence diagram of one shot")
-        page.figure(k_space(self.raw, self.layout), "Trajectory and k-space of one image")
+        page.figure(sequence_diagram(self.raw.timeline, *central_shot(self.kspace)), "Sequence diagram of one shot")
+        page.figure(k_space(self.raw, self.kspace), "Trajectory and k-space of one image")
         page.heading("Checks")
         page.text(f"{self.verdict.summary} {CAUTION}")
         page.table([check.row() for check in self.verdict.checks], HEADER)

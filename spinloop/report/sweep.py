@@ -17,7 +17,17 @@ from spinloop.report.page import Page, cell
 from spinloop.report.run import NAMES
 
 Row = dict[str, Any]
-_MAIN = ("nrmse", "tsnr", "sensitivity", "roc_area", "peak_z", "percent_change", "localisation_error", "timing_error")
+_MAIN = (
+    "reconstruction_error",
+    "nrmse",
+    "tsnr",
+    "sensitivity",
+    "roc_area",
+    "peak_z",
+    "percent_change",
+    "localisation_error",
+    "timing_error",
+)
 _MOST_IN_LEGEND = 24
 
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Literal, cast
+from itertools import count
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +26,7 @@ from spinloop.simulator.schedule import Schedule
 
 ENGINES = ("auto", "pathway", "bloch")
 TRACE_DWELL = 0.005
+_CALIBRATION_STREAM = 11
 CHUNK_BYTES = 2**27
 """About how much signal is made at a time."""
 
@@ -43,6 +45,8 @@ def simulate(
     soft_delays: Mapping[str, float] | None = None,
     spins_per_voxel: int | Sequence[int] | None = None,
     stream: bool = False,
+    repeat: int = 1,
+    calibration: SequenceLike | Sequence[SequenceLike] = (),
 ) -> RawData:
     """The raw data of `sequence` (a .seq path or a pypulseq Sequence) on `subject`.
 
@@ -52,7 +56,9 @@ def simulate(
     grid; for spins, (coil, spin). `tolerance` is the relative L2 error allowed in the pathway engine's signal.
     `field` is in T: by default the phantom's, or 3. `noise` is thermal noise in multiples of what is typical
     at 3 T. `spins_per_voxel` is for the Bloch engine: the count along x, y and z, and then across the
-    Lorentzian line. With `stream`, samples are computed only as they are read or written.
+    Lorentzian line. With `stream`, samples are computed only as they are read or written. `repeat` is how
+    often the console plays the file. The sequences in `calibration` are played once each on the same subject, which
+    lies still and starts relaxed, and their scans come with the result.
     """
     if not isinstance(subject, Phantom | Spins):
         raise InputError(f"The subject must be a Phantom or Spins, not a {type(subject).__name__}.")
@@ -64,7 +70,7 @@ def simulate(
         raise InputError(f"noise ({noise}) must be 0 or more, and seed ({seed}) a whole number from 0 up.")
     if spins_per_voxel is not None and (engine == "pathway" or isinstance(subject, Spins)):
         raise InputError("spins_per_voxel is only for a Phantom in the Bloch engine.")
-    timeline, field = as_timeline(sequence, soft_delays), main_field(subject, field)
+    timeline, field = as_timeline(sequence, soft_delays, repeat), main_field(subject, field)
     array = coil_array(coils, subject)
     _require_room(timeline, subject, len(array.noise_covariance), stream)
     matter = Matter.of(subject, field)
@@ -87,6 +93,19 @@ def simulate(
 
     times = np.arange(int(timeline.duration / TRACE_DWELL) + 2 if subject.traces else 0) * TRACE_DWELL
     traces = {name: Trace(course(times - schedule.task_start), TRACE_DWELL) for name, course in subject.traces.items()}
+
+    def calibrated(number: int, scan: SequenceLike) -> RawData:
+        own = int(np.random.SeedSequence([int(seed), _CALIBRATION_STREAM, number]).generate_state(1)[0])
+        options: dict[str, Any] = {
+            "field": field,
+            "noise": noise,
+            "imperfections": imperfections,
+            "spins_per_voxel": spins_per_voxel,
+        }
+        return simulate(
+            scan, replace(subject, motion=None, traces={}, stimuli={}), array, engine, tolerance, seed=own, **options
+        )
+
     source = _Receiver(schedule, solver, array.noise_covariance, noise, seed)
     raw = RawData(
         timeline,
@@ -96,6 +115,7 @@ def simulate(
         traces,
         subject.stimuli,
         solver.notes if solver else {},
+        tuple(map(calibrated, count(1), calibration if isinstance(calibration, list | tuple) else [calibration])),
     )
     return raw if stream else replace(raw, source=InMemory(raw.samples, timeline.sample_offsets))
 
@@ -128,7 +148,7 @@ def main_field(subject: Phantom | Spins, field: float | None) -> float:
 def _counts(spins_per_voxel: int | Sequence[int], matter: Matter) -> list[int]:
     counts = np.ravel(spins_per_voxel).tolist()
     counts = counts * 3 if len(counts) == 1 else counts
-    if len(counts) not in (3, 4) or any(count < 1 or count != int(count) for count in counts):
+    if len(counts) not in (3, 4) or any(n < 1 or n != int(n) for n in counts):
         raise InputError("spins_per_voxel is one whole number from 1 up, or (x, y, z), or (x, y, z, frequency).")
     if len(counts) == 3 and matter.r2_prime.any():
         raise InputError("The phantom has a T2′, so spins_per_voxel needs four counts: (x, y, z, frequency).")

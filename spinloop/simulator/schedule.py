@@ -14,7 +14,8 @@ from scipy.integrate import cumulative_trapezoid
 
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, InputWarning
-from spinloop.kspace.trajectory import pulse_roles, task_start
+from spinloop.kspace.pulses import pulse_roles
+from spinloop.kspace.trajectory import task_start
 from spinloop.parallel import spans
 from spinloop.phantoms.motion import Motion
 from spinloop.simulator.imperfections import Imperfections
@@ -220,6 +221,32 @@ class Schedule:
         for i in first:
             spread = np.repeat(self._spread(int(pulse[i]), times[i : i + 1]), count, axis=0) if self.diffusion else None
             self.readouts.append(Readout(t[i] * ones, k[i] + grid.reshape(-1, 3), since[i] * ones, ones, lines, spread))
+
+    def read_instead(self, readouts: list[tuple[int, np.ndarray, np.ndarray]]) -> np.ndarray:
+        """Replace the readouts by others, and return the factor by which the receiver multiplies each of their samples.
+
+        Each is the pulse that it follows, the times (line, sample) from that pulse's centre, and the scanner's gradient
+        moment (line, sample, 3) that the samples are to have. They come in the order of their pulses.
+        """
+        kinds: dict[bytes, int] = {}
+        self.readouts, kind, phases = [], [], []
+        for p, times, moment in readouts:
+            t = np.maximum(times.ravel(), self.end[p] - self.centre[p])
+            k = self._own(moment.reshape(-1, 3) - self._moment(self.centre[p]), self.pose[p])
+            key = np.rint(np.column_stack([t / (10 * _SAME_TIME), k[:, :3] / (100 * _SAME_K)])).astype(int).tobytes()
+            kind.append(kinds.setdefault(key + self.pulse_kind[p].tobytes() * self.diffusion, len(kinds)))
+            if kind[-1] == len(self.readouts):
+                spread = (
+                    self._spread(p, self.centre[p] + t.mean(keepdims=True)).repeat(len(t), 0)
+                    if self.diffusion
+                    else None
+                )
+                lines, since = np.arange(len(times) + 1) * times.shape[1], t + self.centre[p] - self.end[p]
+                self.readouts.append(Readout(t, k[:, :3], since, np.ones(len(t)), lines, spread))
+            phases.append(self._turned[p] + 2 * np.pi * k[:, 3])
+        self.readout_pulse, self.readout_kind = np.array([p for p, _, _ in readouts]), np.array(kind)
+        self.readout_offsets = np.cumsum([0, *map(len, phases)])
+        return np.exp(-1j * np.concatenate(phases)).astype(np.complex64)
 
     @property
     def readout_middle(self) -> np.ndarray:

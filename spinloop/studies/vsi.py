@@ -9,7 +9,7 @@ from scipy import fft, ndimage, stats
 from spinloop.analysis import count_shifted_voxels, design_matrix, fit_glm
 from spinloop.analysis.design import Design
 from spinloop.formats import Image
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.kspace.trajectory import task_start
 from spinloop.parallel import track
 from spinloop.phantoms import Activation, Events, Physiology, head, head8
@@ -111,7 +111,7 @@ def _spotted(radius: float, seed: int) -> tuple[np.ndarray, Image, Image]:
     """A subject's t maps from k-space and from magnitudes, and the mean images without and with interpolation."""
     anatomy = head((0.22 / 192, 0.22 / 192, 0.002), z_range=(-0.005, 0.005))
     timeline = design("epi", slices=1, te=0.032, tr=2.5, frames=96)
-    times, events = Layout(timeline).echoes[1][:, 0] - task_start(timeline), Events.blocks(30, 30, 240, 0)
+    times, events = KSpace(timeline).echoes[1][:, 0] - task_start(timeline), Events.blocks(30, 30, 240, 0)
     grey = tissue_map(anatomy, "grey").mean(axis=2)
     centres = np.zeros(grey.shape, bool)
     centres[*np.random.default_rng(seed).permutation(np.argwhere(grey > 0.55))[:20].T] = True

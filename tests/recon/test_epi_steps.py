@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from spinloop import InputError, design, reconstruct, simulate
 from spinloop.analysis import correlation_map, count_shifted_voxels, rcbv
 from spinloop.formats import Image, write_mrd
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.phantoms import ContrastAgent, Motion, Phantom, Spins, head8, rat_head, rat_loop
 from spinloop.recon import field_map, form_image, interpolate, navigator_offsets, pointwise_phase
 from spinloop.recon.registry import make_method
@@ -108,7 +108,7 @@ def test_half_k_space_restores_an_object_of_smooth_phase(size, side):
 @pytest.mark.parametrize("echo", ["gradient", "spin"])
 def test_half_k_space_of_two_shots_gives_the_truth(oval, echo):
     timeline = design("multishot-epi", **SHOTS, overscan=3, echo=echo)
-    raw, ideal = simulate(timeline, oval), truth(Layout(timeline), oval).load().data
+    raw, ideal = simulate(timeline, oval), truth(KSpace(timeline), oval).load().data
     left = {name: error(reconstruct(raw, partial_fourier=name).data, ideal) for name in ("zero", "homodyne", "pocs")}
     assert max(left["homodyne"], left["pocs"]) < 0.005 < 0.03 < left["zero"]
     # The paper's single step spreads the ringing outside the object, where the phase map means nothing.
@@ -133,7 +133,7 @@ def test_a_measured_field_map_undoes_the_distortion(oval, tmp_path):
     assert np.abs(measured.data - (70 + 500 * x + 600 * y - 8000 * y**2))[np.hypot(x, y) < 0.03].max() < 1
     write_mrd(two, tmp_path / "map.h5")
     timeline = design("multishot-epi", **SHOTS, shots=1, k_space="full", sampling_rate=1e5, reference="none")
-    raw, ideal = simulate(timeline, subject, head8()), truth(Layout(timeline), subject, head8()).load().data
+    raw, ideal = simulate(timeline, subject, head8()), truth(KSpace(timeline), subject, head8()).load().data
     left = error(reconstruct(raw, field_map=str(tmp_path / "map.h5")).data, ideal)
     assert left < 0.05
     assert left < 0.2 * error(reconstruct(raw).data, ideal)

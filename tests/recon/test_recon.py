@@ -11,7 +11,7 @@ from spinloop import InputError, design, reconstruct, simulate
 from spinloop.analysis import ghost_ratio
 from spinloop.formats import read_seq
 from spinloop.formats.pulseq import as_timeline, parse_seq
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Phantom, head8
 from spinloop.recon.calibration.espirit import espirit
 from spinloop.recon.epi.lines import line_transform
@@ -108,7 +108,7 @@ def scan(sequence, coils=None, phantom=None, method="auto", **options):
     image = reconstruct(simulate(timeline, phantom, coils, **options), method)
     first = image.data if image.data.ndim == 3 else image.data[..., 0]
     assert np.all(np.abs(image.positions()[first == first.max()][0, :2] - SPOT) < 0.8 * image.voxel_size[:2])
-    return image, error(image.data, truth(Layout(timeline), phantom, coils).load().data)
+    return image, error(image.data, truth(KSpace(timeline), phantom, coils).load().data)
 
 
 SMALL = {"fov": (0.17, 0.2), "matrix": (31, 36), "fat_saturation": False, "dummies": 2}
@@ -195,7 +195,7 @@ def test_navigators_remove_the_ghost():
 
 def test_whitening_from_the_noise_scan():
     raw = simulate(design("gre", **SMALL), oval(), head8(), noise=1)
-    white = whitener(noise_covariance(raw, Layout(raw.timeline)), 8)
+    white = whitener(noise_covariance(KSpace(raw)), 8)
     np.testing.assert_allclose(white @ head8().noise_covariance @ white.conj().T, np.eye(8), atol=0.06)  # 4 σ.
 
 

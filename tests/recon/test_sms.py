@@ -123,7 +123,7 @@ def scan(imperfections=None, **settings):
 def test_every_method_gives_the_true_slices(settings):
     raw = scan(Imperfections(odd_even_phase=0.1, odd_even_slope=(2, 0, 0)), **settings)
     plan = make_method("auto", raw.timeline).plan(raw)
-    expected = truth(plan.layout, blob(), head8(), geometry=plan.geometry).load()
+    expected = truth(plan.kspace, blob(), head8(), geometry=plan.geometry).load()
     for method in METHODS:
         image = reconstruct(raw, method, **{"damping": 1e-5} if method == "sms-sense" else {})  # Without its bias.
         np.testing.assert_allclose(image.affine, expected.affine, atol=1e-6)

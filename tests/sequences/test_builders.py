@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from spinloop import InputError, design, simulate
 from spinloop.data.events import GAMMA
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Phantom, Spins
 from spinloop.sequences import load_scanner
 from spinloop.sequences.fitting import fit
@@ -76,7 +76,7 @@ def test_any_protocol_is_refused_with_a_limit_or_keeps_to_the_scanner(name, opti
     gradients = np.diff(timeline.moment(np.arange(0, timeline.duration, 1e-5)), axis=0) / 1e-5 / GAMMA
     assert np.abs(gradients).max() <= TRIO.max_gradient
     assert np.abs(np.diff(gradients, axis=0)).max() / 1e-5 <= TRIO.max_slew
-    assert Layout(timeline).geometry.cartesian
+    assert KSpace(timeline).geometry.cartesian
 
 
 @pytest.mark.parametrize(

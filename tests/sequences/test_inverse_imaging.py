@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from spinloop import InputError, design, simulate
 from spinloop.data.events import GAMMA
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Phantom
 from spinloop.recon.inverse.views import frame_views, reference_for
 from spinloop.sequences import load_scanner
@@ -64,7 +64,7 @@ def test_each_pathway_is_a_whole_number_of_shift_lobes_from_the_echo(tmp_path, s
     lobe = 0.75 * np.array([16, 12, 20]) / 0.256
     # Every TR leaves the same moment, the partitions of the reference and the shot without blips included.
     np.testing.assert_allclose(np.diff(moment(pulses), axis=0) + lobe, 0, atol=5e-3)
-    echo = Layout(timeline).echoes[1][-1]
+    echo = KSpace(timeline).echoes[1][-1]
     for age in range(4):
         np.testing.assert_allclose((moment(echo) - moment(pulses[[-1 - age]]))[0], (shifted - age) * lobe, atol=0.02)
 
@@ -112,7 +112,7 @@ def test_the_shifted_echo_has_the_amplitude_of_the_phase_graph(flip, t2, spoilin
     timeline = design("es-ini", dummies=400, frames=4, reference_repeats=0, **options)
     # The lobes wind three whole turns across this cube, which is 50 ms in T2*.
     cube = Phantom.from_maps(0.064, 1.0, 1.3, t2, t2_prime=1 / max(20 - 1 / t2, 1e-9))
-    layout, raw = Layout(timeline), simulate(timeline, cube, tolerance=1e-4)
+    layout, raw = KSpace(timeline), simulate(timeline, cube, tolerance=1e-4)
     spectrum = np.prod(np.sinc(layout.trajectory.k(layout.echoes[0][-1]) * 0.064), axis=1) * 64**3
     echoes = np.array([raw.read(adc)[0, np.argmax(spectrum)] for adc in layout.echoes[0]]) / spectrum.max()
     numbers = np.arange(len(timeline.rf_blocks))
@@ -134,11 +134,14 @@ def test_the_shifted_echo_has_the_amplitude_of_the_phase_graph(flip, t2, spoilin
 )
 def test_projections_come_in_runs_or_in_turn_after_all_references(options, order):
     timeline = design("multi-ini", matrix=8, frames=2, dummies=1, rest=0.3, **options)
-    layout = Layout(timeline)
+    layout = KSpace(timeline)
     first = np.unique(layout.trajectory.pulse[layout.imaging], return_index=True)[1]
     assert timeline.label("SET")[layout.imaging][first].tolist() == order
     assert np.flatnonzero(layout.reference).max() < np.flatnonzero(layout.imaging).min()
-    assert all(reference_for(view, timeline).layout.geometry.shape == (8, 8, 8) for view in frame_views(timeline))
+    assert all(
+        reference_for(view, KSpace(timeline)).layout.geometry.shape == (8, 8, 8)
+        for view in frame_views(KSpace(timeline))
+    )
 
 
 @settings(max_examples=15)
@@ -163,7 +166,7 @@ def test_any_protocol_is_refused_with_a_limit_or_has_its_timing(name, options):
         return
     te, tr = (float(timeline.definitions[key]) for key in ("TE", "TR"))
     assert (te, tr) == pytest.approx((options["te"] or te, options["tr"] or tr), abs=2e-5)
-    for view in frame_views(timeline):
+    for view in frame_views(KSpace(timeline)):
         assert view.readout["TE (ms)"][0] == pytest.approx(te * 1e3, abs=0.01)
         assert view.layout.frame_time == pytest.approx(tr)
-        assert sorted(reference_for(view, timeline).layout.geometry.shape) == sorted(options["matrix"])
+        assert sorted(reference_for(view, KSpace(timeline)).layout.geometry.shape) == sorted(options["matrix"])

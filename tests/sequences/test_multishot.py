@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from spinloop import InputError, design, simulate
 from spinloop.data.events import GAMMA
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Phantom
 
 pytestmark = pytest.mark.filterwarnings("error::spinloop.errors.InputWarning")
@@ -67,7 +67,7 @@ def test_one_shot_gives_a_gradient_and_a_spin_echo():
     samples = []
     for t2_prime in (np.inf, 0.02):
         raw = simulate(timeline, Phantom.from_maps((0.004, 0.004, 0.0002), 1.0, 1.0, 0.08, t2_prime))
-        samples.append([np.abs(raw.read(adc))[0, 7:9].mean() for adc in Layout(timeline).echoes[0]])
+        samples.append([np.abs(raw.read(adc))[0, 7:9].mean() for adc in KSpace(timeline).echoes[0]])
     # T2′ also acts during the pulses of 2 and 4 ms.
     np.testing.assert_allclose(np.divide(*samples[::-1]), [np.exp(-0.01 / 0.02), 1], rtol=0.02)
     assert samples[0][1] / samples[0][0] == pytest.approx(np.exp(-0.05 / 0.08), rel=0.03)
@@ -76,7 +76,7 @@ def test_one_shot_gives_a_gradient_and_a_spin_echo():
 def test_the_presets():
     for options, fov, gradient, slew in (({}, 0.192, 0.0204, 180), ({"preset": "rat"}, 0.02, 0.1957, 2039)):
         timeline = design("multishot-epi", frames=1, **options)
-        layout = Layout(timeline)
+        layout = KSpace(timeline)
         assert layout.geometry.shape == (128, 128, 1)
         assert layout.geometry.fov[0] == fov
         assert 1 / timeline.adc_dwells[-1] == pytest.approx(166e3, rel=0.005)
@@ -109,7 +109,7 @@ def test_any_protocol_is_refused_with_a_limit_or_has_its_timing(options):
     except InputError as refusal:
         assert re.search(r"the (minimum|maximum) is \d", str(refusal))
         return
-    layout = Layout(timeline)
+    layout = KSpace(timeline)
     adc, time = (values[0, 0] for values in layout.echoes)
     assert layout.geometry.shape == (*options["matrix"], options["slices"])
     assert layout.volumes == (4 if options["echo"] == "both" else 2)

@@ -8,7 +8,7 @@ from spinloop import InputError, design, simulate
 from spinloop.analysis import fwhm
 from spinloop.data.events import GAMMA
 from spinloop.formats.pulseq import as_timeline
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Spins
 
 SIZE, FOV = 16, 0.16
@@ -20,7 +20,7 @@ def shots(timeline, positions):
     """k-space (volume and packet, spin, kx, ky), and the time from the pulse to the centre."""
     raw = simulate(timeline, Spins(np.array(positions, float), t1=0.2, t2=0.2), np.eye(len(positions)))
     spaces = []
-    for adcs in Layout(timeline).images:
+    for adcs in KSpace(timeline).images:
         lines = raw.read(adcs).reshape(len(positions), len(adcs), -1).copy()
         backward = timeline.label("REV")[adcs] > 0
         lines[:, backward] = lines[:, backward, ::-1]
@@ -104,11 +104,11 @@ def test_peak_b1_is_held_by_phases_or_else_by_stretching():
 
 def test_the_whole_brain_preset_survives_its_file(tmp_path):
     design("sms", preset="whole-brain", frames=2, dummies=0).save(tmp_path / "a.seq")
-    layout = Layout(as_timeline(tmp_path / "a.seq"))
+    layout = KSpace(as_timeline(tmp_path / "a.seq"))
     assert layout.frame_time == pytest.approx(0.8)
-    assert len(layout.geometry.positions) == 10
+    assert len(layout.packets) == 10
     np.testing.assert_allclose(
-        np.unique(layout.position[layout.reference].round(6)), (np.arange(60) - 29.5) * 0.0024, atol=2e-6
+        np.unique(layout.slices.position[layout.reference].round(6)), (np.arange(60) - 29.5) * 0.0024, atol=2e-6
     )
 
 

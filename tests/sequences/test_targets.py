@@ -9,7 +9,7 @@ from marga_pulseq.interpreter import PSInterpreter
 from scipy.spatial.transform import Rotation
 
 from spinloop import InputError, InputWarning, check, design, reconstruct, simulate
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Phantom, Spins, Tissue, head8
 from spinloop.sequences import load_scanner
 from spinloop.sequences.parts.timing import System
@@ -92,9 +92,9 @@ def test_a_protocol_is_refused_with_a_reason_or_plays_what_was_asked(tmp_path_fa
     def played(t):
         return t + (target.segment_gap or 0) * np.searchsorted(opens, t)
 
-    layout, size = Layout(timeline), values["matrix"]
+    layout, size = KSpace(timeline), values["matrix"]
     adcs = np.flatnonzero(
-        layout.imaging & (timeline.label("SET") == 0) & (timeline.label("REP") == 0) & (layout.slice == 0)
+        layout.imaging & (timeline.label("SET") == 0) & (timeline.label("REP") == 0) & (layout.packet == 0)
     )
     times = times[np.isin(timeline.sample_places()[0], adcs)]
     pulse = np.searchsorted(excited, times) - 1 - (name == "es-ini")
@@ -191,7 +191,7 @@ def test_a_point_comes_back_where_it_is_in_the_nifti_affine(name, values):
     np.testing.assert_allclose(image.positions()[peak], point, atol=2e-6)
     assert image.data[peak] ** 2 > 0.7 * np.sum(image.data**2)
     if name != "sms":
-        true = truth(Layout(timeline), grain).load()
+        true = truth(KSpace(timeline), grain).load()
         np.testing.assert_allclose(true.affine, image.affine, atol=1e-9)
         assert error(image.data, true.data) < 0.1
 

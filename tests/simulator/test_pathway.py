@@ -9,7 +9,7 @@ import pytest
 from spinloop import AccuracyWarning, design, simulate
 from spinloop.formats import read_seq
 from spinloop.formats.pulseq import as_timeline
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Physiology, head, head8
 from spinloop.simulator.pathway import classes, encoding, epoch, lines, slab
 from tests import sequences_for_tests as seqs
@@ -152,7 +152,7 @@ def test_partitions_encoded_as_a_stack_agree_with_each_alone(monkeypatch):
 def test_pruning_leaves_no_steps_in_a_steady_series():
     timeline = design("es-ini", matrix=8, frames=200, dummies=400, reference_repeats=0)
     phantom = random_phantom((6, 6, 6), 0.01, t1=0.6)
-    frames = simulate(timeline, phantom, tolerance=1e-2).read(np.ravel(Layout(timeline).images)).reshape(200, -1)
+    frames = simulate(timeline, phantom, tolerance=1e-2).read(np.ravel(KSpace(timeline).images)).reshape(200, -1)
     assert np.abs(frames - frames[100]).max() < 1e-4 * np.abs(frames).max()  # A hundredth of the tolerance.
 
 

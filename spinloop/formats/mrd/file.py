@@ -5,7 +5,7 @@ import os
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 from xml.etree import ElementTree
@@ -13,20 +13,19 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from spinloop.data.paradigm import Events
-from spinloop.data.raw import RawData, Trace
+from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, existing, replacing
+from spinloop.formats.mrd.extras import FORMAT, extras_size, read_extras, write_extras
 from spinloop.formats.mrd.foreign import read_foreign
 from spinloop.formats.mrd.header import Heads
 from spinloop.formats.mrd.library import ismrmrd
-from spinloop.formats.pulseq import SequenceLike, as_timeline, parse_seq
-from spinloop.kspace.record import Layout
+from spinloop.formats.pulseq import SequenceLike
+from spinloop.kspace.record import KSpace
 from spinloop.parallel import behind, track
 from spinloop.resources import require_disk
 
-FORMAT = 1
 _LONGEST = 2**15  # An acquisition counts its samples in 16 bits, so longer ADCs are cut.
 _WRITE_BYTES = 2**25
 
@@ -48,9 +47,9 @@ def mrd_size(timeline: Timeline, coils: int) -> float:
 
 def write_mrd(raw: RawData, path: PathLike) -> None:
     """Write `raw` with its sequence, a part at a time. Each is written while the next is made."""
-    require_disk(mrd_size(raw.timeline, raw.coils), path)
-    timeline, layout = raw.timeline, Layout(raw.timeline)
-    heads, (first, lengths) = Heads(raw, layout), _pieces(timeline)
+    require_disk(mrd_size(raw.timeline, raw.coils) + extras_size(raw), path)
+    timeline, kspace = raw.timeline, KSpace(raw)
+    heads, (first, lengths) = Heads(raw, kspace), _pieces(timeline)
     part = timeline.sample_offsets[:-1] // max(_WRITE_BYTES // (8 * raw.coils), 1)
     borders = np.append(np.flatnonzero(np.diff(part, prepend=-1)), len(part))
 
@@ -60,7 +59,7 @@ def write_mrd(raw: RawData, path: PathLike) -> None:
         rows["head"] = heads.of(np.repeat(np.arange(start, stop), np.diff(first[start : stop + 1])))
         rows["head"]["scan_counter"] = np.arange(own.start, own.stop)
         rows["head"]["number_of_samples"] = lengths[own]
-        k = layout.trajectory.k(slice(start, stop)).astype(np.float32)
+        k = kspace.trajectory.k(slice(start, stop)).astype(np.float32)
         radius = np.einsum("ij,ij->i", k, k)
         data, paths, centres = rows["data"], rows["traj"], rows["head"]["center_sample"]
         for run, at, length in _runs(lengths[own]):
@@ -81,10 +80,10 @@ def write_mrd(raw: RawData, path: PathLike) -> None:
         with behind(write) as put:
             for start, stop in track(pairwise(borders), "Simulating", len(borders) - 1):
                 put(start, stop, raw.source(start, stop))
-        reserve(len(timeline.text) + sum(trace.values.nbytes for trace in raw.traces.values()))
+        reserve(extras_size(raw))
         xml = heads.xml({"spinloop_format": str(FORMAT), **raw.notes})
         file.create_dataset("dataset/xml", data=[xml.encode()], dtype=h5py.special_dtype(vlen=bytes))
-        _write_extras(raw, file.create_group("spinloop"))
+        write_extras(raw, file.create_group("spinloop"))
 
 
 @contextmanager
@@ -109,25 +108,6 @@ def _runs(lengths: np.ndarray) -> Iterator[tuple[slice, slice, int]]:
     offsets = np.concatenate([[0], np.cumsum(lengths)])
     for low, high in pairwise(edges):
         yield slice(low, high), slice(offsets[low], offsets[high]), int(lengths[low])
-
-
-def _write_extras(raw: RawData, group: h5py.Group) -> None:
-    group["sequence"] = np.frombuffer(zlib.compress(raw.timeline.text.encode(), 1), np.uint8)
-    for number, trace in enumerate(raw.traces.values()):
-        group[f"trace{number}"] = trace.values
-    for number, events in enumerate(raw.stimuli.values()):
-        group[f"stimuli{number}"] = np.array([events.onsets, events.durations, events.amplitudes])
-    contents = {
-        "format": FORMAT,
-        "file": Path(raw.timeline.file).name,
-        "soft_delays": raw.timeline.overrides,
-        "field": raw.field,
-        "coils": raw.coils,
-        "traces": {name: trace.dwell for name, trace in raw.traces.items()},
-        "stimuli": list(raw.stimuli),
-        "notes": dict(raw.notes),
-    }
-    group["contents"] = json.dumps(contents)
 
 
 @contextmanager
@@ -161,31 +141,21 @@ class _FileSource:
         return out
 
 
-def read_mrd(path: PathLike, sequence: SequenceLike | None = None) -> RawData:
-    """Open an ISMRMRD file. Samples are read when they are asked for.
+def read_mrd(path: PathLike, sequence: SequenceLike | None = None, repeat: int = 1) -> RawData:
+    """Open the ISMRMRD file at `path`. Samples are read when they are asked for.
 
-    `sequence` is needed for another program's file unless it is Cartesian, and must have the same ADCs in order.
+    `sequence` is needed for another program's file unless it is Cartesian, and must have the same ADCs in order
+    when it is played `repeat` times. A file of spinloop's knows both.
     """
     location = existing(path).resolve()
     with _opened(location) as file:
         if "spinloop" not in file:
-            return read_foreign(file, location, sequence)
-        count, group = len(file["dataset/data"]), file["spinloop"]
-        contents = json.loads(group["contents"][()])
-        if contents["format"] > FORMAT:
-            raise InputError(
-                f"{path} has format {contents['format']}, and this spinloop reads up to {FORMAT}. Upgrade it."
-            )
-        if sequence is None:
-            text = zlib.decompress(group["sequence"][()].tobytes()).decode()
-            sequence = parse_seq(text, contents["file"], contents["soft_delays"])
-        traces = {
-            name: Trace(group[f"trace{i}"][()], dwell) for i, (name, dwell) in enumerate(contents["traces"].items())
-        }
-        stimuli = {name: Events(*group[f"stimuli{i}"][()]) for i, name in enumerate(contents["stimuli"])}
-    timeline = as_timeline(sequence)
-    first, lengths = _pieces(timeline)
+            return read_foreign(file, location, sequence, repeat)
+        count, raw = len(file["dataset/data"]), read_extras(file["spinloop"], path, sequence, repeat)
+    first, lengths = _pieces(raw.timeline)
     if count != len(lengths):
-        raise InputError(f"{path} has {count} acquisitions, but the sequence has {len(lengths)}. Give its own .seq.")
-    source = _FileSource(location, first, lengths, contents["coils"])
-    return RawData(timeline, contents["coils"], source, contents["field"], traces, stimuli, contents["notes"])
+        raise InputError(
+            f"{path} has {count} acquisitions, but the sequence has {len(lengths)}. Give its own .seq, and the "
+            "--repeat that it was played with."
+        )
+    return replace(raw, source=_FileSource(location, first, lengths, raw.coils))

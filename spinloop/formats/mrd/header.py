@@ -6,7 +6,7 @@ from spinloop.data.events import GAMMA
 from spinloop.data.raw import RawData
 from spinloop.errors import InputError
 from spinloop.formats.mrd.library import ismrmrd, xsd
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 
 TICK = 2.5e-3
 """The unit of time stamps in s, as in converted Siemens data."""
@@ -25,46 +25,48 @@ COUNTERS = {
 TO_PATIENT = np.array([-1, -1, 1])  # ISMRMRD's directions are LPS.
 
 
-def _counters(layout: Layout) -> dict[str, np.ndarray]:
-    timeline, labels = layout.timeline, layout.timeline.labels
+def _counters(kspace: KSpace) -> dict[str, np.ndarray]:
+    timeline, labels = kspace.timeline, kspace.timeline.labels
     counters = {name: timeline.label(label) for name, label in COUNTERS.items()}
-    if layout.geometry.cartesian:
+    if kspace.geometry.cartesian:
         for axis, label in enumerate(("LIN", "PAR")):
             if label not in labels:
-                counters[f"kspace_encode_step_{axis + 1}"] = layout.line[:, axis]
+                counters[f"kspace_encode_step_{axis + 1}"] = kspace.line[:, axis]
     elif "LIN" not in labels:
-        counters["kspace_encode_step_1"] = np.zeros(len(layout.noise), int)
-        for adcs in layout.images:
+        counters["kspace_encode_step_1"] = np.zeros(len(kspace.noise), int)
+        for adcs in kspace.images:
             counters["kspace_encode_step_1"][adcs] = np.arange(len(adcs))
     if "SLC" not in labels:
-        counters["slice"] = layout.slice
-    if not any(counters[name].any() for name in ("repetition", "contrast", "phase", "set")):
-        counters["repetition"] = layout.volume
-    return {name: np.clip(values, 0, 2**16 - 1) * ~layout.noise for name, values in counters.items()}
+        counters["slice"] = kspace.packet
+    if not any(counters[name].any() for name in ("contrast", "phase", "set")):
+        counters["contrast"] = kspace.contrast
+    if timeline.repeat > 1 or not counters["repetition"].any():
+        counters["repetition"] = kspace.frame
+    return {name: np.clip(values, 0, 2**16 - 1) * ~kspace.noise for name, values in counters.items()}
 
 
 class Heads:
     """Makes the acquisition headers of any ADCs."""
 
-    def __init__(self, raw: RawData, layout: Layout) -> None:
+    def __init__(self, raw: RawData, kspace: KSpace) -> None:
         if raw.coils > 1024:
             raise InputError(f"ISMRMRD holds up to 1,024 coils, not {raw.coils}.")
-        self.raw, self.layout, self.counters = raw, layout, _counters(layout)
-        count, timeline = len(layout.noise), raw.timeline
-        reverse = timeline.label("REV") != 0 if "REV" in timeline.labels else layout.reverse & layout.geometry.cartesian
+        self.raw, self.kspace, self.counters = raw, kspace, _counters(kspace)
+        count, timeline = len(kspace.noise), raw.timeline
+        reverse = timeline.label("REV") != 0 if "REV" in timeline.labels else kspace.reverse & kspace.geometry.cartesian
         marks = {
-            ismrmrd.ACQ_IS_NOISE_MEASUREMENT: layout.noise,
-            ismrmrd.ACQ_IS_PHASECORR_DATA: layout.navigator,
-            ismrmrd.ACQ_IS_PARALLEL_CALIBRATION: layout.reference & ~layout.imaging,
-            ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING: layout.reference & layout.imaging,
-            ismrmrd.ACQ_IS_REVERSE: reverse & ~layout.noise,
+            ismrmrd.ACQ_IS_NOISE_MEASUREMENT: kspace.noise,
+            ismrmrd.ACQ_IS_PHASECORR_DATA: kspace.navigator,
+            ismrmrd.ACQ_IS_PARALLEL_CALIBRATION: kspace.reference & ~kspace.imaging,
+            ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING: kspace.reference & kspace.imaging,
+            ismrmrd.ACQ_IS_REVERSE: reverse & ~kspace.noise,
             ismrmrd.ACQ_LAST_IN_MEASUREMENT: np.arange(count) == count - 1,
         }
         self.flags = np.zeros(count, np.uint64)
         for bit, marked in marks.items():
             self.flags[marked] |= np.uint64(1 << bit - 1)
-        adcs = np.flatnonzero(layout.volume >= 0)
-        image = layout.volume[adcs] * len(layout.geometry.positions) + layout.slice[adcs]
+        adcs = np.flatnonzero(kspace.volume >= 0)
+        image = kspace.volume[adcs] * len(kspace.packets) + kspace.packet[adcs]
         for group, first, last in (
             (image, ismrmrd.ACQ_FIRST_IN_SLICE, ismrmrd.ACQ_LAST_IN_SLICE),
             (
@@ -78,7 +80,7 @@ class Heads:
 
     def of(self, adcs: np.ndarray) -> np.ndarray:
         """One header for each of `adcs`, all but its counts of samples."""
-        timeline, axes = self.raw.timeline, self.layout.geometry.axes
+        timeline, axes = self.raw.timeline, self.kspace.geometry.axes
         head = np.zeros(len(adcs), ismrmrd.hdf5.acquisition_header_dtype)
         head["version"], head["flags"], head["trajectory_dimensions"] = 1, self.flags[adcs], 3
         head["acquisition_time_stamp"] = np.rint(timeline.adc_starts[adcs] / TICK)
@@ -86,7 +88,7 @@ class Heads:
         head["channel_mask"] = np.packbits(np.arange(1024) < self.raw.coils, bitorder="little").view("<u8")
         head["sample_time_us"] = timeline.adc_dwells[adcs] * 1e6
         head["position"] = (
-            (np.outer(self.layout.position[adcs], axes[2]) + self.layout.geometry.offset) * TO_PATIENT * 1e3
+            (np.outer(self.kspace.slices.position[adcs], axes[2]) + self.kspace.geometry.offset) * TO_PATIENT * 1e3
         )
         head["read_dir"], head["phase_dir"], head["slice_dir"] = axes * TO_PATIENT
         for name, values in self.counters.items():
@@ -95,14 +97,14 @@ class Heads:
 
     def xml(self, parameters: dict[str, str]) -> str:
         """The file's header, with `parameters` as user strings."""
-        raw, layout, g = self.raw, self.layout, self.layout.geometry
-        timeline, imaged = raw.timeline, np.flatnonzero(layout.imaging)
+        raw, kspace, g = self.raw, self.kspace, self.kspace.geometry
+        timeline, imaged = raw.timeline, np.flatnonzero(kspace.imaging)
         samples = min(int(np.diff(timeline.sample_offsets)[imaged].max(initial=1)), 2**16 - 1)
-        epi = g.cartesian and 0.3 < layout.reverse[imaged].mean() < 0.7
+        epi = g.cartesian and 0.3 < kspace.reverse[imaged].mean() < 0.7
         encoded = g.matrix.copy(), g.fov * 1e3
         if g.cartesian and not epi:
             encoded[0][0] = samples
-            encoded[1][0] = (samples - 1) / np.linalg.norm(layout.chord[imaged], axis=1).max() * 1e3
+            encoded[1][0] = (samples - 1) / np.linalg.norm(kspace.paths.chord[imaged], axis=1).max() * 1e3
 
         def space(matrix: np.ndarray, fov: np.ndarray) -> xsd.encodingSpaceType:
             return xsd.encodingSpaceType(
@@ -111,7 +113,7 @@ class Heads:
             )
 
         limits = {"kspace_encoding_step_0": xsd.limitType(minimum=0, maximum=samples - 1, center=samples // 2)}
-        central = imaged[np.argmin(np.linalg.norm(layout.middle[imaged], axis=1))] if len(imaged) else None
+        central = imaged[np.argmin(np.linalg.norm(kspace.paths.middle[imaged], axis=1))] if len(imaged) else None
         for name, values in self.counters.items():
             centre = int(values[central]) if central is not None and name.startswith("kspace") else 0
             limit = xsd.limitType(minimum=0, maximum=int(values.max(initial=0)), center=centre)
@@ -154,12 +156,12 @@ class Heads:
 
     def _timing(self) -> xsd.sequenceParametersType | None:
         """TR and TE in ms and the flip angle, measured on the first image."""
-        layout, timeline = self.layout, self.raw.timeline
-        if not layout.volumes or not layout.geometry.dimensions:
+        kspace, timeline = self.kspace, self.raw.timeline
+        if not kspace.volumes or not kspace.geometry.dimensions or not kspace.trajectory.timed:
             return None
-        adc, time = (values.ravel()[np.argmax(layout.echoes[0] >= 0)] for values in layout.echoes)
-        pulse = layout.trajectory.excitation[adc]
-        same = np.unique(layout.trajectory.excitation[layout.imaging & (layout.slice == layout.slice[adc])])
+        adc, time = (values.ravel()[np.argmax(kspace.echoes[0] >= 0)] for values in kspace.echoes)
+        pulse = kspace.trajectory.excitation[adc]
+        same = np.unique(kspace.trajectory.excitation[kspace.imaging & (kspace.packet == kspace.packet[adc])])
         repeats = np.diff(timeline.pulse_centres[same])
         return xsd.sequenceParametersType(
             TR=[round(float(np.median(repeats)) * 1e3, 4)] if len(repeats) else [],

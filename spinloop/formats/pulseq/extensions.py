@@ -33,11 +33,11 @@ class Extensions:
             index[chain] = values.setdefault(id(value), (len(values), value))[0]
         return index[self.chain], [value for _, value in values.values()]
 
-    def labels(self, blocks: np.ndarray) -> dict[str, np.ndarray]:
-        """The value of each label in `blocks`. In a block, setting comes before incrementing."""
+    def labels(self, blocks: np.ndarray, only: str | None = None) -> dict[str, np.ndarray]:
+        """The value of each label, or of the `only` one, in `blocks`. In a block, setting comes before incrementing."""
         sets, steps = self._each("LABELSET"), self._each("LABELINC")
         labels = {}
-        for name in sorted({name for _, (name, _) in sets + steps}):
+        for name in sorted({name for _, (name, _) in sets + steps if only in (None, name)}):
             is_set, start, step = np.zeros((3, len(self.chains)), np.int64)
             for chain, (_, value) in (item for item in sets if item[1][0] == name):
                 is_set[chain], start[chain] = 1, value

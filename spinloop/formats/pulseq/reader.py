@@ -15,9 +15,10 @@ import numpy as np
 from spinloop.data.events import Gradient
 from spinloop.data.timeline import Timeline, start_times
 from spinloop.errors import InputError, InputWarning
-from spinloop.formats.files import PathLike, read_text
+from spinloop.formats.files import PathLike, read_text, write_text
 from spinloop.formats.pulseq.extensions import SUPPORTED, read_extensions
 from spinloop.formats.pulseq.libraries import read_libraries
+from spinloop.formats.pulseq.repetition import repeated
 from spinloop.formats.pulseq.sections import Section, Sections, split
 
 SequenceLike = Any
@@ -32,9 +33,19 @@ _OLD_RASTERS = {
 _SLACK = 1e-9  # Times in s that differ by less are equal.
 
 
-def read_seq(path: PathLike, soft_delays: Mapping[str, float] | None = None) -> Timeline:
-    """Read a .seq file. `soft_delays` sets soft delays, in s, by their hint: `{"TE": 0.03}`."""
-    return parse_seq(read_text(path), str(path), soft_delays)
+def read_seq(path: PathLike, soft_delays: Mapping[str, float] | None = None, repeat: int = 1) -> Timeline:
+    """Read the .seq file at `path`.
+
+    `soft_delays` sets soft delays, in s, by their hint: `{"TE": 0.03}`. `repeat` is how often the console plays the
+    file. Blocks labelled ONCE=1 then play only in the first repetition, and those with ONCE=2 only in the last.
+    """
+    return parse_seq(read_text(path), str(path), soft_delays, repeat)
+
+
+def write_seq(timeline: Timeline, path: PathLike) -> None:
+    if not timeline.text:
+        raise InputError(f"{timeline.file} came without its sequence, so there is no .seq to write.")
+    write_text(path, timeline.text)
 
 
 def seq_text(sequence: Any, **options: bool) -> str:
@@ -45,19 +56,23 @@ def seq_text(sequence: Any, **options: bool) -> str:
         return read_text(path)
 
 
-def as_timeline(sequence: SequenceLike, soft_delays: Mapping[str, float] | None = None) -> Timeline:
-    """The timeline of the file that `sequence` is or would write."""
+def as_timeline(sequence: SequenceLike, soft_delays: Mapping[str, float] | None = None, repeat: int = 1) -> Timeline:
+    """The timeline of the file that `sequence` is or would write. A `repeat` of 1 leaves a timeline's own."""
     if isinstance(sequence, Timeline):
+        if not soft_delays and repeat in (1, sequence.repeat):
+            return sequence
         overrides = {**sequence.overrides, **(soft_delays or {})}
-        return parse_seq(sequence.text, sequence.file, overrides) if soft_delays else sequence
+        return parse_seq(sequence.text, sequence.file, overrides, sequence.repeat if repeat == 1 else repeat)
     if isinstance(sequence, str | os.PathLike):
-        return read_seq(sequence, soft_delays)
+        return read_seq(sequence, soft_delays, repeat)
     if hasattr(sequence, "block_events"):
-        return parse_seq(seq_text(sequence), "the sequence", soft_delays)
+        return parse_seq(seq_text(sequence), "the sequence", soft_delays, repeat)
     raise InputError(f"A sequence is a .seq path or a pypulseq Sequence, not a {type(sequence).__name__}.")
 
 
-def parse_seq(text: str, file: str = "the sequence", soft_delays: Mapping[str, float] | None = None) -> Timeline:
+def parse_seq(
+    text: str, file: str = "the sequence", soft_delays: Mapping[str, float] | None = None, repeat: int = 1
+) -> Timeline:
     """Parse the text of a .seq file; `file` names it in messages."""
     sections = split(text, file)
     version = _version(sections)
@@ -104,7 +119,7 @@ def parse_seq(text: str, file: str = "the sequence", soft_delays: Mapping[str, f
     if durations.sum() + gap * len(segments) > 1e6:
         raise blocks.row_error(int(np.argmax(durations)), "the sequence lasts more than 11 days.")
     adc_blocks = np.flatnonzero(adc >= 0)
-    return Timeline(
+    timeline = Timeline(
         file=file,
         text=text,
         version=version,
@@ -129,6 +144,8 @@ def parse_seq(text: str, file: str = "the sequence", soft_delays: Mapping[str, f
         soft_delays=soft,
         overrides=dict(soft_delays or {}),
     )
+    once = extensions.labels(np.arange(len(table)), "ONCE").get("ONCE", np.zeros(len(table), int))
+    return repeated(timeline, once, repeat, gap)
 
 
 def _version(sections: Sections) -> tuple[int, int, int]:

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from spinloop.data.geometry import Geometry
-from spinloop.data.raw import RawData
-from spinloop.kspace.record import Layout
+from spinloop.kspace.grid import STILL
+from spinloop.kspace.record import KSpace
 from spinloop.parallel import serial
 from spinloop.recon.epi.autofocus import Focus
 from spinloop.recon.epi.ghosts import odd_even_phase
@@ -22,47 +22,57 @@ def line_transform(k: np.ndarray, size: int) -> np.ndarray:
     supports. For even steps that is the inverse DFT.
     """
     step = min(np.abs(np.diff(k)).max(), 1.0) if len(k) > 1 else 1.0
-    waves = np.exp(2j * np.pi * np.outer(k, np.arange(size) - size // 2) / size) * step / size
-    inside = np.abs(k) <= size / 2 + 1e-3
+    # The band is exactly `size` cells wide. A sample counts with the part of its own cell that lies inside.
+    limits = sorted([k.min() - step / 2, k.max() + step / 2 - size])
+    low = np.clip(np.clip(-size / 2, *limits), -size / 2 - 0.5, -size / 2 + 0.5)
+    inside = np.clip(np.minimum(k - low, low + size - k) / step + 0.5, 0, 1)
+    waves = np.exp(2j * np.pi * np.outer(k, np.arange(size) - size // 2) / size) * (step / size * inside[:, None])
     if np.ptp(np.diff(k)) > 1e-3 * step:
         values, vectors = np.linalg.eigh(np.sinc(np.subtract.outer(k, k) / step))
         kept = vectors[:, values > _REDUNDANT]
-        return ((kept / values[values > _REDUNDANT]) @ kept.T @ (waves * inside[:, None])).astype(np.complex64)
-    return (waves * inside[:, None]).astype(np.complex64)
+        waves = (kept / values[values > _REDUNDANT]) @ kept.T @ waves
+    return waves.astype(np.complex64)
 
 
 class Lines:
     """Reads the ADCs of a Cartesian scan as profiles, with the odd/even phase of their navigators removed.
 
-    `focus` holds each slice's gradient delay, and any odd/even phase that is known from elsewhere.
+    `focus` holds each packet's gradient delay, and any odd/even phase that is known from elsewhere. The lines are put
+    on the scan's own grid, or on another `geometry`.
     """
 
     def __init__(
-        self,
-        raw: RawData,
-        layout: Layout,
-        ghost_correction: bool = True,
-        delay: float = 0.0,
-        geometry: Geometry | None = None,
+        self, kspace: KSpace, ghost_correction: bool = True, delay: float = 0.0, geometry: Geometry | None = None
     ) -> None:
-        self.raw, self.layout, self.geometry = raw, layout, geometry or layout.geometry
+        self.kspace, self.geometry = kspace, geometry or kspace.geometry
+        self.line = kspace.lines_on(geometry) if geometry else kspace.line
+        self.reverse = kspace.paths.chord @ self.geometry.axes[0] < 0
         self.focus: dict[int, Focus] = defaultdict(lambda: Focus(delay))
-        self.navigated = ghost_correction and bool(layout.navigator.any()) and bool(np.any(self._navigated_by >= 0))
+        length = np.linalg.norm(kspace.paths.chord, axis=1)
+        along = np.abs(kspace.paths.chord @ self.geometry.axes[0]) > np.maximum(0.9 * length, STILL)
+        self.navigator = kspace.navigator & along & kspace.paths.straight
+        self.navigated = ghost_correction and bool(self.navigator.any()) and bool(np.any(self._navigated_by >= 0))
         self._transforms: dict[tuple[float, ...], np.ndarray] = {}
         self._phases: dict[int, np.ndarray] = {}
+
+    def samples(self, adcs: np.ndarray) -> np.ndarray:
+        return self.kspace.samples(adcs, self.geometry.offset)
 
     @serial()
     def regridded(self, samples: np.ndarray, adcs: np.ndarray, delay: float | np.ndarray) -> np.ndarray:
         """Profiles (coil, adc, pixel) from the `samples` of `adcs`, if the gradients come `delay` s late."""
-        layout, read = self.layout, self.geometry.axes[0] * self.geometry.fov[0]
-        lengths, delays = np.diff(self.raw.timeline.sample_offsets)[adcs], np.broadcast_to(delay, len(adcs))
-        starts, path = np.cumsum(lengths) - lengths, np.column_stack([layout.middle[adcs], layout.chord[adcs]])
+        kspace, read = self.kspace, self.geometry.axes[0] * self.geometry.fov[0]
+        lengths, delays = np.diff(kspace.timeline.sample_offsets)[adcs], np.broadcast_to(delay, len(adcs))
+        starts, path = (
+            np.cumsum(lengths) - lengths,
+            np.column_stack([kspace.paths.middle[adcs], kspace.paths.chord[adcs]]),
+        )
         keys = np.column_stack([lengths, np.rint(path.reshape(-1, 2, 3) @ read * 1618), np.rint(delays * 1e12)])
         kinds, first, kind = np.unique(keys.astype(int), axis=0, return_index=True, return_inverse=True)
-        out = np.empty((self.raw.coils, len(adcs), self.geometry.matrix[0]), np.complex64)
+        out = np.empty((len(samples), len(adcs), self.geometry.matrix[0]), np.complex64)
         for number, key in enumerate(map(tuple, kinds)):
             if key not in self._transforms:
-                k = layout.trajectory.k(adcs[first[number], None], delays[first[number]]) @ read
+                k = kspace.trajectory.k(adcs[first[number], None], delays[first[number]]) @ read
                 self._transforms[key] = line_transform(k, self.geometry.matrix[0])
             own = np.flatnonzero(kind == number)
             lines = np.take(samples, starts[own, None] + np.arange(key[0]), axis=1)
@@ -70,46 +80,44 @@ class Lines:
         return out
 
     def _focused(self, adcs: np.ndarray) -> np.ndarray:
-        slices, index = np.unique(self.layout.slice[adcs], return_inverse=True)
+        slices, index = np.unique(self.kspace.packet[adcs], return_inverse=True)
         focus = [self.focus[number] for number in slices.tolist()]
-        out = self.regridded(self.raw.read(adcs), adcs, np.array([own.delay for own in focus])[index])
+        out = self.regridded(self.samples(adcs), adcs, np.array([own.delay for own in focus])[index])
         if any(np.any(own.phase) for own in focus):
             self._remove(np.array([own.phase + np.zeros(out.shape[2]) for own in focus]), index, out, adcs)
         return out
 
     def _remove(self, phases: np.ndarray, index: np.ndarray, profiles: np.ndarray, adcs: np.ndarray) -> None:
         factors = np.exp(np.array([-1j, 1j])[:, None, None] * phases).astype(np.complex64)
-        profiles *= factors[self.layout.reverse[adcs].astype(int), index]
+        profiles *= factors[self.reverse[adcs].astype(int), index]
 
     @cached_property
     def _navigated_by(self) -> np.ndarray:
-        """For each ADC the pulse whose navigators serve it: the last of its slice, or else the first; or -1."""
-        layout, pulse = self.layout, self.layout.trajectory.pulse
-        along = np.abs(layout.chord @ self.geometry.axes[0]) > 0.9 * np.linalg.norm(layout.chord, axis=1)
+        """For each ADC the pulse whose navigators serve it: the last of its packet, or else the first; or -1."""
+        kspace, pulse = self.kspace, self.kspace.trajectory.pulse
         owner = np.full(len(pulse), -1)
-        for number in np.unique(layout.slice[layout.navigator]):
-            own = layout.slice == number
-            both = np.intersect1d(
-                *(pulse[own & along & layout.navigator & (layout.reverse == side)] for side in (0, 1))
-            )
+        for number in np.unique(kspace.packet[self.navigator]):
+            own = kspace.packet == number
+            usable = own & self.navigator
+            both = np.intersect1d(*(pulse[usable & (self.reverse == side)] for side in (0, 1)))
             if len(both):
                 owner[own] = both[np.maximum(np.searchsorted(both, pulse[own], "right") - 1, 0)]
         return owner
 
     def profiles(self, adcs: np.ndarray) -> np.ndarray:
         """(coil, adc, pixel)."""
-        out, layout = self._focused(adcs), self.layout
+        out, kspace = self._focused(adcs), self.kspace
         if not self.navigated:
             return out
         pulses, index = np.unique(self._navigated_by[adcs], return_inverse=True)
         self._phases = {p: self._phases[p] for p in pulses.tolist() if p in self._phases}
         new = np.flatnonzero(
-            layout.navigator & np.isin(layout.trajectory.pulse, np.setdiff1d(pulses, list(self._phases)))
+            self.navigator & np.isin(kspace.trajectory.pulse, np.setdiff1d(pulses, list(self._phases)))
         )
         if len(new):
-            navigators, owner = self._focused(new), layout.trajectory.pulse[new]
+            navigators, owner = self._focused(new), kspace.trajectory.pulse[new]
             for p in np.unique(owner).tolist():
-                self._phases[p] = odd_even_phase(navigators[:, owner == p], layout.reverse[new[owner == p]])
+                self._phases[p] = odd_even_phase(navigators[:, owner == p], self.reverse[new[owner == p]])
         phases = np.array([self._phases.get(p, np.zeros(out.shape[2])) for p in pulses.tolist()])
         self._remove(phases, index, out, adcs)
         return out
@@ -117,7 +125,7 @@ class Lines:
     def gridded(self, profiles: np.ndarray, adcs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `profiles` of `adcs` as (coil, x, ky, kz), repeats averaged, and the mask (ky, kz) of lines read."""
         shape = tuple(self.geometry.matrix[1:])
-        line = self.layout.line[adcs]
+        line = self.line[adcs]
         valid = np.flatnonzero(((line >= 0) & (line < shape)).all(axis=1))
         cell = np.ravel_multi_index(tuple(line[valid].T), shape)
         counts = np.bincount(cell, minlength=np.prod(shape))

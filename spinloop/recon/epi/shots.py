@@ -17,13 +17,13 @@ class Shots:
     """Applies them to the profiles of `lines`. Each slice and each echo has its own references."""
 
     def __init__(self, lines: Lines, navigators: bool, phase_reference: PhaseReference) -> None:
-        self.lines, self.layout, self.navigators, self.phase_reference = (
+        self.lines, self.kspace, self.navigators, self.phase_reference = (
             lines,
-            lines.layout,
+            lines.kspace,
             navigators,
             phase_reference,
         )
-        self._group = self.layout.slice + (self.layout.slice.max() + 1) * self.layout.timeline.label("ECO")
+        self._group = self.kspace.packet + len(self.kspace.packets) * self.kspace.timeline.label("ECO")
         self._anchors: dict[int, np.ndarray] = {}
         self._opposites: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._fixed: dict[int, np.ndarray] = {}
@@ -31,13 +31,13 @@ class Shots:
     @cached_property
     def _echoes(self) -> dict[int, int]:
         """For each pulse, the first navigator line after it. A scan without blips has none of its own."""
-        layout, pulse = self.layout, self.layout.trajectory.pulse
-        adcs = np.flatnonzero(layout.navigator & np.isin(pulse, pulse[layout.imaging | layout.reference]))
+        kspace, pulse = self.kspace, self.kspace.trajectory.pulse
+        adcs = np.flatnonzero(self.lines.navigator & np.isin(pulse, pulse[kspace.imaging | kspace.reference]))
         return dict(zip(pulse[adcs[::-1]].tolist(), adcs[::-1].tolist(), strict=True))
 
     def _aligned(self, profiles: np.ndarray, adcs: np.ndarray) -> np.ndarray:
         """With each shot at the phase and place of the first one of its slice."""
-        pulses, group = self.layout.trajectory.pulse[adcs], int(self._group[adcs[0]])
+        pulses, group = self.kspace.trajectory.pulse[adcs], int(self._group[adcs[0]])
         shots = [pulse for pulse in np.unique(pulses).tolist() if self.navigators and pulse in self._echoes]
         if not shots:
             return profiles
@@ -52,13 +52,13 @@ class Shots:
 
     def _forward_twins(self, adcs: np.ndarray) -> np.ndarray:
         """The reference's profiles of the same lines as the reversed `adcs`, which it read forwards."""
-        layout, group = self.layout, int(self._group[adcs[0]])
+        kspace, group = self.kspace, int(self._group[adcs[0]])
         if group not in self._opposites:
-            own = np.flatnonzero(layout.reference & (self._group == group) & ~layout.reverse)
+            own = np.flatnonzero(kspace.reference & (self._group == group) & ~kspace.reverse)
             profiles = self._aligned(self.lines.profiles(own), own) if len(own) else np.zeros(0)
-            self._opposites[group] = layout.line[own, 0], profiles
+            self._opposites[group] = kspace.line[own, 0], profiles
         lines, profiles = self._opposites[group]
-        match = layout.line[adcs, :1] == lines
+        match = kspace.line[adcs, :1] == lines
         if not match.any(axis=1).all():
             raise InputError(
                 "The scan has no phase-encoded reference, which reads each reversed line forwards. "
@@ -70,7 +70,7 @@ class Shots:
         """The `profiles` (coil, adc, pixel) of one image's `adcs`. Images must come in their order."""
         if not len(adcs):
             return profiles
-        profiles, reverse, group = self._aligned(profiles, adcs), self.layout.reverse[adcs], int(self._group[adcs[0]])
+        profiles, reverse, group = self._aligned(profiles, adcs), self.kspace.reverse[adcs], int(self._group[adcs[0]])
         if self.phase_reference != "off" and reverse.any():
             if self.phase_reference == "per-frame" or group not in self._fixed:
                 error = pointwise_phase(profiles[:, reverse], self._forward_twins(adcs[reverse]))

@@ -3,9 +3,8 @@
 import numpy as np
 import sigpy as sp
 
-from spinloop.data.raw import RawData
 from spinloop.errors import InputError
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.recon.epi.autofocus import STEP, Focus, autofocus
 from spinloop.recon.epi.ghosts import odd_even_phase
 from spinloop.recon.epi.lines import Lines
@@ -15,32 +14,32 @@ _DEGREE = 3
 
 def _speed(lines: Lines, adc: int) -> float:
     """How fast k moves at its fastest in this ADC, in cells per s."""
-    g, layout = lines.geometry, lines.layout
-    k = layout.trajectory.k(np.array([adc])) @ g.axes[0] * g.fov[0]
-    return float(np.abs(np.diff(k)).max() / layout.timeline.adc_dwells[adc])
+    g, kspace = lines.geometry, lines.kspace
+    k = kspace.trajectory.k(np.array([adc])) @ g.axes[0] * g.fov[0]
+    return float(np.abs(np.diff(k)).max() / kspace.timeline.adc_dwells[adc])
 
 
-def _first_images(layout: Layout) -> dict[int, np.ndarray]:
-    """By slice, the ADCs of its first image, if they run both ways."""
-    slices = len(layout.geometry.positions)
-    first = {number: next(filter(len, layout.images[number::slices])) for number in range(slices)}
-    return {number: adcs for number, adcs in first.items() if 0.2 < layout.reverse[adcs].mean() < 0.8}
+def _first_images(kspace: KSpace) -> dict[int, np.ndarray]:
+    """By packet, the ADCs of its first image, if they run both ways."""
+    slices = len(kspace.packets)
+    first = {number: next(filter(len, kspace.images[number::slices])) for number in range(slices)}
+    return {number: adcs for number, adcs in first.items() if 0.2 < kspace.reverse[adcs].mean() < 0.8}
 
 
 def focus_by_image(lines: Lines) -> dict[str, float]:
     """Give `lines` the correction that each slice's first image asks for; returns the median delay."""
-    layout, found = lines.layout, {}
+    kspace, found = lines.kspace, {}
     if lines.navigated or lines.geometry.dimensions < 2:
         return {}
-    for number, adcs in _first_images(layout).items():
+    for number, adcs in _first_images(kspace).items():
         if lines.geometry.dimensions == 3:
-            adcs = adcs[layout.line[adcs, 1] == lines.geometry.matrix[2] // 2]
-        samples = lines.raw.read(adcs)
+            adcs = adcs[kspace.line[adcs, 1] == lines.geometry.matrix[2] // 2]
+        samples = lines.samples(adcs)
 
         def halves(
             delay: float, adcs: np.ndarray = adcs, samples: np.ndarray = samples
         ) -> tuple[np.ndarray, np.ndarray]:
-            profiles, reverse = lines.regridded(samples, adcs, delay), layout.reverse[adcs, None]
+            profiles, reverse = lines.regridded(samples, adcs, delay), kspace.reverse[adcs, None]
             forward, backward = (lines.gridded(profiles * own, adcs)[0].sum(axis=3) for own in (~reverse, reverse))
             return sp.ifft(forward, axes=(2,)), sp.ifft(backward, axes=(2,))
 
@@ -49,26 +48,28 @@ def focus_by_image(lines: Lines) -> dict[str, float]:
     return {"gradient_delay": float(np.median([focus.delay for focus in found.values()]))} if found else {}
 
 
-def focus_by_reference(lines: Lines, reference: RawData, find_delay: bool) -> dict[str, float]:
+def focus_by_reference(lines: Lines, other: KSpace, find_delay: bool) -> dict[str, float]:
     """Give `lines` the correction that the same EPI without blips measures; returns the median delay."""
-    layout, other = lines.layout, Layout(reference.timeline)
-    g, read = layout.geometry, np.flatnonzero(other.imaging | other.navigator)
-    first = np.flatnonzero(layout.imaging)[:1]
-    if not len(read) or np.ptp(other.middle[read] @ g.axes[1]) * g.fov[1] > 0.5:
-        raise InputError(f"The reference {reference.timeline.name} has blips. Give the same EPI with its blips off.")
-    paths = [np.sort(np.abs(own.trajectory.k(adc) @ g.axes[0])) for own, adc in ((layout, first), (other, read[:1]))]
+    kspace = lines.kspace
+    g, read = kspace.geometry, np.flatnonzero(other.imaging | other.navigator)
+    first = np.flatnonzero(kspace.imaging)[:1]
+    if not len(read) or np.ptp(other.paths.middle[read] @ g.axes[1]) * g.fov[1] > 0.5:
+        raise InputError(f"The reference {other.timeline.name} has blips. Give the same EPI with its blips off.")
+    paths = [np.sort(np.abs(own.trajectory.k(adc) @ g.axes[0])) for own, adc in ((kspace, first), (other, read[:1]))]
     if paths[0].shape != paths[1].shape or np.abs(paths[0] - paths[1]).max() * g.fov[0] > 0.05:
         raise InputError(
-            f"The reference {reference.timeline.name} has another readout than the data. Scan it with the same "
+            f"The reference {other.timeline.name} has another readout than the data. Scan it with the same "
             "bandwidth, matrix and field of view."
         )
-    blind, speed, found = Lines(reference, other, False, geometry=g), _speed(lines, first[0]), {}
-    reverse, pixels = other.chord @ g.axes[0] < 0, g.matrix[0]
-    for number in _first_images(layout):
+    blind, speed, found = Lines(other, False, geometry=g), _speed(lines, first[0]), {}
+    reverse, pixels = blind.reverse, g.matrix[0]
+    for number in _first_images(kspace):
         # The first shot of the nearest slice.
-        pulse = other.trajectory.pulse[read[np.argmin(np.abs(other.position[read] - g.positions[number]))]]
+        pulse = other.trajectory.pulse[
+            read[np.argmin(np.abs(other.slices.position[read] - kspace.packet_geometry.positions[number]))]
+        ]
         adcs, delay = read[other.trajectory.pulse[read] == pulse], lines.focus[number].delay
-        samples = reference.read(adcs)
+        samples = blind.samples(adcs)
         for _ in range(3 * find_delay):
             phase = odd_even_phase(blind.regridded(samples, adcs, delay), reverse[adcs])
             delay += (phase[1] - phase[0]) * pixels / (2 * np.pi * speed)

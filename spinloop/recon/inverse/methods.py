@@ -12,12 +12,14 @@ from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
 from spinloop.formats.nifti import read_nifti
 from spinloop.formats.scans import read_raw
+from spinloop.kspace.record import KSpace
 from spinloop.recon.inverse.forward import Forward
 from spinloop.recon.inverse.joint import JointOperator, Solver, solve_joint
 from spinloop.recon.inverse.linear import SNR, LinearInverse, lcmv, minimum_norm
-from spinloop.recon.inverse.projections import Projection, read_projections
+from spinloop.recon.inverse.projections import Projection, read_projections, reference_scan
 from spinloop.recon.inverse.views import frame_views, reference_for
 from spinloop.recon.method import Method, Reconstruction
+from spinloop.recon.methods.aids import warn_of_unused
 
 
 class _Inverse(Method):
@@ -26,8 +28,11 @@ class _Inverse(Method):
     ghost_correction: bool = Field(default=True, description="by the shot without blips")
 
     def check(self, timeline: Timeline) -> None:
-        views = frame_views(timeline)
-        source = read_raw(self.reference).timeline if self.reference else timeline
+        self.check_scan(RawData.announced(timeline, 2))
+
+    def check_scan(self, raw: RawData) -> None:
+        views = frame_views(whole := KSpace(raw))
+        source = reference_scan(whole, read_raw(self.reference) if self.reference else None)
         for view in views:
             reference_for(view, source)
         self._check_count([view.layout.volumes for view in views])
@@ -43,6 +48,7 @@ class _Inverse(Method):
     def plan(self, raw: RawData) -> Reconstruction:
         projections = read_projections(raw, read_raw(self.reference) if self.reference else None, self.ghost_correction)
         self._check_count([projection.frames for projection in projections])
+        warn_of_unused(raw, [projections[0].source], self.name)
         if raw.coils == 1:
             raise InputError("One coil cannot tell depths apart. Use an array, or the method rss for the projections.")
         grids = [projection.geometry for projection in projections]

@@ -9,12 +9,14 @@ from scipy import fft
 
 from spinloop.data.geometry import Geometry
 from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
+from spinloop.kspace.record import KSpace
 from spinloop.kspace.trajectory import task_start
 from spinloop.parallel import thread_map, threads
 from spinloop.recon.epi.lines import Lines, units
 from spinloop.recon.inverse.forward import Forward
-from spinloop.recon.inverse.views import View, frame_views, reference_for
+from spinloop.recon.inverse.views import View, frame_views, reference_for, references_in
 from spinloop.recon.noise import noise_covariance
 
 _LEAST_LIKENESS = 0.9
@@ -27,9 +29,9 @@ class Projection:
     that partial Fourier leaves out. So the reference sums to the projection, blur and distortion included.
     """
 
-    def __init__(self, raw: RawData, view: View, reference: RawData, ghost_correction: bool = True) -> None:
+    def __init__(self, view: View, reference: KSpace, ghost_correction: bool = True) -> None:
         self.name, self.layout = view.name, view.layout
-        self._raw, self._lines = raw, Lines(raw, view.layout, ghost_correction)
+        self._raw, self._lines = view.layout.raw, Lines(view.layout, ghost_correction)
         self._reference, self._ghost_correction, self._view = reference, ghost_correction, view
         self._order = np.argsort(np.argmax(np.abs(view.layout.geometry.axes), axis=1))
 
@@ -45,6 +47,11 @@ class Projection:
         """When each frame crosses the centre of k-space, in s on the clock of the stimuli."""
         return self.layout.echoes[1][:, 0] - self.start
 
+    @property
+    def source(self) -> Timeline:
+        """The sequence of the reference."""
+        return self._reference.timeline
+
     @cached_property
     def start(self) -> float:
         """How far into the sequence, and into its traces, the clock of the stimuli starts."""
@@ -52,13 +59,13 @@ class Projection:
 
     @cached_property
     def _reference_lines(self) -> Lines:
-        if self._reference.coils != self._raw.coils:
+        if self._reference.raw.coils != self._raw.coils:
             raise InputError(
-                f"The reference has {self._reference.coils} coils, and the data {self._raw.coils}. "
+                f"The reference has {self._reference.raw.coils} coils, and the data {self._raw.coils}. "
                 "Scan both with the same array."
             )
-        layout = reference_for(self._view, self._reference.timeline).layout
-        return Lines(self._reference, layout, self._ghost_correction)
+        layout = reference_for(self._view, self._reference).layout
+        return Lines(layout, self._ghost_correction)
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -74,13 +81,13 @@ class Projection:
     @cached_property
     def forward(self) -> Forward:
         lines = self._reference_lines
-        adcs = np.flatnonzero(lines.layout.imaging)
+        adcs = np.flatnonzero(lines.kspace.imaging)
         grid = fft.ifftshift(lines.gridded(lines.profiles(adcs), adcs)[0], axes=(2, 3))
         images = fft.fftshift(fft.ifft2(grid, norm="ortho", workers=threads()), axes=(2, 3)) * units(lines.geometry)
         images *= np.float32(lines.geometry.voxel_size[2] / self.layout.geometry.voxel_size[2])
         matrix = np.ascontiguousarray(images.transpose(*(self._in_plane + 1), 0, 3))
-        forward = Forward(matrix, int(np.argmax(self._order == 2)), noise_covariance(self._raw, self.layout))
-        if self._reference is not self._raw:
+        forward = Forward(matrix, int(np.argmax(self._order == 2)), noise_covariance(self.layout))
+        if self._reference.raw is not self._raw:
             self._check_likeness(forward)
         return forward
 
@@ -129,6 +136,20 @@ class Projection:
         return (forward.change(self.images(part)) for part in self.geometry.chunks(self.frames))
 
 
+def reference_scan(whole: KSpace, reference: RawData | None) -> KSpace:
+    """`reference`, or else the scan itself if it holds one, or else the first of its calibration scans that does."""
+    if reference is not None:
+        return KSpace(reference)
+    if whole.reference.any() or not whole.raw.calibration:
+        return whole
+    return next(filter(references_in, map(KSpace, whole.raw.calibration)), whole)
+
+
 def read_projections(raw: RawData, reference: RawData | None = None, ghost_correction: bool = True) -> list[Projection]:
-    """The views in `raw`, with the reference scan in it or in `reference`. One that does not match is refused."""
-    return [Projection(raw, view, reference or raw, ghost_correction) for view in frame_views(raw.timeline)]
+    """The views in `raw`, with the reference scan in it, in its calibration or in `reference`.
+
+    One that does not match is refused. `ghost_correction` removes the odd/even phase of the shot without blips.
+    """
+    whole = KSpace(raw)
+    source = reference_scan(whole, reference)
+    return [Projection(view, source, ghost_correction) for view in frame_views(whole)]

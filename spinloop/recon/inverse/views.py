@@ -4,17 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 
 
 @dataclass(frozen=True, eq=False)
 class View:
     """The shots of one label `SET`. `layout` holds all of them, and `plane` the first alone."""
 
-    layout: Layout
-    plane: Layout
+    layout: KSpace
+    plane: KSpace
 
     @property
     def name(self) -> str:
@@ -37,22 +36,22 @@ class View:
         }
 
 
-def _views(whole: Layout, chosen: np.ndarray, dimensions: int) -> list[View]:
+def _views(whole: KSpace, chosen: np.ndarray, dimensions: int) -> list[View]:
     timeline, views = whole.timeline, []
     for number in np.unique(timeline.label("SET")[chosen]):
         own = chosen & (timeline.label("SET") == number)
-        plane = Layout(timeline, own & (whole.trajectory.pulse == whole.trajectory.pulse[own][0]))
+        plane = whole.of(own & (whole.trajectory.pulse == whole.trajectory.pulse[own][0]))
         if plane.geometry.dimensions == 2 and plane.geometry.cartesian:
-            layout = Layout(timeline, own, plane.geometry.axes[2])
+            layout = whole.of(own, plane.geometry.axes[2])
             g = layout.geometry
             if g.dimensions == dimensions and g.cartesian and len(g.positions) == 1 and not g.lattice[2]:
                 views.append(View(layout, plane))
     return views
 
 
-def frame_views(timeline: Timeline) -> list[View]:
+def frame_views(whole: KSpace) -> list[View]:
     """The projections that the functional frames hold."""
-    whole = Layout(timeline)
+    timeline = whole.timeline
     functional = whole.imaging & ~whole.reference
     views = _views(whole, functional, 2)
     if not views or sum(view.layout.imaging.sum() for view in views) != functional.sum():
@@ -67,14 +66,18 @@ def frame_views(timeline: Timeline) -> list[View]:
     return views
 
 
-def reference_for(view: View, timeline: Timeline) -> View:
-    """The partition-encoded scan in `timeline` that matches `view`."""
-    whole = Layout(timeline)
-    references = _views(whole, whole.reference, 3)
+def references_in(whole: KSpace) -> list[View]:
+    """The partition-encoded scans of a sequence: its reference, or all of it if it holds nothing else."""
+    return _views(whole, whole.reference if whole.reference.any() else whole.imaging, 3)
+
+
+def reference_for(view: View, whole: KSpace) -> View:
+    """The partition-encoded scan in `whole` that matches `view`."""
+    timeline, references = whole.timeline, references_in(whole)
     if not references:
         raise InputError(
             f"{timeline.name} has no partition-encoded reference (label REF). Design it with reference_repeats of "
-            "1 or more, or give the raw data of a reference scan as the setting 'reference'."
+            "1 or more, or give the raw data of a reference scan with --calibration FILE or as 'reference'."
         )
     normal = view.plane.geometry.axes[2]
     alike = [other for other in references if np.allclose(other.plane.geometry.axes[2], normal, atol=1e-3)]

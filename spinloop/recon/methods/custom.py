@@ -8,17 +8,17 @@ import numpy as np
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.recon.method import Method, Reconstruction
 from spinloop.recon.noise import noise_covariance
 
 
 @dataclass(frozen=True, eq=False)
 class ImageData:
-    """The `samples` (coil, sample) of one slice or 3D slab in one frame, as received.
+    """The `samples` (coil, sample) of one slice or 3D slab in one frame, with the phases of pulses and receiver undone.
 
     `k` (sample, 3) in 1/m, `fov` in m and `matrix` are along the read, phase and slice directions. `times` are
-    in s from each sample's excitation. `reference` holds the slice's lines with the label REF, and
+    in s from each sample's excitation. `reference` holds the slice's reference lines, and
     `noise_covariance` is that of a sample of 1 s; each is None where the scan has none.
     """
 
@@ -39,36 +39,34 @@ class ImageMethod(Method):
         raise NotImplementedError
 
     def check(self, timeline: Timeline) -> None:
-        if Layout(timeline).geometry.dimensions < 2:
+        if KSpace(timeline).geometry.dimensions < 2:
             raise InputError(f"{timeline.name} encodes no image, so {self.name} cannot reconstruct it.")
 
     def plan(self, raw: RawData) -> Reconstruction:
         self.check(raw.timeline)
-        layout, timeline = Layout(raw.timeline), raw.timeline
-        g, covariance = layout.geometry, noise_covariance(raw, layout)
+        kspace = KSpace(raw)
+        kspace.warn()
+        g, covariance = kspace.packet_geometry, noise_covariance(kspace)
         matrix, slices = (int(g.matrix[0]), int(g.matrix[1]), int(g.matrix[2])), len(g.positions)
 
         def gathered(adcs: np.ndarray, reference: ImageData | None = None) -> ImageData | None:
             if not len(adcs):
                 return None
-            pulses = layout.trajectory.excitation[timeline.sample_places(adcs)[0]]
-            k, times = (
-                layout.trajectory.k(adcs) @ g.axes.T,
-                timeline.sample_times(adcs) - timeline.pulse_centres[pulses],
+            return ImageData(
+                kspace.samples(adcs), kspace.k(adcs), kspace.times(adcs), g.fov, matrix, reference, covariance
             )
-            return ImageData(raw.read(adcs), k, times, g.fov, matrix, reference, covariance)
 
-        references = [gathered(np.flatnonzero(layout.reference & (layout.slice == n))) for n in range(slices)]
+        references = [gathered(np.flatnonzero(kspace.reference & (kspace.packet == n))) for n in range(slices)]
 
         def one(number: int) -> np.ndarray:
-            data = gathered(layout.images[number], references[number % slices])
+            data = gathered(kspace.images[number], references[number % slices])
             image = np.zeros(matrix, np.float32) if data is None else np.asarray(self.image(data))
             if image.shape not in (matrix, matrix[: g.dimensions]):
                 raise InputError(f"{self.name} gave an image of the shape {image.shape}. It must be {matrix}.")
             return image.reshape(matrix) / np.float32(np.prod(g.voxel_size) * 1e9)
 
         def chunks() -> Iterator[np.ndarray]:
-            for part in g.chunks(layout.volumes):
+            for part in g.chunks(kspace.volumes):
                 yield g.stack([one(number) for number in range(part.start * slices, part.stop * slices)])
 
-        return Reconstruction(self.name, layout, g, chunks)
+        return Reconstruction(self.name, kspace, g, chunks)

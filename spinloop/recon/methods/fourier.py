@@ -1,26 +1,40 @@
-"""The methods for scans that encode a whole image."""
+"""The methods for scans that encode a whole image. Each chooses a prior and a solver for the one forward model."""
 
 import warnings
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import ClassVar
 
+import numpy as np
 from pydantic import Field
 
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, InputWarning
-from spinloop.kspace.record import Layout
+from spinloop.formats.scans import read_raw
+from spinloop.kspace.record import KSpace
+from spinloop.recon.calibration.sources import Source, find_source
+from spinloop.recon.epi.corrections import Corrections
 from spinloop.recon.epi.shots import PhaseReference
+from spinloop.recon.field import field_on
+from spinloop.recon.imaging import Combination, Imaging, Recipe
 from spinloop.recon.method import Reconstruction
+from spinloop.recon.methods.aids import Aids, warn_of_unused
 from spinloop.recon.methods.options import Options
 from spinloop.recon.noise import noise_covariance, whitener
-from spinloop.recon.partial_fourier import Formation
-from spinloop.recon.prepared.cartesian import Cartesian
-from spinloop.recon.prepared.noncartesian import NonCartesian
+from spinloop.recon.partial_fourier import Formation, leaves_out
+from spinloop.recon.prepared import is_folded, prepare
+
+_BRIGHT, _WRAPPED = 0.3, 0.1  # Of the object's level, and of the columns that have it at both edges.
 
 
-def _no_image(layout: Layout) -> InputError:
-    cause = "its ADCs do not cover two axes of k-space" if layout.imaging.any() else "no ADC follows an excitation"
-    return InputError(f"{layout.timeline.name} encodes no image: {cause}. `simulate` gives its samples.")
+def _no_image(kspace: KSpace) -> InputError:
+    cause = "its ADCs do not cover two axes of k-space" if kspace.imaging.any() else "no ADC follows an excitation"
+    return InputError(f"{kspace.timeline.name} encodes no image: {cause}. `simulate` gives its samples.")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 class Fourier(Options):
@@ -28,39 +42,106 @@ class Fourier(Options):
 
     name: ClassVar[str] = "fourier"
 
-    def _layout(self, timeline: Timeline) -> Layout:
-        layout = Layout(timeline)
-        if self.echo is None:
-            return layout
-        own = layout.imaging & (timeline.label("ECO") == self.echo)
-        if not own.any():
-            raise InputError(f"{timeline.name} has no echo {self.echo}; its last is {timeline.label('ECO').max()}.")
-        return Layout(timeline, own)
-
     def check(self, timeline: Timeline) -> None:
-        if (layout := self._layout(timeline)).geometry.dimensions < 2:
-            raise _no_image(layout)
+        if (kspace := self.sorted(timeline)).geometry.dimensions < 2:
+            raise _no_image(kspace)
 
-    def _combination(self, noisy: bool, undersampled: bool) -> str:
-        return "sense" if noisy or undersampled else "rss"
+    def check_scan(self, raw: RawData) -> None:
+        if (kspace := self.sorted(raw)).geometry.dimensions < 2:
+            raise _no_image(kspace)
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            self._choice(kspace, False, is_folded(kspace))
+
+    def _combination(self, noisy: bool, folded: bool) -> Combination:
+        return "sense" if noisy or folded else "rss"
+
+    def _recipe(self, combination: Combination, kspace: KSpace) -> Recipe:
+        return Recipe(combination, self.damping, self.iterations, self.partial_fourier, self.factors(kspace.geometry))
+
+    def _choice(self, kspace: KSpace, noisy: bool, folded: bool) -> tuple[Combination, Source | None]:
+        """How the coils are combined, and what calibrates them."""
+        name, combination = kspace.timeline.name, self._combination(noisy, folded)
+        # A trajectory may break the Nyquist limit by design, and still give a useful image.
+        tolerant = not kspace.geometry.cartesian and kspace.multiband == 1
+        if kspace.geometry.dimensions < 2 or combination == "rss":
+            return "rss", None
+        if kspace.raw.coils == 1 and combination in ("sense", "grappa"):
+            if folded and not tolerant:
+                cause = "Slices are excited together" if kspace.multiband > 1 else "Lines are missing"
+                raise InputError(f"{cause}, and one coil cannot unfold them. Use more coils, or the method rss.")
+            if folded:
+                _warn(f"{name} is undersampled, and one coil cannot unfold it. Use more coils, or check its 'fov'.")
+            return "rss", None
+        try:
+            return combination, find_source(kspace, self.phase_reference == "off")
+        except InputError as error:
+            if self.name != Fourier.name or (folded and not tolerant):
+                raise
+            if folded:
+                _warn(f"The image aliases. {error}")
+            return "rss", None
+
+    def _corrections(self, kspace: KSpace, aids: Aids) -> Corrections:
+        if not kspace.geometry.cartesian:
+            for key in ("reference", "navigators", "phase_reference"):
+                if getattr(self, key) != Options.model_fields[key].default:
+                    raise InputError(f"The setting '{key}' is for Cartesian scans, and {kspace.timeline.name} is none.")
+        blind = (
+            KSpace(read_raw(self.reference)) if self.reference else aids.blind if kspace.geometry.cartesian else None
+        )
+        return Corrections(self.ghost_correction, blind, self.gradient_delay, self.navigators, self.phase_reference)
+
+    def imaging(self, kspace: KSpace) -> Imaging:
+        """All that the method sets up for the images of `kspace`."""
+        raw, aids, covariance, folded = kspace.raw, Aids.of(kspace.raw), noise_covariance(kspace), is_folded(kspace)
+        combination, source = self._choice(kspace, covariance is not None, folded)
+        corrections, measured = self._corrections(kspace, aids), self.field_map or aids.field
+        if measured and (not kspace.trajectory.timed or kspace.geometry.dimensions < 2):
+            raise InputError(
+                f"A field map needs the timing of an image, which {kspace.timeline.name} lacks. Give its .seq."
+            )
+        field = (
+            field_on(measured, kspace.packet_geometry if combination == "rss" else kspace.geometry)
+            if measured
+            else None
+        )
+        used = (source and source.kspace, corrections.blind, None if self.field_map else aids.field)
+        warn_of_unused(raw, (own.timeline for own in used if own), self.name)
+        white = whitener(covariance, raw.coils)
+        return Imaging(prepare(kspace, corrections), self._recipe(combination, kspace), white, source, field, folded)
 
     def plan(self, raw: RawData) -> Reconstruction:
-        layout = self._layout(raw.timeline)
-        if layout.geometry.dimensions < 2:
-            if not layout.geometry.cartesian:
-                raise _no_image(layout)
-            message = f"{raw.timeline.name} has no phase encoding, so each of its lines gives one profile."
-            warnings.warn(message, InputWarning, stacklevel=2)
-        covariance = noise_covariance(raw, layout)
-        options = raw, layout, whitener(covariance, raw.coils), self
-        solver = Cartesian(*options) if layout.geometry.cartesian else NonCartesian(*options)
-        if solver.undersampled and raw.coils == 1 and self.name != "rss":
-            raise InputError("Lines are missing, and one coil cannot unfold them. Use more coils, or the method rss.")
-        several = raw.coils > 1 and layout.geometry.dimensions > 1
-        combination = self._combination(covariance is not None, solver.undersampled) if several else "rss"
-        name = combination if self.name == Fourier.name else self.name
-        return Reconstruction(
-            name, layout, solver.geometry, lambda: solver.chunks(combination == "sense"), notes=solver.notes
+        kspace = self.sorted(raw)
+        if kspace.geometry.dimensions < 2:
+            if not kspace.geometry.cartesian:
+                raise _no_image(kspace)
+            _warn(f"{raw.timeline.name} has no phase encoding, so each of its lines gives one profile.")
+        kspace.warn()
+        imaging = self.imaging(kspace)
+        if self.partial_fourier not in ("zero", type(self).model_fields["partial_fourier"].default):
+            first = imaging.scan.images([int(np.argmax(kspace.echoes[0] >= 0))])[0]()
+            if not any(map(leaves_out, first.spans())):
+                _warn(f"partial_fourier has no effect, since {raw.timeline.name} reads both sides of k-space.")
+
+        def chunks() -> Iterator[np.ndarray]:
+            for number, chunk in enumerate(imaging.chunks()):
+                if not number and self.name == Fourier.name:
+                    _warn_of_wrapping(np.abs(chunk[..., 0]), kspace)
+                yield chunk
+
+        name = imaging.recipe.combination if self.name == Fourier.name else self.name
+        return Reconstruction(name, kspace, imaging.geometry, chunks, (), imaging.scan.notes, imaging.field is not None)
+
+
+def _warn_of_wrapping(image: np.ndarray, kspace: KSpace) -> None:
+    """An object that is bright at both edges along the phase axis goes on beyond them."""
+    if not kspace.geometry.cartesian or kspace.geometry.dimensions < 2:
+        return
+    bright = image > _BRIGHT * np.percentile(image, 98)
+    if np.sum(bright[:, 0] & bright[:, -1]) > _WRAPPED * bright.any(axis=1).sum() > 0.25 * _WRAPPED * bright[:, 0].size:
+        _warn(
+            f"The object reaches both edges of the {kspace.geometry.fov[1] * 1e3:.4g} mm along the phase axis, so the "
+            "image is probably folded. If the scan skips lines, give the whole field of view as the setting 'fov'."
         )
 
 
@@ -69,17 +150,67 @@ class Rss(Fourier):
 
     name: ClassVar[str] = "rss"
 
-    def _combination(self, noisy: bool, undersampled: bool) -> str:
-        return self.name
+    def _combination(self, noisy: bool, folded: bool) -> Combination:
+        return "rss"
 
 
 class Sense(Fourier):
-    """Noise whitening, ESPIRiT maps and SENSE. The image keeps its phase."""
+    """Noise whitening, ESPIRiT maps and SENSE, for any trajectory and for multiband. The image keeps its phase."""
 
     name: ClassVar[str] = "sense"
 
-    def _combination(self, noisy: bool, undersampled: bool) -> str:
-        return self.name
+    def _combination(self, noisy: bool, folded: bool) -> Combination:
+        return "sense"
+
+
+class Grappa(Fourier):
+    """GRAPPA in 2D and in 3D, also with CAIPI. ESPIRiT maps then combine the coils, so the image keeps its phase."""
+
+    name: ClassVar[str] = "grappa"
+
+    kernel_damping: float = Field(
+        default=1e-4, ge=0, le=10, description="of the kernels' fit, relative to the mean power"
+    )
+
+    def _combination(self, noisy: bool, folded: bool) -> Combination:
+        return "grappa"
+
+    def _recipe(self, combination: Combination, kspace: KSpace) -> Recipe:
+        return replace(super()._recipe(combination, kspace), strength=self.kernel_damping)
+
+    def _choice(self, kspace: KSpace, noisy: bool, folded: bool) -> tuple[Combination, Source | None]:
+        if not kspace.geometry.cartesian or kspace.multiband > 1:
+            other = "sense or split-slice-grappa" if kspace.geometry.cartesian else "sense"
+            raise InputError(
+                f"grappa fills the lines of a Cartesian single-band scan. For {kspace.timeline.name} use {other}."
+            )
+        return super()._choice(kspace, noisy, folded)
+
+
+class L1Wavelet(Fourier):
+    """SENSE with an L1 penalty on the image's wavelet coefficients."""
+
+    name: ClassVar[str] = "l1-wavelet"
+
+    strength: float = Field(default=0.3, ge=0, le=1000, description="the penalty's weight, relative to the noise")
+    iterations: int = Field(default=100, ge=1, le=10_000, description="of the proximal solver")
+
+    def _combination(self, noisy: bool, folded: bool) -> Combination:
+        return "l1-wavelet"
+
+    def _recipe(self, combination: Combination, kspace: KSpace) -> Recipe:
+        return replace(super()._recipe(combination, kspace), strength=self.strength)
+
+
+class TotalVariation(L1Wavelet):
+    """SENSE with an L1 penalty on the differences between neighbouring voxels."""
+
+    name: ClassVar[str] = "total-variation"
+
+    strength: float = Field(default=0.15, ge=0, le=1000, description="the penalty's weight, relative to the noise")
+
+    def _combination(self, noisy: bool, folded: bool) -> Combination:
+        return "total-variation"
 
 
 class Multishot(Fourier):
@@ -91,11 +222,10 @@ class Multishot(Fourier):
     phase_reference: PhaseReference = Field(default="fixed", description="off, fixed or per-frame")
     partial_fourier: Formation = Field(default="conjugate", description="zero, conjugate, homodyne or pocs")
 
-    def _combination(self, noisy: bool, undersampled: bool) -> str:
-        return "sense" if undersampled else "rss"
+    def _combination(self, noisy: bool, folded: bool) -> Combination:
+        return "sense" if folded else "rss"
 
-    def plan(self, raw: RawData) -> Reconstruction:
-        layout = Layout(raw.timeline)
-        unreferenced = self.phase_reference == "fixed" and not (layout.reference & ~layout.imaging).any()
+    def imaging(self, kspace: KSpace) -> Imaging:
+        unreferenced = self.phase_reference == "fixed" and not (kspace.reference & ~kspace.imaging).any()
         off = unreferenced or not self.ghost_correction
-        return Fourier.plan(self.model_copy(update={"phase_reference": "off"}) if off else self, raw)
+        return Fourier.imaging(self.model_copy(update={"phase_reference": "off"}) if off else self, kspace)

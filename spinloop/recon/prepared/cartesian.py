@@ -1,150 +1,177 @@
-"""Cartesian scans, EPI included: root sum of squares, or SENSE with ESPIRiT maps."""
+"""Cartesian scans, EPI included: from readouts to lines on a grid."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import sigpy as sp
 
-from spinloop.data.raw import RawData
-from spinloop.errors import InputError
-from spinloop.formats.scans import read_raw
-from spinloop.kspace.record import Layout
-from spinloop.parallel import thread_map
-from spinloop.recon.calibration.espirit import SMALLEST_CALIBRATION, espirit, own_scale
+from spinloop.kspace.counting import groups, numbered
+from spinloop.kspace.coverage import between_lines, has_gaps, spanned
+from spinloop.kspace.record import KSpace
+from spinloop.recon.epi.corrections import Corrections
 from spinloop.recon.epi.lines import Lines, units
 from spinloop.recon.epi.shots import Shots
 from spinloop.recon.epi.unnavigated import focus_by_image, focus_by_reference
-from spinloop.recon.field import field_on, unwarping
-from spinloop.recon.interpolation import refined
-from spinloop.recon.methods.options import Options
-from spinloop.recon.operators.sense import CartesianSense
-from spinloop.recon.partial_fourier import form_image
-from spinloop.recon.solvers.iterative import least_squares
+from spinloop.recon.operators.model import Sampling
 
 
-def has_gaps(mask: np.ndarray) -> bool:
-    """Whether lines are missing between others, and not only at an edge as under partial Fourier."""
-    return any(np.any(np.diff(np.flatnonzero(row)) > 1) for rows in (mask, mask.T) for row in rows)
+@dataclass(frozen=True, eq=False)
+class Gridded:
+    """One image's `lines` (coil, x, ky, kz), of which those in `mask` (ky, kz) hold the readouts `adcs`."""
 
+    kspace: KSpace
+    adcs: np.ndarray
+    lines: np.ndarray
+    mask: np.ndarray
 
-def calibration_width(mask: np.ndarray) -> int:
-    """The size of the largest square around the centre in which all lines were read."""
-    width = 0
-    while width < min(24, max(mask.shape)):
-        spans = tuple(
-            slice(max(n // 2 - (width + 1) // 2, 0), n // 2 - (width + 1) // 2 + width + 1) for n in mask.shape
+    def _per_line(self, values: np.ndarray) -> np.ndarray:
+        """(…, ky, kz) from `values` (…, adc), and zero where no line was read."""
+        line = self.kspace.line[self.adcs]
+        own = np.all((line >= 0) & (line < self.mask.shape), axis=1)
+        out = np.zeros((*values.shape[:-1], *self.mask.shape), values.dtype)
+        out[..., line[own, 0], line[own, 1]] = values[..., own]
+        return out
+
+    @cached_property
+    def _heights(self) -> np.ndarray:
+        """Of the bands above the lowest, in m."""
+        positions = self.kspace.bands(self.adcs[0])[0]
+        return positions - positions[0]
+
+    @cached_property
+    def _read(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each ADC, k along the readout at its middle, and its step across it, in 1/m."""
+        paths, axis = self.kspace.paths, self.kspace.geometry.axes[0]
+        return paths.middle[self.adcs] @ axis, paths.chord[self.adcs] @ axis
+
+    @cached_property
+    def _tilt(self) -> np.ndarray:
+        return self.kspace.paths.kz[self.adcs, 1] / self._read[1]
+
+    @property
+    def tilted(self) -> bool:
+        """Whether a gradient along the slice axis shifts the bands along the readout (VAT)."""
+        return bool(np.abs(self._tilt).max() * self._heights[-1] > 0.02 * self.kspace.geometry.voxel_size[0])
+
+    @cached_property
+    def bands(self) -> np.ndarray:
+        """(band, ky, kz): the factor of each band in the middle of each line, and 0 for lines not read."""
+        if len(self._heights) == 1:
+            return self.mask[None].astype(np.complex64)
+        trajectory = self.kspace.trajectory
+        kinds, kind = np.unique(trajectory.selection[self.adcs], return_inverse=True)
+        factors = np.array([trajectory.selections[own].factors for own in kinds])[kind].T
+        kz = self.kspace.paths.kz[self.adcs, 0] - self._tilt * self._read[0]
+        return self._per_line(factors * np.exp(-2j * np.pi * np.outer(self._heights, kz))).astype(np.complex64)
+
+    @cached_property
+    def _pace(self) -> np.ndarray:
+        """For each ADC, the time that k takes for 1/m along the readout; negative if it runs backwards."""
+        timeline = self.kspace.timeline
+        return timeline.adc_dwells[self.adcs] * (np.diff(timeline.sample_offsets)[self.adcs] - 1) / self._read[1]
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """(ky, kz): when each line crosses kx = 0, in s from the echo. Those not read lie between their neighbours."""
+        begin = self.kspace.timeline.adc_starts[self.adcs] - self.kspace.trajectory.refocused[self.adcs]
+        crossing = begin + self._pace * (self._read[1] / 2 - self._read[0])
+        times = between_lines(self._per_line(crossing), self._per_line(np.ones(len(begin), bool)))
+        return np.round(times - times[tuple(np.array(times.shape) // 2)], 7) + 0.0
+
+    def shift_per_hertz(self) -> float:
+        """By how many voxels an off-resonance of 1 Hz moves the image along the readout. Lines both ways cancel."""
+        return float(abs(self._pace.mean()) / self.kspace.geometry.voxel_size[0])
+
+    def samples(self) -> tuple[Sampling, np.ndarray]:
+        """The lines as samples (coil, sample) for the general operator."""
+        g, offset = self.kspace.geometry, self.kspace.read_offset
+        index = np.arange(g.matrix[0]) - g.matrix[0] // 2
+        ramp = np.exp(-2j * np.pi * offset * index / len(index)).astype(np.complex64)
+        data = sp.fft(self.lines[:, :, self.mask] * ramp[:, None], axes=(1,)).reshape(len(self.lines), -1)
+        kx, lines = (index + offset)[:, None], np.argwhere(self.mask) - g.matrix[1:] // 2
+        k = np.stack(np.broadcast_arrays(kx, *lines.T), axis=-1).reshape(-1, 3)[:, : max(g.dimensions, 2)]
+        pace, tilt = (self._per_line(own)[self.mask] for own in (self._pace, self._tilt))
+        times = self.times[self.mask] + np.where(pace, pace, self._pace.mean()) * kx / g.fov[0]
+        bands = self.bands[:, None, self.mask] * np.exp(
+            -2j * np.pi * self._heights[:, None, None] * tilt * kx / g.fov[0]
         )
-        if not mask[spans].all():
-            break
-        width += 1
-    return width
+        return Sampling(k, times.ravel(), bands.reshape(len(bands), -1), np.ones(len(k), np.float32)), data
+
+    def filled(self, lines: np.ndarray, mask: np.ndarray) -> "Gridded":
+        return replace(self, lines=lines, mask=mask)
+
+    def mixed(self, matrix: np.ndarray) -> "Gridded":
+        """With the coils combined by this `matrix`."""
+        return replace(self, lines=np.tensordot(matrix, self.lines, 1))
+
+    def spans(self) -> list[np.ndarray]:
+        """For each axis the cells that the lines span, from -n // 2 up. Partial Fourier leaves out the rest."""
+        g, (middle, chord) = self.kspace.geometry, self._read
+        cells = np.arange(g.matrix[0]) - g.matrix[0] // 2 + self.kspace.read_offset
+        read = np.abs(cells - middle[0] * g.fov[0]) <= abs(chord[0]) * g.fov[0] / 2 + 0.5
+        read |= abs(middle[0]) * g.fov[0] < 1  # Samples on the ramps stop short on both sides alike.
+        across = [spanned((self.mask.sum(axis=axis) > 0)[:, None])[:, 0] for axis in (1, 0)]
+        return [read, *across]
 
 
 class Cartesian:
-    """The steps are: regridding and odd/even phase, `Shots`, the transform, partial Fourier, interpolation, coils.
+    """Regrids the lines of `kspace`, removes their odd/even phase, and aligns their shots.
 
-    `geometry` is the grid of the images, and `notes` holds what was estimated from the data.
+    `notes` holds what was estimated from the data.
     """
 
-    def __init__(self, raw: RawData, layout: Layout, white: np.ndarray, options: Options) -> None:
-        self.layout, self.white, self.options, g = layout, white, options, layout.geometry
-        linear = options.ghost_correction and options.phase_reference == "off"
-        self.lines, self.notes = Lines(raw, layout, linear, options.gradient_delay or 0.0), dict[str, float]()
-        self.undersampled = has_gaps(self._grid(next(adcs for adcs in layout.images if len(adcs)))[1])
-        if linear and options.reference:
-            self.notes = focus_by_reference(self.lines, read_raw(options.reference), options.gradient_delay is None)
-        elif linear and options.gradient_delay is None and not self.undersampled:
+    def __init__(self, kspace: KSpace, corrections: Corrections) -> None:
+        self.kspace, self.corrections, self.notes = kspace, corrections, dict[str, float]()
+        linear = corrections.ghosts and corrections.phase_reference == "off"
+        self.lines = Lines(kspace, linear, corrections.gradient_delay or 0.0)
+        if linear and corrections.blind:
+            self.notes = focus_by_reference(self.lines, corrections.blind, corrections.gradient_delay is None)
+        elif linear and corrections.gradient_delay is None and not skips_lines(kspace):
             self.notes = focus_by_image(self.lines)
-        self._shots = Shots(self.lines, options.navigators, options.phase_reference)
-        if options.field_map and (self.undersampled or g.dimensions != 2):
-            raise InputError("A field map corrects 2D scans in which no lines are skipped. Leave it out.")
-        self._field = field_on(options.field_map, g) if options.field_map else None
-        self._unwarpings: dict[tuple[int, bytes], np.ndarray] = {}
-        self._factors = options.factors(g)
-        self.geometry = replace(g, matrix=g.matrix * self._factors)
+        self._shots = Shots(self.lines, corrections.navigators, corrections.phase_reference)
 
-    @cached_property
-    def _offset(self) -> float:
-        """Half a cell if the readout has an even size and straddles k = 0, which makes its band symmetric."""
-        g = self.layout.geometry
-        k = self.layout.trajectory.k(np.flatnonzero(self.layout.imaging)[:1]) @ g.axes[0] * g.fov[0]
-        return 0.5 * (g.matrix[0] % 2 == 0 and np.abs(k).min() > 0.1)
+    def images(self, numbers: range | list[int]) -> list["Pending"]:
+        """The numbered images of `kspace.images`, which must be asked for in their order."""
+        images = [self.kspace.images[number] for number in numbers]
+        adcs = np.sort(np.concatenate(images))
+        profiles = self.lines.profiles(adcs)
+        return [
+            Pending(self.lines, own, self._shots.corrected(profiles[:, np.searchsorted(adcs, own)], own))
+            for own in images
+        ]
 
-    def _grid(self, adcs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.lines.gridded(self.lines.profiles(adcs), adcs)
+    def gridded(self, adcs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lines and the mask of any of one packet's readouts."""
+        volumes = groups(numbered(self.kspace.volume[adcs]), adcs)
+        profiles = [self._shots.corrected(self.lines.profiles(own), own) for own in volumes]
+        return self.lines.gridded(np.concatenate(profiles, axis=1), np.concatenate(volumes))
 
-    @cached_property
-    def _maps(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each slice the whitened maps (coil, x, y, z), and the factor to the coils' own scale."""
-        layout, slices = self.layout, len(self.layout.geometry.positions)
-        crop = 0.5 if self.undersampled else 0.0
+    def units(self, matrix: np.ndarray) -> np.ndarray:
+        """The factor from a solver's image, interpolated to `matrix`, to relaxed water."""
+        return units(self.kspace.geometry, matrix)
 
-        def calibrate(lines: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-            grid, width = np.tensordot(self.white, lines[0], 1), calibration_width(lines[1])
-            if width < min(SMALLEST_CALIBRATION, len(lines[1])):
-                raise InputError(
-                    f"SENSE needs {SMALLEST_CALIBRATION} neighbouring lines at the centre of k-space, and the scan has "
-                    f"{width}. Add reference lines with the label REF, or use the method rss, which leaves aliasing."
-                )
-            if grid.shape[3] == 1:
-                maps = espirit(sp.fft(grid[..., 0], axes=(1,)), width, crop)[..., None]
-            else:
-                maps = np.stack(thread_map(lambda x: espirit(grid[:, x], width, crop), range(grid.shape[1])), axis=1)
-            return maps, own_scale(maps, self.white)
 
-        sources = []
-        for number in range(slices):
-            reference = np.flatnonzero(layout.reference & (layout.slice == number))
-            if len(reference) and self.options.phase_reference == "off":
-                frame = layout.timeline.label("REP")[reference]
-                sources.append(self._grid(reference[frame == frame[0]]))
-            else:
-                adcs = next(adcs for adcs in layout.images[number::slices] if len(adcs))
-                sources.append(self.lines.gridded(self._shots.corrected(self.lines.profiles(adcs), adcs), adcs))
-        return thread_map(calibrate, sources, "Coil maps")
+@dataclass(frozen=True, eq=False)
+class Pending:
+    """An image's corrected profiles. Calling it grids them, which threads may do side by side."""
 
-    def _unwarped(self, grid: np.ndarray, read: np.ndarray, adcs: np.ndarray, number: int) -> np.ndarray:
-        assert self._field is not None
-        timeline, line, times = self.layout.timeline, self.layout.line[adcs, 0], np.zeros(len(read))
-        own = (line >= 0) & (line < len(read))
-        times[line[own]] = (timeline.adc_starts[adcs] - self.layout.trajectory.origins[adcs, 3])[own]
-        times = np.round(times - times[len(read) // 2], 7) * read + 0.0
-        if (key := (number, times.tobytes())) not in self._unwarpings:
-            self._unwarpings[key] = unwarping(self._field[..., number], times, read)
-        return (self._unwarpings[key] @ grid[..., 0].transpose(1, 2, 0)).transpose(2, 0, 1)[..., None]
+    lines: Lines
+    adcs: np.ndarray
+    profiles: np.ndarray
 
-    def _image(self, profiles: np.ndarray, adcs: np.ndarray, number: int, sense: bool) -> np.ndarray:
-        grid, mask = self.lines.gridded(profiles, adcs)
-        if sense and has_gaps(mask):
-            maps, data = self._maps[number][0], np.tensordot(self.white, grid, 1)
-            images = least_squares(CartesianSense(maps, mask), data, self.options.damping, self.options.iterations)[
-                None
-            ]
-        else:
-            plain = self._field is None
-            images = sp.ifft(grid, axes=(2, 3)) if plain else self._unwarped(grid, mask[:, 0], adcs, number)
-            if sense:
-                images = np.sum(self._maps[number][0].conj() * np.tensordot(self.white, images, 1), axis=0)[None]
-        for axis, read in ((2, mask.sum(axis=1) > 0), (3, mask.sum(axis=0) > 0)):
-            spanned = np.maximum.accumulate(read) & np.maximum.accumulate(read[::-1])[::-1]
-            images = form_image(images, spanned, self.options.partial_fourier, axis)
-        images = refined(images * self._maps[number][1] if sense else images, self._factors, self._offset)
-        images = images * units(self.layout.geometry, self.geometry.matrix)
-        return images[0] if len(images) == 1 else np.linalg.norm(images, axis=0)
+    def __call__(self) -> Gridded:
+        return Gridded(self.lines.kspace, self.adcs, *self.lines.gridded(self.profiles, self.adcs))
 
-    def chunks(self, sense: bool) -> Iterator[np.ndarray]:
-        layout, geometry = self.layout, self.geometry
-        slices = len(geometry.positions)
-        if sense:
-            self._maps  # noqa: B018 (made before the threads need them)
-        for part in geometry.chunks(layout.volumes):
-            images = layout.images[part.start * slices : part.stop * slices]
-            adcs = np.sort(np.concatenate(images))
-            profiles = self.lines.profiles(adcs)
-            tasks = [
-                (self._shots.corrected(profiles[:, np.searchsorted(adcs, own)], own), own, number % slices, sense)
-                for number, own in enumerate(images)
-            ]
-            yield geometry.stack(thread_map(lambda task: self._image(*task), tasks))
+
+def lines_read(line: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """The mask (ky, kz) of the indices `line` (adc, 2)."""
+    mask = np.zeros(shape, bool)
+    mask[tuple(line[np.all((line >= 0) & (line < shape), axis=1)].T)] = True
+    return mask
+
+
+def skips_lines(kspace: KSpace) -> bool:
+    """Whether any image of a Cartesian scan has gaps between its lines."""
+    kinds = {len(adcs): adcs for adcs in reversed(kspace.images) if len(adcs)}
+    return any(has_gaps(lines_read(kspace.line[adcs], kspace.geometry.matrix[1:])) for adcs in kinds.values())

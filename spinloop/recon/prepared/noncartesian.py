@@ -1,21 +1,19 @@
-"""Any trajectory, by density-weighted least squares on the NUFFT."""
+"""Scans on any other trajectory: from readouts to samples, weighted by their density."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-import sigpy as sp
 
-from spinloop.data.raw import RawData
-from spinloop.errors import InputError
-from spinloop.kspace.record import Layout
-from spinloop.recon.calibration.espirit import espirit, own_scale
+from spinloop.kspace.coverage import is_sparse
+from spinloop.kspace.record import KSpace
 from spinloop.recon.epi.autofocus import STEP, Focus, autofocus, radial_delay
-from spinloop.recon.interpolation import refined
-from spinloop.recon.methods.options import Options
+from spinloop.recon.epi.corrections import Corrections
 from spinloop.recon.operators.fourier import Nufft
-from spinloop.recon.operators.sense import NonuniformSense
-from spinloop.recon.solvers.iterative import least_squares
+from spinloop.recon.operators.model import Sampling
+
+_KEPT = 64  # Trajectories whose weights are remembered.
 
 
 def density_weights(k: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -31,38 +29,52 @@ def density_weights(k: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return weights
 
 
+@dataclass(frozen=True, eq=False)
+class Scattered:
+    """One image's `data` (coil, sample), times the weights of its `sampling`, for a grid of this `matrix`."""
+
+    sampling: Sampling
+    data: np.ndarray
+    matrix: np.ndarray
+
+    def samples(self) -> tuple[Sampling, np.ndarray]:
+        return self.sampling, self.data
+
+    def mixed(self, matrix: np.ndarray) -> "Scattered":
+        """With the coils combined by this `matrix`."""
+        return replace(self, data=matrix @ self.data)
+
+    def spans(self) -> list[np.ndarray]:
+        """For each axis the part of k-space that the samples span. Only a stack can leave out one side."""
+        spans, k = [np.ones(n, bool) for n in self.matrix], self.sampling.k
+        if k.shape[1] == 3:
+            cells = np.arange(self.matrix[2]) - self.matrix[2] // 2
+            spans[2] = (cells > k[:, 2].min() - 0.75) & (cells < k[:, 2].max() + 0.75)
+        return spans
+
+
 class NonCartesian:
-    """Minimises ‖√w (A x - y)‖² + damping ‖x‖², for each coil alone or through ESPIRiT maps."""
+    """Corrects the gradient delay of `kspace` where that can be estimated. `notes` holds the estimate."""
 
-    undersampled = False
-
-    def __init__(self, raw: RawData, layout: Layout, white: np.ndarray, options: Options) -> None:
-        g = layout.geometry
-        for key in ("reference", "field_map", "navigators", "phase_reference", "partial_fourier"):
-            if getattr(options, key) != Options.model_fields[key].default:
-                raise InputError(f"The setting '{key}' is for Cartesian scans, and {raw.timeline.name} is none.")
-        self.raw, self.layout, self.white = raw, layout, white
-        self.damping, self.iterations = options.damping, options.iterations
-        self.shape, self._factors = tuple(g.matrix[: g.dimensions].tolist()), options.factors(g)
-        self.geometry, self.notes = replace(g, matrix=g.matrix * self._factors), dict[str, float]()
-        self._weights = np.zeros((0, len(self.shape))), np.zeros(0)
-        self._maps: dict[int, np.ndarray] = {}
-        self._focus = Focus(options.gradient_delay or 0.0)
-        if options.ghost_correction and options.gradient_delay is None and g.dimensions == 2:
-            middle = layout.images[len(g.positions) // 2 :]
-            self._estimate(next(filter(len, middle)))
+    def __init__(self, kspace: KSpace, corrections: Corrections) -> None:
+        self.kspace, self.corrections, self.notes, g = kspace, corrections, dict[str, float](), kspace.geometry
+        self.shape = tuple(g.matrix[: g.dimensions].tolist())
+        self._weights: dict[bytes, np.ndarray] = {}
+        self._focus = Focus(corrections.gradient_delay or 0.0)
+        if corrections.ghosts and corrections.gradient_delay is None and g.dimensions == 2:
+            self._estimate(next(filter(len, kspace.images[len(kspace.packets) // 2 :])))
 
     def _k(self, adcs: np.ndarray, delay: float) -> np.ndarray:
         """In cells."""
-        g = self.layout.geometry
-        return (self.layout.trajectory.k(adcs, delay) @ g.axes.T * g.fov)[:, : g.dimensions]
+        g = self.kspace.geometry
+        return (self.kspace.trajectory.k(adcs, delay) @ g.axes.T * g.fov)[:, : g.dimensions]
 
     def _velocity(self, adcs: np.ndarray) -> np.ndarray:
         return (self._k(adcs, -1e-7) - self._k(adcs, 1e-7)) / 2e-7
 
     def _estimate(self, adcs: np.ndarray) -> None:
         """Focus an echo-planar or a radial scan. On other paths a delay cannot be told from off-resonance."""
-        velocity, data, k = self._velocity(adcs), self.raw.read(adcs), self._k(adcs, 0)
+        velocity, data, k = self._velocity(adcs), self.kspace.samples(adcs), self._k(adcs, 0)
         speed = np.linalg.norm(velocity, axis=1)
         along = np.abs(velocity) > 0.95 * speed[:, None]
         axis = int(np.argmax(along.mean(axis=0)))
@@ -83,36 +95,43 @@ class NonCartesian:
             return
         self.notes = {"gradient_delay": self._focus.delay}
 
-    def _image(self, adcs: np.ndarray, number: int, sense: bool) -> np.ndarray:
-        g = self.layout.geometry
-        if not len(adcs):
-            return np.zeros(self.geometry.matrix, np.float32)
-        k = self._k(adcs, self._focus.delay)
+    def scattered(self, adcs: np.ndarray, data: np.ndarray) -> Scattered:
+        """The `data` of `adcs`, which may span several frames, without the samples beyond the grid."""
+        kspace, g = self.kspace, self.kspace.geometry
+        k, owner = self._k(adcs, self._focus.delay), kspace.timeline.sample_places(adcs)[0]
         inside = (np.abs(k) <= np.array(self.shape) / 2 + 0.01).all(axis=1)
-        k = k[inside]
-        if k.shape != self._weights[0].shape or not np.allclose(k, self._weights[0], atol=1e-3):
-            self._weights = k, np.sqrt(density_weights(k, self.shape))
-        root = self._weights[1]
-        data = self.raw.read(adcs)[:, inside] * root
+        if (key := kspace.paths.number[adcs].tobytes()) not in self._weights or len(self._weights[key]) != inside.sum():
+            self._weights = dict(list(self._weights.items())[-_KEPT:])
+            self._weights[key] = np.sqrt(density_weights(k[inside], self.shape))
+        root = self._weights[key]
         if phase := np.mean(self._focus.phase):
-            data = (data * np.exp(-1j * phase * np.sign(self._velocity(adcs)[inside, self._axis]))).astype(np.complex64)
-        if sense:
-            data = self.white @ data
-        if not sense or number not in self._maps:
-            each = NonuniformSense((len(data), *self.shape), k, root)
-            images = least_squares(each, data, self.damping, self.iterations)
-        if sense:
-            if number not in self._maps:
-                self._maps[number] = espirit(sp.fft(images, axes=range(1, images.ndim)), 24 if g.dimensions < 3 else 12)
-            maps = self._maps[number]
-            image = least_squares(NonuniformSense(maps, k, root), data, self.damping, self.iterations)
-            images = image[None] * own_scale(maps, self.white)
-        images = refined(images.reshape(-1, *g.matrix), self._factors)
-        image = images[0] if len(images) == 1 else np.linalg.norm(images, axis=0)
-        return image / np.float32(np.prod(g.voxel_size) * 1e9 * np.sqrt(np.prod(self.shape)))
+            data = data * np.exp(-1j * phase * np.sign(self._velocity(adcs)[:, self._axis])).astype(np.complex64)
+        times = kspace.timeline.sample_times(adcs) - kspace.trajectory.refocused[owner]
+        times -= times[np.argmin(np.linalg.norm(k, axis=1))]
+        heights, bands = kspace.bands(adcs[0])[0] - kspace.bands(adcs[0])[0][0], np.ones((1, len(k)))
+        if len(heights) > 1:
+            factors = np.array([kspace.bands(adc)[1] for adc in adcs])[np.searchsorted(adcs, owner)].T
+            bands = factors * np.exp(-2j * np.pi * np.outer(heights, kspace.k(adcs)[:, 2]))
+        return Scattered(Sampling(k[inside], times[inside], bands[:, inside], root), data[:, inside] * root, g.matrix)
 
-    def chunks(self, sense: bool) -> Iterator[np.ndarray]:
-        layout, slices = self.layout, len(self.layout.geometry.positions)
-        for part in self.geometry.chunks(layout.volumes):
-            numbers = range(part.start * slices, part.stop * slices)
-            yield self.geometry.stack([self._image(layout.images[n], n % slices, sense) for n in numbers])
+    def images(self, numbers: range | list[int]) -> list[Callable[[], Scattered]]:
+        """The numbered images of `kspace.images`."""
+        images = [self.kspace.images[number] for number in numbers]
+        ready = [self.scattered(adcs, self.kspace.samples(adcs)) for adcs in images]
+        return [partial(replace, own) for own in ready]
+
+    def units(self, matrix: np.ndarray) -> np.ndarray:
+        """The factor from a solver's image, interpolated to `matrix`, to relaxed water."""
+        return np.array(1 / (np.prod(self.kspace.geometry.voxel_size) * 1e9 * np.sqrt(np.prod(self.shape))), np.float32)
+
+
+def cells(kspace: KSpace, adcs: np.ndarray) -> np.ndarray:
+    """k (sample, axis) of `adcs` in cycles per field of view, along the encoded axes."""
+    return (kspace.k(adcs) * kspace.geometry.fov)[:, : kspace.geometry.dimensions]
+
+
+def is_undersampled(kspace: KSpace) -> bool:
+    """Whether the first or the smallest image of a non-Cartesian scan breaks the Nyquist limit."""
+    images = list(filter(len, kspace.images))
+    kinds = {len(adcs): adcs for adcs in (min(images, key=len), images[0])}
+    return any(is_sparse(cells(kspace, adcs)) for adcs in kinds.values())

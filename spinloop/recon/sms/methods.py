@@ -12,10 +12,12 @@ from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
 from spinloop.formats.scans import read_raw
 from spinloop.parallel import serial, spans, track
-from spinloop.recon.method import Method, Reconstruction
+from spinloop.recon.calibration.grappa import Grappa
+from spinloop.recon.method import Reconstruction, Sorting
+from spinloop.recon.methods.aids import warn_of_unused
 from spinloop.recon.sms.aliasing import Aliasing, contrasts_in_plane
-from spinloop.recon.sms.grappa import PlaneGrappa, SliceGrappa
-from spinloop.recon.sms.scan import MultibandScan, calibration_shots, multiband_layout, to_images
+from spinloop.recon.sms.grappa import SliceGrappa
+from spinloop.recon.sms.scan import MultibandScan, to_images
 from spinloop.recon.sms.unfolding import Mspecs, Unfolding
 
 Reader = Callable[[np.ndarray], np.ndarray]
@@ -24,6 +26,7 @@ Reader = Callable[[np.ndarray], np.ndarray]
 Separator = Callable[[Reader, np.ndarray], np.ndarray]
 """The shifted bands (frame, band, x, y) of consecutive numbered frames."""
 
+_SAME_TE = 2e-3  # s
 _VOXELS = 2**22  # In the frames that are separated at a time.
 
 
@@ -60,26 +63,29 @@ class Packet:
         return self.scan.unshifted(images * self.scale, self.number)
 
 
-class _Multiband(Method):
+class _Multiband(Sorting):
     reference: str | None = Field(default=None, description="raw data with the calibration; by default the data's")
     ghost_correction: bool = Field(default=True, description="by each slice's shot without blips")
 
     def check(self, timeline: Timeline) -> None:
-        multiband_layout(timeline)
-        self._check_calibration(
-            calibration_shots(multiband_layout(read_raw(self.reference).timeline if self.reference else timeline))
-        )
+        self.check_scan(RawData.announced(timeline, read_raw(self.reference).coils if self.reference else 2))
 
-    def _check_calibration(self, shots: np.ndarray) -> None:
-        """Any will do."""
+    def check_scan(self, raw: RawData) -> None:
+        self._scan(raw)
+
+    def _scan(self, raw: RawData) -> MultibandScan:
+        return MultibandScan(
+            self.sorted(raw), read_raw(self.reference) if self.reference else None, self.ghost_correction
+        )
 
     def separator(self, packet: Packet) -> Separator:
         raise NotImplementedError
 
     def plan(self, raw: RawData) -> Reconstruction:
-        self.check(raw.timeline)
-        scan = MultibandScan(raw, read_raw(self.reference) if self.reference else None, self.ghost_correction)
-        geometry, volumes = scan.geometry, scan.layout.volumes
+        scan = self._scan(raw)
+        scan.kspace.warn()
+        warn_of_unused(raw, [scan.source.timeline], self.name)
+        geometry, volumes = scan.geometry, scan.kspace.volumes
 
         def chunks() -> Iterator[np.ndarray]:
             packets = [Packet(scan, number) for number in track(range(scan.packets), "Calibrating", scan.packets)]
@@ -89,11 +95,11 @@ class _Multiband(Method):
                 out = np.empty((len(frames), geometry.shape[2], *geometry.shape[:2]), np.complex64)
                 for packet, separate in zip(packets, separators, strict=True):
                     bands = separate(lambda own, number=packet.number: scan.frames(number, own), frames)  # type: ignore[misc]
-                    out[:, packet.number :: scan.packets] = packet.finished(bands)
+                    out[:, scan.kspace.packets[packet.number]] = packet.finished(bands)
                 for part in parts[group]:
                     yield out[part.start - frames[0] : part.stop - frames[0]].transpose(2, 3, 1, 0)
 
-        return Reconstruction(self.name, scan.layout, geometry, chunks)
+        return Reconstruction(self.name, scan.kspace, geometry, chunks)
 
 
 class SmsSense(_Multiband):
@@ -117,9 +123,14 @@ class Bayesian(_Multiband):
     window: int = Field(default=1, ge=1, le=16, description="excitations that make one image")
     seed: int = Field(default=0, ge=0, description="of the bootstrap")
 
-    def _check_calibration(self, shots: np.ndarray) -> None:
-        if shots.shape[1] < 2:
+    def _scan(self, raw: RawData) -> MultibandScan:
+        reference = read_raw(self.reference) if self.reference else None
+        scan = MultibandScan(self.sorted(raw), reference, self.ghost_correction, strict=True)
+        if scan.table.shape[1] < 2:
             raise InputError("mSPECS needs 2 or more calibration frames. Scan more, or use split-slice-grappa.")
+        if abs(scan.kspace.contrasts[-1].te - scan.source.contrasts[0].te) > _SAME_TE:
+            raise InputError("The prior of mSPECS needs frames with the calibration's TE. Use split-slice-grappa.")
+        return scan
 
     def model(self, packet: Packet) -> Mspecs:
         # A shot reads one line in R, so its folded image has R times the calibration's noise variance.
@@ -133,7 +144,7 @@ class Bayesian(_Multiband):
         return lambda read, frames: model(*packet.folded(read, frames, self.window), int(frames[0]))
 
 
-class Grappa(_Multiband):
+class PlainSliceGrappa(_Multiband):
     """Slice-GRAPPA, then each slice's own ghost correction and GRAPPA in the plane."""
 
     name: ClassVar[str] = "slice-grappa"
@@ -143,11 +154,15 @@ class Grappa(_Multiband):
 
     def separator(self, packet: Packet) -> Separator:
         scan, step = packet.scan, packet.scan.step
-        filling = [PlaneGrappa.fit(lines, step, self.damping) for lines in packet.lines] if step > 1 else []
+
+        @cache
+        def filling(offset: int) -> list[Grappa]:
+            mask = (np.arange(packet.lines.shape[2]) % step == offset)[:, None]
+            return [Grappa(lines[:, :, None], mask, self.damping, ~mask) for lines in packet.lines]
 
         @cache
         def kernel(pattern: int) -> tuple[SliceGrappa, np.ndarray]:
-            ghosts = scan.own_ghosts(packet.number, packet.offsets[pattern])
+            ghosts = scan.own_ghosts(packet.number, int(np.argmax(packet.which == pattern)))
             single = packet.lines[:, :, packet.offsets[pattern] :: step] / ghosts
             return SliceGrappa.fit(single, packet.factors[pattern], self.split, self.damping), ghosts
 
@@ -156,16 +171,16 @@ class Grappa(_Multiband):
             for pattern in np.unique(packet.which[frames]).tolist():
                 own, (apart, ghosts) = packet.which[frames] == pattern, kernel(pattern)
                 lines = apart(data[own]) * ghosts
-                if filling:
-                    bands = zip(filling, lines.swapaxes(0, 1), strict=True)
-                    lines = np.stack([fill(band, packet.offsets[pattern]) for fill, band in bands], axis=1)
+                if step > 1:
+                    bands = zip(filling(int(packet.offsets[pattern])), lines.swapaxes(0, 1), strict=True)
+                    lines = np.stack([fill(band) for fill, band in bands], axis=1)
                 out[own] = packet.combined(lines)
             return out
 
         return separate
 
 
-class SplitGrappa(Grappa):
+class SplitGrappa(PlainSliceGrappa):
     """Slice-GRAPPA with kernels that also block leakage between the slices."""
 
     name: ClassVar[str] = "split-slice-grappa"

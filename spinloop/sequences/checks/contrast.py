@@ -1,15 +1,13 @@
 """TE, TR and flip angles, as the waveforms give them."""
 
-import warnings
-
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from spinloop.data.events import Rf
 from spinloop.data.timeline import Timeline
-from spinloop.errors import InputWarning
 from spinloop.kspace.grid import spectrum
-from spinloop.kspace.record import Layout
+from spinloop.kspace.pulses import pulse_roles
+from spinloop.kspace.record import KSpace
 from spinloop.sequences.checks.verdict import Check, block_at
 
 _MOST_PULSES = 64
@@ -60,18 +58,18 @@ def _flips(timeline: Timeline, roles: np.ndarray) -> list[Check]:
 
 def checks(timeline: Timeline) -> list[Check]:
     """TE runs from an excitation to where its image crosses the centre of k-space, and TR to the slice's next."""
-    layout, centres, found = Layout(timeline), timeline.pulse_centres, []
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
-        adcs, times = (values.ravel() for values in layout.echoes) if layout.volumes else (np.zeros(0, int),) * 2
+    kspace, centres, found = KSpace(timeline), timeline.pulse_centres, []
+    roles = pulse_roles(timeline)
+    adcs, times = (values.ravel() for values in kspace.echoes) if kspace.volumes else (np.zeros(0, int),) * 2
     adcs, times = adcs[adcs >= 0], times[adcs >= 0]
     if len(adcs):
-        pulses = layout.trajectory.excitation[adcs]
+        pulses = kspace.trajectory.excitation[adcs]
         order = np.argsort(np.round(times - centres[pulses], 8), kind="stable")
         found.append(_measured("TE", timeline, (times - centres[pulses])[order], float(times[order[0]]), "s", "TE"))
-        excitations = np.flatnonzero(layout.trajectory.roles == "e")
+        excitations = np.flatnonzero(roles == "e")
         frequencies = timeline.per_pulse("frequency")
         own = excitations[frequencies[excitations] == frequencies[pulses[0]]]
-        imaged = np.isin(own, layout.trajectory.excitation[layout.imaging])
+        imaged = np.isin(own, kspace.trajectory.excitation[kspace.imaging])
         steps = np.diff(centres[own])
         steps = steps[imaged[1:] & imaged[:-1]] if imaged.sum() > 1 else steps[imaged[1:]]
         if len(steps):
@@ -81,4 +79,4 @@ def checks(timeline: Timeline) -> list[Check]:
     found += [
         Check(name, "not checked", note=why) for name, why in absent.items() if name not in [c.name for c in found]
     ]
-    return found + _flips(timeline, layout.trajectory.roles)
+    return found + _flips(timeline, roles)

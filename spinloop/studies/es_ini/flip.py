@@ -9,7 +9,7 @@ from scipy import fft
 
 from spinloop.data.raw import InMemory, RawData
 from spinloop.data.timeline import Timeline
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Phantom, Physiology, Tissue, head, head32
 from spinloop.phantoms.tissues import tissue
 from spinloop.pipeline.cluster import each
@@ -48,7 +48,7 @@ def full_solution(flip: np.ndarray, matter: Tissue) -> np.ndarray:
 def _echo(size: Size, grey: Tissue, flip: int) -> float:
     """The shifted echo of a cube at the centre of k-space, as a fraction of M0."""
     timeline = size.design("es-ini", flip_deg=flip, dummies=600, reference_repeats=0, frames=1)
-    layout = Layout(timeline)
+    layout = KSpace(timeline)
     adc = layout.echoes[0][0]
     spectrum = np.prod(np.sinc(layout.trajectory.k(adc) * _CUBE), axis=1) * grey.pd.item() * _CUBE**3 * 1e9
     centre, cube = np.argmax(spectrum), Phantom((_CUBE,) * 3, (grey,))
@@ -88,8 +88,8 @@ def _tsnr(raw: RawData, subject: Phantom) -> list[float]:
 
     The variance is that within the paper's 50 frames, and then that of all frames.
     """
-    layout = Layout(raw.timeline)
-    lines, white = Lines(raw, layout), whitener(head32().noise_covariance, raw.coils)
+    layout = KSpace(raw)
+    lines, white = Lines(layout), whitener(head32().noise_covariance, raw.coils)
     grey = richest(tissue_map(subject, "grey"), subject, layout.geometry)[..., 0]
 
     def pixels(adcs: np.ndarray) -> np.ndarray:

@@ -7,10 +7,11 @@ import numpy as np
 from spinloop.analysis.metrics import fwhm
 from spinloop.data.raw import InMemory, RawData
 from spinloop.data.timeline import Timeline
+from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Phantom, head8
 from spinloop.recon.noise import whitener
-from spinloop.recon.sms.methods import Bayesian, Grappa, Packet, SmsSense, SplitGrappa
-from spinloop.recon.sms.scan import MultibandScan, calibration_shots, multiband_layout
+from spinloop.recon.sms.methods import Bayesian, Packet, PlainSliceGrappa, SmsSense, SplitGrappa
+from spinloop.recon.sms.scan import MultibandScan
 from spinloop.sequences import design
 from spinloop.simulator import simulate
 from spinloop.studies.mspecs.setting import REST, SNR, TASK, Score, Setting
@@ -22,7 +23,7 @@ def noise_level(setting: Setting) -> tuple[float, np.ndarray]:
     timeline, white = setting.sequence("none", 2, 1), whitener(head8().noise_covariance, len(setting.maps))
     nothing = InMemory(np.zeros((len(white), timeline.sample_offsets[-1]), np.complex64), timeline.sample_offsets)
     noise = with_noise(RawData(timeline, len(white), nothing), head8())
-    sigma = MultibandScan(noise, ghost_correction=False).calibration(0).real.std()
+    sigma = MultibandScan(KSpace(noise), ghost_correction=False).calibration(0).real.std()
     full = sigma / np.linalg.norm(np.tensordot(white, setting.maps, 1), axis=0)
     level = float((setting.truth[0] / full)[setting.brain].mean() / SNR)
     return level, level * full
@@ -35,9 +36,9 @@ def played(
     shift, bands = case
     timeline = setting.sequence(shift, bands)
     raw = simulate(timeline, setting.subject, head8(), tolerance=setting.tolerance, stream=True)
-    stops = timeline.sample_offsets[[-1, multiband_layout(timeline).images[0].min()]]
+    stops = timeline.sample_offsets[[-1, KSpace(timeline).images[0].min()]]
     # The methods are linear in the frames, so frames without noise under the same calibration give the response.
-    scan, quiet = (MultibandScan(with_noise(raw, head8(), level, stop)) for stop in stops)
+    scan, quiet = (MultibandScan(KSpace(with_noise(raw, head8(), level, stop))) for stop in stops)
     packets, frames = [Packet(scan, number) for number in range(scan.packets)], np.arange(setting.frames)
 
     def stacked(parts: list[np.ndarray]) -> np.ndarray:
@@ -46,7 +47,7 @@ def played(
     lines = [scan.frames(p.number, frames) for p in packets]
     changes = [quiet.frames(p.number, TASK) - quiet.frames(p.number, REST) for p in packets]
     scores, cycle = {}, np.arange(len(REST))
-    for method in (Bayesian(), SmsSense(), Grappa(), SplitGrappa()):
+    for method in (Bayesian(), SmsSense(), PlainSliceGrappa(), SplitGrappa()):
         series, response, variance = [], [], []
         for p, own, change in zip(packets, lines, changes, strict=True):
             separate = method.separator(p)
@@ -64,8 +65,9 @@ def played(
 def _spread(timeline: Timeline) -> np.ndarray:
     """The image along x, 16 times finer than its voxels, of a thin rod through the first slice."""
     rod = Phantom.from_maps((1e-5, 1e-5, 2.5e-4), np.ones((1, 1, 41)), 1.0, 1.0)
-    shots = calibration_shots(multiband_layout(timeline))
-    line = simulate(timeline, rod).read(shots[0, 0, [shots.shape[2] // 2]])[0]
+    raw = simulate(timeline, rod)
+    shots = MultibandScan(KSpace(raw)).table
+    line = raw.read(shots[0, 0, [shots.shape[2] // 2]])[0]
     return np.abs(np.fft.fftshift(np.fft.ifft(line, 16 * len(line))))
 
 

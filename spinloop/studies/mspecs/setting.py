@@ -11,9 +11,9 @@ from spinloop.analysis import complex_z
 from spinloop.analysis.design import Design
 from spinloop.data.geometry import Geometry
 from spinloop.data.timeline import Timeline
+from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Phantom, head, head8
 from spinloop.phantoms.objects import Change
-from spinloop.recon.sms.scan import multiband_layout
 from spinloop.sequences import design
 from spinloop.simulator.truth import truth
 from spinloop.studies.scoring import gathered, tissue_map
@@ -69,7 +69,7 @@ class Setting:
     @cached_property
     def grid(self) -> Geometry:
         places = (np.arange(SLICES) - (SLICES - 1) / 2) * 0.24 / self.matrix
-        return replace(multiband_layout(self.sequence("none", 2, 1)).geometry, positions=places)
+        return replace(KSpace(self.sequence("none", 2, 1)).geometry, positions=places)
 
     @cached_property
     def maps(self) -> np.ndarray:
@@ -97,7 +97,7 @@ class Setting:
     @cached_property
     def truth(self) -> tuple[np.ndarray, np.ndarray]:
         """The image at rest, and its response to the task."""
-        layout = multiband_layout(self.sequence("none", 2, TASK[-1] + 1))
+        layout = KSpace(self.sequence("none", 2, TASK[-1] + 1))
         series = truth(layout, self.subject, head8(), geometry=self.grid).load().data.transpose(3, 2, 0, 1)
         return series[REST].mean(axis=0), (series[TASK] - series[REST]).mean(axis=0)
 

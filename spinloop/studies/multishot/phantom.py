@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from spinloop.analysis import fwhm, ghost_ratio, nrmse
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.parallel import track
 from spinloop.phantoms import Spins, bubble_grid
 from spinloop.phantoms.coils import uniform
@@ -52,7 +52,7 @@ def methods(findings: Findings, quick: bool) -> None:
         timeline = design("multishot-epi", overscan=overscan // METHODS[name]["shots"], frames=1, **METHODS[name])
         clean = simulate(timeline, bottle, tolerance=3e-3, imperfections=SCANNER)
         images = [reconstruct(with_noise(clean, uniform(), level)) for level in _NOISES]
-        ideal = truth(Layout(timeline), bottle, tolerance=3e-3).load().data
+        ideal = truth(KSpace(timeline), bottle, tolerance=3e-3).load().data
         inside = ndimage.binary_fill_holes(ndimage.binary_closing(ideal[..., 0] > 0.2 * ideal.max(), iterations=2))
         # Distortion moves the edge, so the ghosts are measured at some distance from it.
         inside = ndimage.binary_dilation(inside, iterations=2)

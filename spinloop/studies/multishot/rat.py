@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from spinloop.analysis import correlation_map, design_matrix, fit_glm, rcbv
 from spinloop.formats import Image, RawData
-from spinloop.kspace.record import Layout
+from spinloop.kspace.record import KSpace
 from spinloop.kspace.trajectory import task_start
 from spinloop.phantoms import Activation, ContrastAgent, Events, Phantom, rat_head, rat_loop
 from spinloop.phantoms.activation import REGIONS, region_map
@@ -92,10 +92,10 @@ def _with_task(anatomy: Phantom, events: Events, width: float = np.inf) -> Phant
     return anatomy.with_effects(Activation("whiskers", weight, events, _BOLD), RAT_PHYSIOLOGY)
 
 
-def _response(raw: RawData, **settings: str) -> tuple[Image, np.ndarray, np.ndarray]:
+def _response(raw: RawData, **settings: Any) -> tuple[Image, np.ndarray, np.ndarray]:
     """The series, the pixels with p < 0.005 by cross-correlation, and the percent change."""
     image = reconstruct(raw, "multishot", keep_phase=False, **settings)
-    layout = Layout(raw.timeline)
+    layout = KSpace(raw.timeline)
     times = layout.echoes[1][:, 0] + layout.lag - task_start(raw.timeline)
     significant = correlation_map(image.data, raw.stimuli["whiskers"].response(times))[1] < 0.005
     return (
@@ -107,7 +107,7 @@ def _response(raw: RawData, **settings: str) -> tuple[Image, np.ndarray, np.ndar
 
 def _peak(raw: RawData, subject: Phantom) -> float:
     """The largest percent change in the planted pixels."""
-    planted = gathered(subject.active["whiskers"], subject, Layout(raw.timeline).geometry) > 0
+    planted = gathered(subject.active["whiskers"], subject, KSpace(raw.timeline).geometry) > 0
     return float(_response(raw)[2][planted].max())
 
 
@@ -127,7 +127,7 @@ def blocks(findings: Findings, quick: bool) -> None:
         cases.items(), figure.subplots(2, 3).T, strict=True
     ):
         image, significant, change = _response(scan, **settings)
-        planted = gathered(subject.active["whiskers"], subject, Layout(scan.timeline).geometry) > 0
+        planted = gathered(subject.active["whiskers"], subject, KSpace(scan.timeline).geometry) > 0
         found, mean = significant & planted, image.data.mean(axis=3)
         sizes[name], maps[name] = (float(change[planted].mean()), float(change[found].mean()), int(found.sum())), change
         show(picture, mean, image.affine, 2, 0, cmap="gray", vmin=0)
@@ -168,7 +168,7 @@ def blocks(findings: Findings, quick: bool) -> None:
         findings,
         anatomy,
         maps["156 µm, fixed"],
-        gathered(fine.active["whiskers"], fine, Layout(raw.timeline).geometry) > 0,
+        gathered(fine.active["whiskers"], fine, KSpace(raw.timeline).geometry) > 0,
     )
 
 
@@ -177,7 +177,7 @@ def _blood_volume(findings: Findings, anatomy: Phantom, change: np.ndarray, plan
         _scan(subject, 0.1, seed, frames=1)
         for seed, subject in enumerate((anatomy, anatomy.with_effects(ContrastAgent(_RELAXIVITY))))
     ]
-    (before, after), grid = map(reconstruct, scans), Layout(scans[0].timeline).geometry
+    (before, after), grid = map(reconstruct, scans), KSpace(scans[0].timeline).geometry
     measured = rcbv(before.data, after.data, float(scans[0].timeline.definitions["TE"]))
     grey = gathered(tissue_map(anatomy, "grey"), anatomy, grid)
     true = (

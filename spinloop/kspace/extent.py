@@ -1,0 +1,158 @@
+"""The field of view and the matrix of a scan, from its trajectory and from what its file states."""
+
+import numpy as np
+
+from spinloop.data.geometry import Geometry
+from spinloop.kspace import grid
+from spinloop.kspace.counting import firsts
+from spinloop.kspace.paths import Paths
+from spinloop.kspace.readouts import Readouts
+
+_LARGEST_FOV = 2.0
+_USUAL_FOV = 0.256  # What a head needs, where the path is not Cartesian and its steps say little.
+_BEYOND_NYQUIST = 1.1  # Ramp-sampled lines are often a little too sparse on their flat top.
+_NARROW = 0.75
+_SETTING = "Set the reconstruction's 'fov' to settle it."
+
+
+def stated_triple(readouts: Readouts, key: str) -> np.ndarray:
+    """`FOV` or `Matrix` as the file gives it; NaN where it gives none that can be used."""
+    values = readouts.stated(key)
+    if values is None or len(values) != 3 or values.min() <= 0 or (key == "FOV" and values.max() > _LARGEST_FOV):
+        return np.full(3, np.nan)
+    return values.astype(float)
+
+
+class Extent:
+    """Measures the grid of the ADCs in `adcs`, one for each path. `doubts` collects what a user should be told.
+
+    `others` are reference lines, whose finer steps may reveal that those are accelerated. A `fov` (m, along the read,
+    phase and slice directions) overrules the file.
+    """
+
+    def __init__(
+        self,
+        paths: Paths,
+        adcs: np.ndarray,
+        others: np.ndarray,
+        directions: tuple[np.ndarray, int, bool],
+        fov: tuple[float, ...] | None,
+    ) -> None:
+        self._paths, self._adcs, self.doubts = paths, adcs, list[str]()
+        self._axes, self._dimensions, lines = directions
+        self._middle = paths.middle[adcs] @ self._axes.T
+        self._longest = paths.k(adcs[[np.argmax(np.linalg.norm(paths.chord[adcs], axis=1))]]) @ self._axes.T
+        self._supported = 1 / max(float(np.linalg.norm(np.diff(self._longest, axis=0), axis=1).max(initial=0)), 1e-9)
+        self._cartesian = lines
+        self._stacked = self._dimensions == 3 and np.abs(paths.chord[adcs] @ self._axes[2]).max() < grid.STILL
+        order = self._order()
+        self._stated = stated_triple(paths.readouts, "FOV")[order]
+        self._matrix = stated_triple(paths.readouts, "Matrix")[order]
+        if fov is not None:
+            self._stated[: len(fov)], self._matrix[: len(fov)] = fov, np.nan
+        along = np.abs(paths.chord[others] @ self._axes[0]) > 0.999 * np.linalg.norm(paths.chord[others], axis=1)
+        others = others[along][firsts(paths.number[others[along]])]
+        self._others = paths.middle[others] @ self._axes.T
+
+    def _order(self) -> np.ndarray:
+        """Which of a definition's three values stands for each axis: x, y and z, unless only their own order fits."""
+        fov, nearest = stated_triple(self._paths.readouts, "FOV"), grid.nearest_axes(self._axes)
+
+        def misfit(order: np.ndarray) -> float:
+            own = fov[order]
+            if not self._cartesian:
+                return abs(np.log(own[0] / own[1])) + float(self._dimensions < 3 and own[2] > own[:2].min())
+            found = [grid.lattice_of(self._middle[:, axis], own[axis]) for axis in range(1, self._dimensions)]
+            wrong = sum(pair is not None and pair[0] != own[axis] for axis, pair in enumerate(found, 1))
+            ratio = self._supported / own[0]
+            return (
+                wrong + float(ratio < 1 / _BEYOND_NYQUIST or ratio > 5) + 0.5 * float(abs(ratio - round(ratio)) > 0.02)
+            )
+
+        return np.arange(3) if np.isfinite(fov).all() and misfit(np.arange(3)) < misfit(nearest) - 0.1 else nearest
+
+    def _lattice(self, axis: int) -> tuple[float, float] | None:
+        k, stated = self._middle[:, axis], self._stated[axis]
+        found = grid.lattice_of(k, stated)
+        if found is None or abs(found[0] / stated - 1) < 0.01:
+            return found
+        finer = grid.lattice_of(np.concatenate([k, self._others[:, axis]]), np.nan)
+        found = finer if finer and abs((ratio := finer[0] / found[0]) - round(ratio)) < 0.01 else found
+        if np.isfinite(stated):
+            self._contradicted(axis, found[0])
+        return found
+
+    def _contradicted(self, axis: int, found: float) -> None:
+        self.doubts.append(
+            f"The stated field of view is {self._stated[axis] * 1e3:.4g} mm along the "
+            f"{('read', 'phase', 'slice')[axis]} axis, but the trajectory encodes {found * 1e3:.4g} mm, which is used."
+        )
+
+    def _read_fov(self, phase_fov: float) -> float:
+        stated, factor = self._stated[0], self._paths.readouts.stated("ReadoutOversamplingFactor")
+        whole = self._supported / (factor[0] if factor is not None and factor[0] >= 1 else 1)
+        if not np.isfinite(stated):
+            return whole
+        if stated == self._stated[1] and abs(phase_fov / stated - 1) > 0.01:  # Both are wrong alike.
+            return phase_fov if phase_fov <= _BEYOND_NYQUIST * self._supported else whole
+        if stated > _BEYOND_NYQUIST * self._supported:
+            self._contradicted(0, whole)
+            return whole
+        return float(stated)
+
+    def geometry(self, thickness: float, positions: np.ndarray) -> Geometry:
+        """The grid of slices of this `thickness` (infinite if the pulses select none) at `positions`."""
+        dimensions, fov, matrix, lattice = self._dimensions, self._stated.copy(), np.ones(3, int), np.zeros(3)
+        stepped = range(1, dimensions) if self._cartesian else range(2, 2 + self._stacked)
+        found = {axis: self._lattice(axis) for axis in stepped}
+        cartesian = self._cartesian and None not in found.values()
+        lattices = {axis: pair for axis, pair in found.items() if pair and (cartesian or (axis == 2 and self._stacked))}
+        for axis, pair in lattices.items():
+            fov[axis], lattice[axis] = pair
+            matrix[axis] = _size(self._middle[:, axis] * fov[axis])
+        if cartesian:
+            fov[0] = self._read_fov(fov[1])
+            k = self._longest[:, 0] * fov[0]
+            steps = np.abs(np.diff(k))
+            even = np.allclose(steps, 1, atol=1e-3)
+            matrix[0] = grid.size_for(k.min(), k.max()) if even else 2 * round(np.abs(k).max() + steps[0] / 2)
+        else:
+            some = self._adcs[:: max(len(self._adcs) // 2000, 1)]
+            reach = np.abs(self._paths.k(some) @ self._axes.T).max(axis=0)
+            reach[:2] = reach[: min(dimensions, 2)].max()
+            for axis in set(range(dimensions)) - lattices.keys():
+                fov[axis] = fov[axis] if np.isfinite(fov[axis]) else min(self._supported, _USUAL_FOV)
+                matrix[axis] = max(2 * round(reach[axis] * fov[axis] + 0.25), 2)
+        believed = np.isfinite(self._matrix) & (np.arange(3) < dimensions) & ~(np.abs(fov / self._stated - 1) > 0.01)
+        matrix[believed] = self._matrix[believed]
+        for axis in lattices:
+            # Lines from -n/2 + 1 to n/2 lie one step higher than the FFT's.
+            index = np.rint(self._middle[:, axis] * fov[axis] - lattice[axis]) + matrix[axis] // 2
+            lattice[axis] += float(index.max() == matrix[axis] and index.min() > 0)
+        if dimensions < 3:
+            fov[1] = fov[1] if np.isfinite(fov[1]) else fov[0] / matrix[0]
+            fov[2] = thickness if np.isfinite(thickness) else fov[2] if np.isfinite(fov[2]) else fov[0] / matrix[0]
+        self._doubt_the_unstated(fov, cartesian)
+        return Geometry(self._axes, fov, matrix, dimensions, cartesian, lattice, positions)
+
+    def _doubt_the_unstated(self, fov: np.ndarray, cartesian: bool) -> None:
+        if np.isfinite(self._stated[0]) or self._dimensions < 2:
+            return
+        given = self._paths.readouts.timeline.definitions.get("FOV")
+        cause = f"The definition FOV {given} is not three lengths in m" if given else "The file states no FOV"
+        taken = f"{cause}, so {fov[0] * 1e3:.4g} × {fov[1] * 1e3:.4g} mm is taken from the trajectory."
+        if not cartesian:
+            self.doubts.append(f"{taken} That is a guess where the path is not Cartesian. {_SETTING}")
+        elif fov[1] < _NARROW * fov[0]:
+            self.doubts.append(
+                f"{taken} The readout may be oversampled, or lines skipped and the image folded. {_SETTING}"
+            )
+        elif given:
+            self.doubts.append(taken)
+
+
+def _size(steps: np.ndarray) -> int:
+    """The matrix size for lines at these `steps`. Where every Rth line is read, it is a multiple of R."""
+    gaps = np.unique(np.diff(np.unique(np.rint(steps - steps.min()))))
+    size, every = grid.size_for(steps.min(), steps.max()), int(gaps[0]) if len(gaps) == 1 else 1
+    return -(-size // every) * every if size == round(np.ptp(steps)) + 1 else size

@@ -1,0 +1,83 @@
+"""Finds the calibration in front of the frames, where no label marks it."""
+
+import numpy as np
+
+from spinloop.kspace.counting import SAME_K, firsts, groups, numbered, numbered_k, occurrence
+from spinloop.kspace.paths import Paths
+
+_SHARED = 0.1  # The least share of a reference's lines that the frames read too.
+
+
+def find_references(paths: Paths, encoded: np.ndarray) -> np.ndarray:
+    """The reference among the ADCs marked `encoded`. Each repetition of the file is judged alone."""
+    readouts, found = paths.readouts, np.zeros(len(encoded), bool)
+    bands = readouts.per_selection([len(own.positions) for own in readouts.selections])
+    if np.any(encoded & (bands > 1)):
+        found = encoded & (bands == 1)
+    adcs = np.flatnonzero(encoded & ~found)
+    known: dict[bytes, np.ndarray] = {}
+    for own in filter(len, groups(readouts.timeline.repetition[adcs], adcs)):
+        if (key := paths.number[own].tobytes()) not in known:
+            other = _other_readout(paths, own)
+            other[~other] = _first_pass(paths, own[~other])
+            known[key] = other
+        found[own] = known[key]
+    return found
+
+
+def _places(paths: Paths, adcs: np.ndarray) -> np.ndarray:
+    """A number for the slice of each ADC."""
+    return numbered(
+        paths.readouts.per_selection([round(own.positions[0], 4) for own in paths.readouts.selections])[adcs]
+    )
+
+
+def _other_readout(paths: Paths, adcs: np.ndarray) -> np.ndarray:
+    """Shots of another kind than the frames', which all come before them or all after: FLASH, or a shorter EPI."""
+    timeline, shot = paths.readouts.timeline, numbered(paths.readouts.excitation[adcs])
+    first, counts = firsts(shot), np.bincount(shot)
+    head, second = adcs[first], adcs[first + np.minimum(counts - 1, 1)]
+    lines = paths.straight[head] & (np.abs(np.sum(paths.chord[head] * paths.chord[second], axis=1)) > 0)
+    steps = np.linalg.norm(paths.across[adcs[first + counts - 1]] - paths.across[head], axis=1) * lines
+    lengths = np.diff(timeline.sample_offsets)[head]
+    kind = numbered(counts, lengths, np.rint(steps / (10 * SAME_K)), lines)[shot]
+    found = np.zeros(len(adcs), bool)
+    if not 0 < kind.max() < 4:
+        return found
+    members, place = groups(kind, np.arange(len(adcs))), _places(paths, adcs)
+    # The frames reach furthest in k-space. Of equals they are the later.
+    reach = [round(float(np.log(np.linalg.norm(paths.middle[adcs[own]], axis=1).max() + 1) * 5)) for own in members]
+    curved = [not lines[shot[own[0]]] for own in members]
+    main = members[max(range(len(members)), key=lambda n: (curved[n], reach[n], members[n][0]))]
+    begin, end = np.full(place.max() + 1, main[0]), np.full(place.max() + 1, main[-1])
+    begin[place[main[::-1]]], end[place[main]] = main[::-1], main
+    line = numbered_k(paths.across[adcs])
+    for own in members:
+        apart = np.all((own < begin[place[own]]) | (own > end[place[own]]))
+        alike = lengths[shot[own[0]]] == lengths[shot[main[0]]] and lines[shot[own[0]]] == lines[shot[main[0]]]
+        # A shorter last segment of one image shares no lines with the others.
+        found[own] = apart and (not alike or np.isin(line[own], line[main]).mean() > _SHARED)
+    return found
+
+
+def _first_pass(paths: Paths, adcs: np.ndarray) -> np.ndarray:
+    """Shots like the frames', which begin by filling the gaps that the frames leave."""
+    shot, found = numbered(paths.readouts.excitation[adcs]), np.zeros(len(adcs), bool)
+    head = adcs[firsts(shot)]
+    for shots in groups(_places(paths, head), np.arange(len(head))):
+        way = numbered(paths.number[head[shots]])
+        counts = np.bincount(way)
+        common = counts > counts.max() / 2
+        if common.all() or not 1 / 16 <= common.mean() <= 0.8:
+            continue
+        last = np.flatnonzero(~common[way]).max()
+        if len(np.unique(way[last + 1 :])) < common.sum() or occurrence(way)[: last + 1].max() >= counts.max() - 1:
+            continue
+        # Shots that come again may be averages of the centre, or the start of a frame that was cut short.
+        again = np.isin(shot, shots[common[way]])
+        extent = [np.ptp(paths.middle[adcs[own]], axis=0).max() for own in (again, np.isin(shot, shots))]
+        leading = len(counts) >= 4 and common[way[: common.sum()]].all() and not paths.straight[head[shots]].all()
+        turning = extent[1] < 1 and common[way[: common.sum()]].all()
+        if extent[0] >= 0.7 * extent[1] and not leading and not turning:
+            found |= np.isin(shot, shots[: last + 1])
+    return found

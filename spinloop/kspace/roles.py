@@ -1,0 +1,33 @@
+"""What each readout is for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spinloop.kspace.navigators import find_navigators
+from spinloop.kspace.paths import Paths
+from spinloop.kspace.references import find_references
+from spinloop.kspace.trajectory import is_calibration
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    """Masks over the ADCs. A line may serve as `reference` and for `imaging` at once."""
+
+    noise: np.ndarray
+    navigator: np.ndarray
+    reference: np.ndarray
+    imaging: np.ndarray
+
+
+def find_roles(paths: Paths) -> Roles:
+    """Labels decide where the file has them, and the waveforms where it does not."""
+    readouts, timeline = paths.readouts, paths.readouts.timeline
+    noise = (timeline.label("NOISE") != 0) | (readouts.excitation < 0) | readouts.silent
+    navigator = find_navigators(paths, ~noise, ~noise & (timeline.label("NAV") != 0))
+    encoded = ~noise & ~navigator
+    reference, imaging = encoded & (timeline.label("REF") != 0), encoded & ~is_calibration(timeline)
+    if not reference.any() and readouts.timed:
+        reference = find_references(paths, encoded)
+        imaging = encoded & ~reference
+    return Roles(noise, navigator, reference, imaging if imaging.any() else reference)

@@ -1,0 +1,91 @@
+"""The analysis of a run: of its one time series, or of each of its contrasts and their combination."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spinloop.data.image import Image
+from spinloop.errors import InputError, InputWarning
+from spinloop.kspace.record import KSpace
+from spinloop.phantoms.objects import Living
+from spinloop.pipeline.contrasts import Spool, save_contrasts, warn_of_too_many
+from spinloop.pipeline.detection import Detection
+from spinloop.pipeline.experiment import Analysis
+from spinloop.plots.activation import Condition
+from spinloop.recon.echoes import COMBINED, Contrasts
+from spinloop.recon.method import Reconstruction
+
+
+class Analyses:
+    """Give it each chunk of image and truth with `add`. Its maps and series go into `folder`.
+
+    The first `discard` frames are left out. The series of several contrasts are kept only if `keep_series` is set.
+    """
+
+    def __init__(
+        self, plan: Reconstruction, subject: Living, settings: Analysis, discard: int, folder: Path, keep_series: bool
+    ) -> None:
+        self._plan, self._subject, self._settings, self._discard = plan, subject, settings, discard
+        self._folder, self._keep_series = folder, keep_series
+        several = len(plan.kspace.contrasts) > 1
+        self._detection = None if several else self._detect(plan.kspace)
+        parted = several and not warn_of_too_many(plan.kspace, bool(plan.kspace.raw.stimuli))
+        self._spools = [Spool(plan.kspace.volumes, folder) for _ in range(2 * parted)]
+
+    def _detect(self, kspace: KSpace) -> Detection | None:
+        if not kspace.raw.stimuli:
+            return None
+        try:
+            return Detection(self._plan, kspace, self._subject, self._settings, self._discard)
+        except InputError as error:
+            more = " If the console repeats the file, say how often with --repeat." * (kspace.timeline.repeat == 1)
+            warnings.warn(f"No activation is analysed. {error}{more}", InputWarning, stacklevel=2)
+            return None
+
+    def add(self, image: np.ndarray, truth: np.ndarray) -> None:
+        if self._detection:
+            self._detection.add(image, truth)
+        for spool, values in zip(self._spools, (image, truth), strict=False):
+            spool.add(values)
+
+    def finish(self, affine: np.ndarray) -> tuple[dict[str, Any], dict[str, Condition]]:
+        """The scores, and the conditions of the series that stands for the run."""
+        if not self._spools:
+            return self._scored(self._detection, affine, True)
+        kspace = self._plan.kspace
+        images = Contrasts(kspace, self._spools[0].volumes(), affine)
+        truths = Contrasts(kspace, self._spools[1].volumes(), affine, like=images)
+        if self._keep_series:
+            save_contrasts(images, self._folder / "image.nii.gz")
+        joined = COMBINED in images.kspaces and self._settings.data == "magnitude"
+        main = COMBINED if joined else max(truths.means, key=lambda name: np.sum(truths.means[name]))
+        found: dict[str, Any] = {"analysed": main, "contrasts": {}}
+        conditions: dict[str, Condition] = {}
+        for name, own in images.kspaces.items():
+            if detection := self._detect(own) if joined or name != COMBINED else None:
+                for image, truth in zip(images.series(name).chunks(), truths.series(name).chunks(), strict=True):
+                    detection.add(image, truth)
+            scores, analysed = self._scored(detection, affine, name == main)
+            te = None if name == COMBINED else own.contrasts[0].te
+            found["contrasts"][name] = {"te": te, "frame_time": own.frame_time, **scores}
+            if name == main:
+                found, conditions = found | scores, analysed
+        return found, conditions
+
+    def _scored(
+        self, detection: Detection | None, affine: np.ndarray, write: bool
+    ) -> tuple[dict[str, Any], dict[str, Condition]]:
+        if detection is None:
+            return {}, {}
+        tsnr, conditions = detection.finish()
+        maps = {f"{kind}_{name}": values for name, own in conditions.items() for kind, values in own.maps.items()}
+        for name, values in ({"tsnr": tsnr} | maps).items() if write else ():
+            Image(values, affine).save(self._folder / f"{name}.nii.gz")
+        scores = {name: condition.scores for name, condition in conditions.items()}
+        return {
+            "discarded": self._discard,
+            "tsnr": float(np.median(tsnr[detection.mask])),
+            "activation": scores,
+        }, conditions

@@ -1,0 +1,66 @@
+"""Files for each contrast of a scan, without holding the scan in memory."""
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from spinloop.errors import InputWarning
+from spinloop.kspace.record import KSpace
+from spinloop.recon.echoes import COMBINED, Contrasts
+from spinloop.resources import require_disk
+
+_MOST_CONTRASTS = 32
+
+
+class Spool:
+    """Holds this many `volumes` in a nameless file in `folder`, to be read in another order than they come."""
+
+    def __init__(self, volumes: int, folder: Path) -> None:
+        self._count, self._folder, self._filled = volumes, folder, 0
+        self._values: np.ndarray | None = None
+
+    def add(self, chunk: np.ndarray) -> None:
+        if self._values is None:
+            require_disk(chunk[..., 0].nbytes * self._count, self._folder)
+            with tempfile.TemporaryFile(dir=self._folder) as file:
+                self._values = np.memmap(file, chunk.dtype, "w+", shape=(*chunk.shape[:3], self._count), order="F")
+        self._values[..., self._filled : self._filled + chunk.shape[3]] = chunk
+        self._filled += chunk.shape[3]
+
+    def volumes(self) -> np.ndarray:
+        """(x, y, z, volume)."""
+        assert self._values is not None
+        return np.asarray(self._values)
+
+
+def warn_of_too_many(kspace: KSpace, needed: bool) -> bool:
+    """Whether the scan has too many contrasts to give each a series. If they were `needed`, that is said."""
+    if (many := len(kspace.contrasts) > _MOST_CONTRASTS) and needed:
+        message = (
+            f"{kspace.timeline.name} has {len(kspace.contrasts)} contrasts, so none is written or analysed alone. "
+            "Choose one with the reconstruction's setting 'contrast'."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return many
+
+
+def beside(image: Path, name: str) -> Path:
+    """image.nii.gz becomes image_NAME.nii.gz."""
+    stem, _, ending = image.name.rpartition(".nii")
+    return image.with_name(f"{stem}_{name}.nii{ending}")
+
+
+def possible_files(kspace: KSpace, image: Path) -> list[Path]:
+    return [beside(image, name) for name in (*(own.name for own in kspace.contrasts), COMBINED, "t2star")]
+
+
+def save_contrasts(contrasts: Contrasts, image: Path, keep_phase: bool = False) -> list[Path]:
+    """Write each series, and any T2* map, beside the file `image`; returns their paths."""
+    for name in contrasts.kspaces:
+        series = contrasts.series(name)
+        (series if keep_phase else series.magnitude()).save(beside(image, name))
+    if contrasts.t2_star:
+        contrasts.t2_star.save(beside(image, "t2star"))
+    return [beside(image, name) for name in (*contrasts.kspaces, *["t2star"] * bool(contrasts.t2_star))]

@@ -1,0 +1,126 @@
+"""Scans with several contrasts: a series for each, the T2* map of their echoes, and their combination."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spinloop.data.image import Image, Series
+from spinloop.data.raw import RawData
+from spinloop.errors import InputError
+from spinloop.formats.files import PathLike
+from spinloop.formats.scans import Scans
+from spinloop.kspace.record import KSpace
+from spinloop.recon.registry import opened, planned
+
+LONGEST_T2_STAR = 1.0
+"""In s. The map holds this where the signal does not fall."""
+
+COMBINED = "combined"
+
+
+def fit_t2_star(magnitudes: np.ndarray, te: np.ndarray) -> np.ndarray:
+    """T2* in s of `magnitudes` (…, echo) at the echo times `te` in s, and 0 where there is no signal.
+
+    It is the line through log S against TE, weighted by S², which is the least-squares fit to S to first order.
+    """
+    size = magnitudes.astype(float) / max(float(magnitudes.max()), 1e-30)
+    weight, log = size**2 + 1e-30, np.log(np.maximum(size, 1e-15))
+    time = te - np.average(np.broadcast_to(te, size.shape), axis=-1, weights=weight, keepdims=True)
+    rate = -np.sum(weight * time * log, axis=-1) / np.maximum(np.sum(weight * time**2, axis=-1), 1e-300)
+    return np.where(size[..., 0] > 1e-6, 1 / np.maximum(rate, 1 / LONGEST_T2_STAR), 0).astype(np.float32)
+
+
+def echo_weights(t2_star: np.ndarray, te: np.ndarray) -> np.ndarray:
+    """(…, echo): TE exp(-TE / T2*), which is each echo's BOLD contrast, with a sum of 1 (Posse, MRM 42:87, 1999)."""
+    weights = te * np.exp(-(te - te.min()) / np.maximum(t2_star, 1e-4)[..., None])
+    return (weights / weights.sum(axis=-1, keepdims=True)).astype(np.float32)
+
+
+def gradient_echoes(kspace: KSpace) -> np.ndarray | None:
+    """The echo times, if the contrasts are two or more gradient echoes and differ in nothing else."""
+    te, adcs = np.array([own.te for own in kspace.contrasts]), kspace.echoes[0][kspace.echoes[0] >= 0]
+    apart = len({own.echo for own in kspace.contrasts}) == len(te) > 1 and np.ptp(te) > 0
+    unrefocused = np.array_equal(kspace.trajectory.refocused[adcs], kspace.trajectory.excited[adcs])
+    return te if apart and unrefocused and kspace.trajectory.timed else None
+
+
+class Contrasts:
+    """The time series in `volumes` (x, y, z, volume), which may be a memory map, on the grid `affine`.
+
+    `kspaces` holds the k-space of each by its name. Gradient echoes also have a `t2_star` map, and they and the phases
+    of a cycle (PHS) have the series `COMBINED`: the T2*-weighted sum, or the root mean square.
+    """
+
+    def __init__(
+        self, kspace: KSpace, volumes: np.ndarray, affine: np.ndarray, like: "Contrasts | None" = None
+    ) -> None:
+        self._volumes, self._affine, kinds = volumes, affine, kspace.volume_contrast
+        self.kspaces = {own.name: kspace.of_volumes(kinds == n) for n, own in enumerate(kspace.contrasts)}
+        self._numbers = {own.name: np.flatnonzero(kinds == n) for n, own in enumerate(kspace.contrasts)}
+        self.t2_star: Image | None = None
+        self._weights: np.ndarray | None = None
+        self.means = {
+            name: sum(np.abs(part).sum(axis=3) for part in self._parts(own)) / len(own)
+            for name, own in self._numbers.items()
+        }
+        if (te := gradient_echoes(kspace)) is not None:
+            self.t2_star = (
+                like.t2_star if like else Image(fit_t2_star(np.stack(list(self.means.values()), -1), te), affine)
+            )
+            assert self.t2_star is not None
+            self._weights = echo_weights(self.t2_star.data, te)
+        cycle = all(name.startswith("phase-") and "_" not in name for name in self._numbers)
+        if (te is not None or cycle) and not np.ptp([len(own) for own in self._numbers.values()]):
+            self.kspaces[COMBINED] = list(self.kspaces.values())[len(self._numbers) // 2]
+
+    def _parts(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
+        size = max(2**22 // int(np.prod(self._volumes.shape[:3])), 1)
+        return (self._volumes[..., numbers[start : start + size]] for start in range(0, len(numbers), size))
+
+    def _combined(self) -> Iterator[np.ndarray]:
+        for parts in zip(*map(self._parts, self._numbers.values()), strict=True):
+            each = np.abs(np.stack(parts, axis=-1))
+            yield (
+                np.sqrt(np.mean(each**2, axis=-1))
+                if self._weights is None
+                else np.sum(each * self._weights[..., None, :], axis=-1)
+            )
+
+    def series(self, name: str) -> Series:
+        kspace = self.kspaces[name]
+        chunks = self._combined if name == COMBINED else lambda: self._parts(self._numbers[name])
+        return Series(kspace.volumes, self._affine, kspace.frame_time, chunks)
+
+
+@dataclass(frozen=True, eq=False)
+class MultiEcho:
+    """The magnitude series of the `echoes` at the times `te` (s), their `t2_star` map (s), and their `combined` one."""
+
+    te: np.ndarray
+    echoes: list[Image]
+    t2_star: Image
+    combined: Image
+
+
+def reconstruct_echoes(
+    raw: RawData | PathLike, method: str = "auto", *, calibration: Scans = (), repeat: int = 1, **settings: Any
+) -> MultiEcho:
+    """A series for each echo of the multi-echo gradient-echo scan `raw`, its T2* map, and the T2*-weighted series.
+
+    T2* is fitted to the frames' mean. `method`, `calibration`, `repeat` and `settings` are as for `reconstruct`.
+    """
+    plan = planned(opened(raw, calibration, repeat), method, settings)
+    te, counts = gradient_echoes(plan.kspace), np.bincount(plan.kspace.volume_contrast)
+    if te is None or np.ptp(counts):
+        names = ", ".join(own.name or "one" for own in plan.kspace.contrasts)
+        raise InputError(
+            f"T2* needs two or more gradient echoes with equally many frames, and the contrasts of "
+            f"{plan.kspace.timeline.name} are: {names}. Use `reconstruct` with the setting echo or contrast."
+        )
+    image = plan.series.magnitude().load()
+    parted = Contrasts(plan.kspace, image.data, image.affine)
+    assert parted.t2_star is not None
+    echoes = [parted.series(own.name).load() for own in plan.kspace.contrasts]
+    return MultiEcho(te, echoes, parted.t2_star, parted.series(COMBINED).load())

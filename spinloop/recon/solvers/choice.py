@@ -1,0 +1,122 @@
+"""Solves the forward model of each image in the quickest way that its structure allows."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from spinloop.kspace.coverage import has_gaps
+from spinloop.recon.operators.model import Encoding
+from spinloop.recon.operators.sense import CartesianSense
+from spinloop.recon.prepared import Gridded, ImageSamples
+from spinloop.recon.solvers.columns import Folding, Unfolded, Unwarped, to_image
+from spinloop.recon.solvers.iterative import least_squares
+
+Solution = Callable[[np.ndarray], np.ndarray]
+
+_PILED_UP = 0.02  # Where the field squeezes voxels together they cannot be told apart again, and need this damping.
+_SMALL_SHIFT = 0.05  # Voxels along the readout.
+_LONGEST_COLUMN, _LONGEST_WARPED_COLUMN = 1024, 400
+_BYTES = 2**31  # For the inverses of all packets.
+_COST = 3000  # A column of n voxels takes as long to invert as n² / this frames take by conjugate gradients.
+_LONGEST_PERIOD, _PATTERNS = 16, 16
+
+
+class LeastSquares:
+    """argmin ‖A x - y‖² + damping ‖x‖² for the images of one packet.
+
+    `maps` are (coil, band, x, y, z), and without them each coil has an image of its own. `field` is (band, x, y, z) in
+    Hz. There are `frames` images, in each of `packets` packets.
+    """
+
+    def __init__(
+        self,
+        maps: np.ndarray | None,
+        field: np.ndarray | None,
+        damping: float,
+        iterations: int,
+        frames: int,
+        packets: int,
+    ) -> None:
+        self.maps, self.field, self.damping, self.iterations = maps, field, damping, iterations
+        self._frames, self._packets = frames, packets
+        self._known: dict[bytes, Solution | None] = {}
+
+    def __call__(self, image: ImageSamples) -> np.ndarray:
+        """(coil or 1, band, x, y, z)."""
+        if isinstance(image, Gridded) and (self.maps is None or not image.tilted):
+            if self.field is None and (self.maps is None or (len(image.bands) == 1 and not has_gaps(image.mask))):
+                images = to_image(image.lines)[:, None]
+                return images if self.maps is None else np.sum(self.maps.conj() * images, axis=0)[None]
+            key = image.bands.round(3).tobytes() + (b"" if self.field is None else image.times.tobytes())
+            if key not in self._known:
+                self._known = {**dict(list(self._known.items())[-_PATTERNS:]), key: self._direct(image)}
+            if solution := self._known.get(key):
+                return solution(image.lines) if self.maps is None else solution(image.lines)[None]
+        return self.general(image)
+
+    def operator(self, image: ImageSamples) -> tuple[Encoding, np.ndarray]:
+        """The general operator, and its data."""
+        sampling, data = image.samples()
+        matrix = image.kspace.geometry.matrix if isinstance(image, Gridded) else image.matrix
+        shape = tuple(matrix[: sampling.k.shape[1]].tolist())
+        field = None if self.field is None else self.field.reshape(-1, *shape)
+        if self.maps is None:
+            single = replace(sampling, bands=np.ones((1, len(sampling.k))))
+            return Encoding(single, (len(data), 1, *shape), field), data
+        return Encoding(sampling, self.maps.reshape(*self.maps.shape[:2], *shape), field), data
+
+    def general(self, image: ImageSamples) -> np.ndarray:
+        """The solution by conjugate gradients on the general operator, which every faster route must match."""
+        operator, data = self.operator(image)
+        damping, gain = self._damped(image) if isinstance(image, Gridded) else (self.damping, 1.0)
+        solution = least_squares(operator, data, damping, self.iterations) * np.float32(gain)
+        solution = solution if self.maps is None else solution[None]
+        return solution if solution.ndim == 5 else solution[..., None]
+
+    def _damped(self, image: Gridded) -> tuple[float, float]:
+        """The damping, and the factor that undoes its loss of signal where the field is flat."""
+        if self.field is None or has_gaps(image.mask) or len(image.bands) > 1:
+            return self.damping, 1.0
+        return max(self.damping, _PILED_UP), 1 + max(self.damping, _PILED_UP)
+
+    def _direct(self, image: Gridded) -> Solution | None:
+        bands = image.bands if self.maps is not None else image.mask[None].astype(np.complex64)
+        size, room = bands.size, _BYTES / (8 * self._packets * image.lines.shape[1])
+        if self.field is not None:
+            slow = np.abs(self.field).max() * image.shift_per_hertz() > _SMALL_SHIFT
+            if slow or size > _LONGEST_WARPED_COLUMN or 2 * size**2 > room:
+                return None
+            damping, gain = self._damped(image)
+            unwarped = Unwarped(bands, image.times, self.field, self.maps, damping)
+            return lambda lines: unwarped(lines) * np.float32(gain)
+        assert self.maps is not None
+        folding = Folding(continued(bands))
+        worth = size <= _LONGEST_COLUMN and size**2 <= min(room, _COST * self._frames)
+        if folding.voxels is not None or worth:
+            return Unfolded(folding, self.maps, self.damping)
+        if len(bands) > 1:
+            return None
+        operator = CartesianSense(self.maps[:, 0], folding.bands[0] != 0)
+        return lambda lines: least_squares(operator, lines, self.damping, self.iterations)[None]
+
+
+def continued(bands: np.ndarray) -> np.ndarray:
+    """`bands` (band, ky, kz), continued over the side that partial Fourier leaves out if they have a period.
+
+    Those lines then count as measured and zero, as they do in an image without acceleration.
+    """
+    for axis in (1, 2):
+        rows = np.moveaxis(bands, axis, 0).copy()
+        read = np.flatnonzero(rows.any(axis=(1, 2)))
+        own = rows[read[0] : read[-1] + 1]
+        for period in range(1, min(_LONGEST_PERIOD, len(own) // 2) + 1):
+            step = np.sign(np.sum(own[period:] * own[:-period].conj(), axis=(0, 2)))[:, None]
+            if np.abs(own[period:] - step * own[:-period]).max() < 0.02:
+                for row in range(read[-1] + 1, len(rows)):
+                    rows[row] = rows[row - period] * step
+                for row in range(read[0] - 1, -1, -1):
+                    rows[row] = rows[row + period] * step.conj()
+                break
+        bands = np.moveaxis(rows, 0, axis)
+    return bands

@@ -1,0 +1,121 @@
+"""Sorted k-space, coil maps and the forward model of any scan, for those who write their own reconstruction."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import sigpy as sp
+
+from spinloop.data.image import Image
+from spinloop.data.raw import RawData
+from spinloop.errors import InputError
+from spinloop.formats.files import PathLike
+from spinloop.formats.scans import Scans
+from spinloop.kspace.record import KSpace
+from spinloop.recon.calibration.centres import Maps, read_centres
+from spinloop.recon.calibration.sources import find_source
+from spinloop.recon.field import field_on
+from spinloop.recon.noise import noise_covariance, whitener
+from spinloop.recon.operators.model import Encoding, Sampling
+from spinloop.recon.prepared import Prepared, prepare
+from spinloop.recon.registry import opened
+
+
+def read_kspace(
+    raw: RawData | PathLike,
+    *,
+    calibration: Scans = (),
+    repeat: int = 1,
+    fov: Sequence[float] | None = None,
+    shots_per_frame: int | None = None,
+) -> KSpace:
+    """The sorted k-space of `raw`, or of a file of raw data.
+
+    `calibration` and `repeat` are as for `reconstruct`. `fov` (m, along the read, phase and slice directions) and
+    `shots_per_frame` settle what the file leaves open.
+    """
+    kspace = KSpace(opened(raw, calibration, repeat), fov=fov, shots_per_frame=shots_per_frame)
+    kspace.warn()
+    return kspace
+
+
+def _prepared(kspace: KSpace) -> Prepared:
+    """Kept with the record, since the corrections may have to be estimated."""
+    if kspace.geometry.dimensions < 2:
+        raise InputError(f"{kspace.timeline.name} encodes no image, so it has no coil maps and no forward model.")
+    if (known := vars(kspace).get("_prepared")) is None or known.kspace is not kspace:
+        known = vars(kspace)["_prepared"] = prepare(kspace)
+    return known
+
+
+def coil_maps(kspace: KSpace, crop: float = 0.0) -> np.ndarray:
+    """ESPIRiT's sensitivities (coil, read, phase, slice) on `kspace.geometry`, with a root sum of squares of 1.
+
+    They come from the scan's reference, from a calibration scan, or from the centre of its first frames. Voxels whose
+    eigenvalue is below `crop` (0 to 1) get zeros.
+    """
+    scan, white = _prepared(kspace), whitener(noise_covariance(kspace), kspace.raw.coils)
+    found = [Maps.of(centre, white, crop) for centre in read_centres(find_source(kspace), scan)]
+    maps = np.concatenate([own.maps * own.phase / np.where(own.scale, own.scale, 1) for own in found], axis=3)
+    return np.tensordot(np.linalg.inv(white), maps, 1).astype(np.complex64)
+
+
+class ForwardModel(sp.linop.Compose):
+    """A sigpy `Linop` from the image (read, phase, slice) of one packet, in relaxed water, to its `samples`.
+
+    `samples` (coil, sample) are the measured ones after the corrections of EPI, and `slices` are the places of the
+    image's slices in the scan's. `k` (sample, axis) is in cycles per field of view, and `times` in s from the echo.
+    `weights` (sample) is the area of k-space that each sample stands for, which speeds up an iterative solver.
+    """
+
+    def __init__(
+        self, parts: list[sp.linop.Linop], samples: np.ndarray, sampling: Sampling, slices: np.ndarray
+    ) -> None:
+        super().__init__(parts)
+        self.samples, self.slices = samples, slices
+        self.k, self.times, self.weights = sampling.k, sampling.times, sampling.weights**2
+
+
+def forward_model(
+    kspace: KSpace,
+    maps: np.ndarray,
+    *,
+    frame: int = 0,
+    packet: int = 0,
+    contrast: int = 0,
+    field_map: Image | RawData | PathLike | None = None,
+) -> ForwardModel:
+    """The operator of one image of `kspace`:
+
+        samples = Σ over bands of Sampling(k) · OffResonance(Δf, t) · BandPhase · Coils · image
+
+    `maps` are (coil, read, phase, slice) for the whole scan. `frame`, `packet` and `contrast` count from 0; a packet is
+    one slice, one slab, or the slices that are excited together. `field_map` is Δf as an image in Hz, or raw data with
+    two echoes. Under inverse imaging the image is the projection.
+    """
+    scan, g, adcs = _prepared(kspace), kspace.geometry, kspace.readouts(frame, packet, contrast)
+    if np.shape(maps) != (kspace.raw.coils, *g.shape):
+        raise InputError(f"The maps are {np.shape(maps)}, and this scan needs {(kspace.raw.coils, *g.shape)}.")
+    if not len(adcs):
+        raise InputError(f"Frame {frame} of {kspace.timeline.name} has no readout in packet {packet}.")
+    sampling, data = scan.images([kspace.volume[adcs[0]] * len(kspace.packets) + packet])[0]().samples()
+    (nx, ny, nz), bands = g.matrix.tolist(), len(kspace.packets[packet])
+    slices, shape = (
+        np.ravel(kspace.packets[packet][:, None] * nz + np.arange(nz)),
+        (bands, nx, ny, nz)[: 1 + g.dimensions],
+    )
+
+    def by_band(values: np.ndarray) -> np.ndarray:
+        parted = values[..., slices].reshape(*values.shape[:-1], bands, nz)
+        return np.moveaxis(parted, -2, -4).reshape(*values.shape[:-3], *shape)
+
+    # Profiles along the readout are means of their samples, which the unitary transform has not undone.
+    gain = np.float32(math.sqrt(nx) if g.cartesian else 1)
+    factor = (gain / np.broadcast_to(scan.units(g.matrix), (nx, ny, nz))).reshape(shape[1:])
+    field = None if field_map is None else by_band(field_on(field_map, g))
+    plain = Sampling(sampling.k, sampling.times, sampling.bands, np.ones_like(sampling.weights))
+    model = Encoding(plain, (by_band(np.asarray(maps)) * factor).astype(np.complex64), field)
+    split = sp.linop.Reshape((nx, ny, bands, nz), (nx, ny, bands * nz))
+    turn = sp.linop.Transpose(split.oshape, (2, 0, 1, 3))
+    parts = [model, sp.linop.Reshape(shape, turn.oshape), turn, split]
+    return ForwardModel(parts, data * gain / sampling.weights, sampling, slices)
