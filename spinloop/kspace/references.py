@@ -71,6 +71,8 @@ def _first_pass(paths: Paths, adcs: np.ndarray) -> np.ndarray:
         if common.all() or not 1 / 16 <= common.mean() <= 0.8:
             continue
         last = np.flatnonzero(~common[way]).max()
+        if np.ptp(paths.readouts.timeline.label("REP")[head[shots[: last + 1]]]):  # They are labelled as frames.
+            continue
         if len(np.unique(way[last + 1 :])) < common.sum() or occurrence(way)[: last + 1].max() >= counts.max() - 1:
             continue
         # Shots that come again may be averages of the centre, or the start of a frame that was cut short.

@@ -6,17 +6,24 @@ from spinloop.data.image import Image
 from spinloop.kspace.record import KSpace
 
 _FRAMES, _MOST_VOLUMES = 3, 12
+_SPAN = 6.0  # s, which hold a breath.
 
 
 class Judged:
-    """Keeps the `volumes` of a few frames of each contrast, spread over the run after its first `discard` frames."""
+    """Keeps the `volumes` of a few frames of each contrast, after the first `discard` frames.
 
-    def __init__(self, kspace: KSpace, discard: int = 0) -> None:
+    They are spread over the whole run if that is `changing`, by motion or drift. Otherwise its first seconds stand for
+    the rest, and their reference takes much less time to compute.
+    """
+
+    def __init__(self, kspace: KSpace, discard: int = 0, changing: bool = True) -> None:
         kinds, count = kspace.volume_contrast, len(kspace.contrasts)
         each, chosen = min(max(_MOST_VOLUMES // count, 1), _FRAMES), []
         for contrast in np.unique(np.linspace(0, count - 1, _MOST_VOLUMES).round()):
             own = np.flatnonzero(kinds == contrast)
-            chosen += own[np.linspace(min(discard, len(own) - 1), len(own) - 1, each).astype(int)].tolist()
+            own = own[min(discard, len(own) - 1) :]
+            own = own[changing | (kspace.volume_times[own] <= kspace.volume_times[own[0]] + _SPAN)]
+            chosen += own[np.linspace(0, len(own) - 1, each).astype(int)].tolist()
         self.volumes, self._seen, self._images = np.unique(chosen), 0, list[np.ndarray]()
 
     def add(self, image: np.ndarray, truth: np.ndarray) -> None:

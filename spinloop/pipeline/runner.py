@@ -76,7 +76,7 @@ def _fill(experiment: Experiment, folder: PathLike, report: bool) -> dict[str, A
         kspace, grid, tolerance = plan.kspace, plan.geometry, experiment.simulation.tolerance
         discard = frames_to_discard(kspace, experiment.analysis.discard)
         analyses = Analyses(plan, subject, experiment.analysis, discard, scratch, report)
-        judged = Judged(kspace, discard)
+        judged = Judged(kspace, discard, bool(subject.motion or experiment.imperfections.drift))
         reference = fully_sampled(
             kspace, subject, coils, judged.volumes, geometry=grid, field=raw.field, undistorted=plan.undistorted
         )

@@ -32,7 +32,7 @@ class Recipe:
     """
 
     combination: Combination
-    damping: float = 1e-3
+    damping: float = 1e-4
     iterations: int = 25
     partial_fourier: Formation = "zero"
     factors: tuple[int, int, int] = (1, 1, 1)

@@ -29,7 +29,7 @@ DEFINITION = (
     "aliasing, ghosts and the faults of the method."
 )
 
-_TOLERANCE = 5e-3  # Well below any error that the score is to tell apart.
+_TOLERANCE = 1e-2  # Below any error that the score is to tell apart.
 _MOST_POINTS = 20_000
 
 

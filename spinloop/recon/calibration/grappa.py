@@ -67,8 +67,10 @@ class Grappa:
         offsets = np.indices(2 * reach + 1).reshape(2, -1).T - reach
         offsets = offsets[np.argsort(np.sum(offsets**2, axis=1), kind="stable")]
         targets = np.argwhere(self.mask & ~mask)
-        # The pattern is continued round the edges, so that the outer lines need no kernels of their own.
-        present = mask[tuple(np.moveaxis((targets[:, None] + offsets) % shape, -1, 0))]
+        # The pattern is continued round the edges of ky, so that its faint outer lines need no kernels of their own.
+        # A slab's outer partitions are too strong to be predicted from zeros.
+        y, z = np.moveaxis(targets[:, None] + offsets, -1, 0)
+        present = mask[y % shape[0], z % shape[1]] & (z >= 0) & (z < shape[1])
         nearest = present & (np.cumsum(present, axis=1) <= _NEIGHBOURS[bool(shape[1] > 1)])
         patterns, pattern = np.unique(np.packbits(nearest, axis=1), axis=0, return_inverse=True)
         number, k = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1), fft.fft(calibration.astype(complex))

@@ -29,10 +29,11 @@ class Projection:
     that partial Fourier leaves out. So the reference sums to the projection, blur and distortion included.
     """
 
-    def __init__(self, view: View, reference: KSpace, ghost_correction: bool = True) -> None:
+    def __init__(self, raw: RawData, view: View, reference: RawData | KSpace, ghost_correction: bool = True) -> None:
         self.name, self.layout = view.name, view.layout
-        self._raw, self._lines = view.layout.raw, Lines(view.layout, ghost_correction)
-        self._reference, self._ghost_correction, self._view = reference, ghost_correction, view
+        self._raw, self._lines = raw, Lines(view.layout, ghost_correction)
+        self._reference = reference if isinstance(reference, KSpace) else KSpace(reference)
+        self._ghost_correction, self._view = ghost_correction, view
         self._order = np.argsort(np.argmax(np.abs(view.layout.geometry.axes), axis=1))
 
     def __repr__(self) -> str:
@@ -152,4 +153,4 @@ def read_projections(raw: RawData, reference: RawData | None = None, ghost_corre
     """
     whole = KSpace(raw)
     source = reference_scan(whole, reference)
-    return [Projection(view, source, ghost_correction) for view in frame_views(whole)]
+    return [Projection(raw, view, source, ghost_correction) for view in frame_views(whole)]

@@ -25,7 +25,7 @@ from spinloop.recon.noise import noise_covariance, whitener
 from spinloop.recon.partial_fourier import Formation, leaves_out
 from spinloop.recon.prepared import is_folded, prepare
 
-_BRIGHT, _WRAPPED = 0.3, 0.1  # Of the object's level, and of the columns that have it at both edges.
+_BRIGHT, _WRAPPED = 0.3, 0.35  # Of the object's level, and of the columns that have it at both edges.
 
 
 def _no_image(kspace: KSpace) -> InputError:
@@ -137,8 +137,8 @@ def _warn_of_wrapping(image: np.ndarray, kspace: KSpace) -> None:
     """An object that is bright at both edges along the phase axis goes on beyond them."""
     if not kspace.geometry.cartesian or kspace.geometry.dimensions < 2:
         return
-    bright = image > _BRIGHT * np.percentile(image, 98)
-    if np.sum(bright[:, 0] & bright[:, -1]) > _WRAPPED * bright.any(axis=1).sum() > 0.25 * _WRAPPED * bright[:, 0].size:
+    bright = image > _BRIGHT * np.percentile(image[image >= 0.1 * image.max()], 80)
+    if np.sum(bright[:, 0] & bright[:, -1]) > _WRAPPED * bright.any(axis=1).sum():
         _warn(
             f"The object reaches both edges of the {kspace.geometry.fov[1] * 1e3:.4g} mm along the phase axis, so the "
             "image is probably folded. If the scan skips lines, give the whole field of view as the setting 'fov'."

@@ -13,7 +13,7 @@ from spinloop.recon.partial_fourier import Formation
 
 
 class Options(Sorting):
-    damping: float = Field(default=1e-3, ge=0, le=10, description="Tikhonov weight, relative to full sampling")
+    damping: float = Field(default=1e-4, ge=0, le=10, description="Tikhonov weight; 1/SNR² gives the least error")
     iterations: int = Field(default=25, ge=1, le=1000, description="of conjugate gradients")
     ghost_correction: bool = Field(default=True, description="from navigators, a blips-off scan, or else the image")
     reference: str | None = Field(default=None, description="raw data of the same EPI without blips")

@@ -51,6 +51,9 @@ def _evolve(
     state, after, m, out, work = scratch
     pulses = len(first) - 1
     for block in range(len(lanes)):
+        # Where the run repeats from its start, the first pulse has the nodes of all its later twins.
+        for node in range(first[1]):
+            clear(state[node])
         relax_fully(state[0])
         row = 0
         for p in range(pulses):
