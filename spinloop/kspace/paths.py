@@ -8,9 +8,10 @@ from spinloop.kspace.counting import numbered, numbered_k
 from spinloop.kspace.grid import STILL
 from spinloop.kspace.readouts import Readouts
 
-POINTS = np.linspace(0, 1, 5)
-"""The fractions of a readout at which its path is probed."""
+POINTS = np.array([0, 0.137, 0.293, 0.5, 0.619, 0.853, 1])
+"""The fractions of a readout at which its path is probed. At even steps a spiral's could all lie on one line."""
 
+_BENT = 0.02  # Of the chord.
 _SHIFT_ONLY = 0.6  # Cycles across a slice. Partitions need one or more.
 _SHIFT_OF_BANDS = 0.95  # The same under a multiband pulse, where bands that touch need nearly one.
 _ALONG_THE_READOUT = 0.995
@@ -25,11 +26,10 @@ class Paths:
 
     def __init__(self, readouts: Readouts) -> None:
         self.readouts, count = readouts, len(readouts.pulse)
-        ends = self._true(np.arange(count), np.array([0.0, 0.5, 1.0]))
+        ends = self._true(np.arange(count), POINTS[[0, 3, -1, 2]])
         self.middle, self.chord = ends[:, 1], ends[:, 2] - ends[:, 0]
-        self.straight = np.linalg.norm(ends[:, 0] + ends[:, 2] - 2 * ends[:, 1], axis=1) < 0.5 * np.linalg.norm(
-            self.chord, axis=1
-        )
+        inner, length = ends[:, [1, 3]] - ends[:, :1], np.linalg.norm(self.chord, axis=1)
+        self.straight = np.linalg.norm(np.cross(inner, self.chord[:, None]), axis=2).max(axis=1) < _BENT * length**2
         normal = readouts.per_selection([own.normal for own in readouts.selections])
         self.kz = np.column_stack([np.sum(self.middle * normal, axis=1), np.sum(self.chord * normal, axis=1)])
         self._left_out = normal * self._shifts()[:, None]

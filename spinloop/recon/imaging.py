@@ -56,7 +56,7 @@ class Imaging:
         folded: bool,
     ) -> None:
         self.scan, self.recipe, self.white, self.source, self.field = scan, recipe, white, source, field
-        self._crop = _CROP * (folded and recipe.combination != "grappa")
+        self._crop = _CROP * (folded and recipe.combination not in ("rss", "grappa"))
         kspace, apart = scan.kspace, recipe.combination != "rss"
         g = kspace.geometry if apart else kspace.packet_geometry
         self.packets = kspace.packets if apart else list(np.arange(len(kspace.packets))[:, None])
@@ -67,7 +67,7 @@ class Imaging:
     @cached_property
     def _centres(self) -> list[Centre]:
         assert self.source is not None
-        return read_centres(self.source, self.scan)
+        return read_centres(self.source, self.scan, mended=self.recipe.combination != "grappa")
 
     @cached_property
     def maps(self) -> list[Maps]:
@@ -87,12 +87,12 @@ class Imaging:
             maps = None if recipe.combination == "rss" else self._of_packet(packet, "maps")
             if not plain:
                 maps = maps * self._of_packet(packet, "phase")
-            effort = (recipe.damping, recipe.iterations) if plain else _START
-            found.append(
-                LeastSquares(
-                    maps, None if fields is None else fields[slices], *effort, kspace.volumes, len(self.packets)
-                )
-            )
+            damping, iterations = (recipe.damping, recipe.iterations) if plain else _START
+            # A ghost in the calibration gives empty voxels the maps of those that they fold onto. More damping where
+            # the calibration is faint leaves the signal with the bright one.
+            each = damping * self._of_packet(packet, "faintness") if self._crop else damping
+            field = None if fields is None else fields[slices]
+            found.append(LeastSquares(maps, field, each, iterations, kspace.volumes, len(self.packets)))
         return found
 
     def _filled(self, image: Gridded, packet: int) -> Gridded:

@@ -14,6 +14,7 @@ from spinloop.formats.scans import Scans
 from spinloop.kspace.record import KSpace
 from spinloop.recon.calibration.centres import Maps, read_centres
 from spinloop.recon.calibration.sources import find_source
+from spinloop.recon.epi.corrections import Corrections
 from spinloop.recon.field import field_on
 from spinloop.recon.noise import noise_covariance, whitener
 from spinloop.recon.operators.model import Encoding, Sampling
@@ -39,12 +40,16 @@ def read_kspace(
     return kspace
 
 
-def _prepared(kspace: KSpace) -> Prepared:
+def _prepared(kspace: KSpace, ghosts: bool = True) -> Prepared:
     """Kept with the record, since the corrections may have to be estimated."""
     if kspace.geometry.dimensions < 2:
         raise InputError(f"{kspace.timeline.name} encodes no image, so it has no coil maps and no forward model.")
-    if (known := vars(kspace).get("_prepared")) is None or known.kspace is not kspace:
-        known = vars(kspace)["_prepared"] = prepare(kspace)
+    if (
+        (known := vars(kspace).get("_prepared")) is None
+        or known.kspace is not kspace
+        or known.corrections.ghosts != ghosts
+    ):
+        known = vars(kspace)["_prepared"] = prepare(kspace, Corrections(ghosts))
     return known
 
 
@@ -84,6 +89,7 @@ def forward_model(
     packet: int = 0,
     contrast: int = 0,
     field_map: Image | RawData | PathLike | None = None,
+    ghost_correction: bool = True,
 ) -> ForwardModel:
     """The operator of one image of `kspace`:
 
@@ -91,9 +97,10 @@ def forward_model(
 
     `maps` are (coil, read, phase, slice) for the whole scan. `frame`, `packet` and `contrast` count from 0; a packet is
     one slice, one slab, or the slices that are excited together. `field_map` is Δf as an image in Hz, or raw data with
-    two echoes. Under inverse imaging the image is the projection.
+    two echoes. `ghost_correction` removes an EPI's odd/even error from the samples.
+    Under inverse imaging the image is the projection.
     """
-    scan, g, adcs = _prepared(kspace), kspace.geometry, kspace.readouts(frame, packet, contrast)
+    scan, g, adcs = _prepared(kspace, ghost_correction), kspace.geometry, kspace.readouts(frame, packet, contrast)
     if np.shape(maps) != (kspace.raw.coils, *g.shape):
         raise InputError(f"The maps are {np.shape(maps)}, and this scan needs {(kspace.raw.coils, *g.shape)}.")
     if not len(adcs):

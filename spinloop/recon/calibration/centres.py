@@ -7,10 +7,13 @@ import numpy as np
 import sigpy as sp
 
 from spinloop.data.geometry import Geometry
+from spinloop.kspace.counting import firsts
+from spinloop.kspace.coverage import has_gaps
 from spinloop.kspace.record import KSpace
 from spinloop.parallel import thread_map
-from spinloop.recon.calibration.espirit import WIDEST, espirit, own_scale, smooth_phase
-from spinloop.recon.calibration.sources import SMALLEST, Source
+from spinloop.recon.calibration.espirit import WIDEST, espirit, own_scale, smooth_images, smooth_phase
+from spinloop.recon.calibration.grappa import Grappa
+from spinloop.recon.calibration.sources import SMALLEST, Source, central_block
 from spinloop.recon.epi.lines import Lines
 from spinloop.recon.operators.fourier import Nufft
 from spinloop.recon.operators.model import Encoding
@@ -18,6 +21,8 @@ from spinloop.recon.prepared import Cartesian, NonCartesian, Prepared, prepare
 from spinloop.recon.solvers.iterative import least_squares
 
 _DAMPING, _ITERATIONS = 1e-3, 25
+_KERNEL_DAMPING = 1e-4
+_FAINT, _FAINTEST = 0.2, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +42,13 @@ class Maps:
     """ESPIRiT's `maps` (coil, x, y, z) of the whitened coils, with unit norm.
 
     `scale` turns an image made with them into the coils' own root sum of squares, and `phase` is a smooth image's.
+    `faintness` is 1 in the object, and grows as the calibration's image falls below a fifth of its plane's level.
     """
 
     maps: np.ndarray
     scale: np.ndarray
     phase: np.ndarray
+    faintness: np.ndarray
 
     @classmethod
     def of(cls, centre: Centre, white: np.ndarray, crop: float) -> "Maps":
@@ -49,11 +56,14 @@ class Maps:
         k, axis = np.tensordot(white, centre.k, 1), 3 if centre.widths[2] == centre.k.shape[3] else 1
         planes, widths = np.moveaxis(sp.ifft(k, axes=(axis,)), axis, 0), np.delete(centre.widths, axis - 1).tolist()
         maps = np.stack(thread_map(lambda plane: espirit(plane, widths, crop), planes), axis=axis)
-        return cls(maps, own_scale(maps, white), smooth_phase(k, maps))
+        image = np.linalg.norm(smooth_images(k), axis=0)
+        level = np.maximum(np.percentile(image, 95, axis=(0, 1)), 1e-3 * image.max())
+        faintness = np.clip(_FAINT * level / np.maximum(image, 1e-30), 1, _FAINTEST) ** 4
+        return cls(maps, own_scale(maps, white), smooth_phase(k, maps), faintness.astype(np.float32))
 
 
-def read_centres(source: Source, scan: Prepared) -> list[Centre]:
-    """One for each slice of `scan`."""
+def read_centres(source: Source, scan: Prepared, mended: bool = True) -> list[Centre]:
+    """One for each slice of `scan`. Unless `mended` is off, they are fit for coil maps and not only for GRAPPA."""
     target, own = scan.kspace.geometry, source.kspace.geometry
     same = source.geometry is target or (
         own.shape == target.shape and np.allclose(own.affine, target.affine, atol=1e-5)
@@ -63,9 +73,32 @@ def read_centres(source: Source, scan: Prepared) -> list[Centre]:
     centres = {
         n: Centre(read(source.adcs[n]), source.widths[n]) for n in (set(nearest) if same else range(len(source.adcs)))
     }
+    if same and mended and isinstance(scan, Cartesian) and _in_segments(source) and scan.kspace.multiband == 1:
+        return [_through_first_frame(centres[own], scan, number) for number, own in enumerate(nearest)]
     if same:
         return [centres[number] for number in nearest]
     return [_resampled(list(centres.values()), own, target, place) for place in target.positions]
+
+
+def _in_segments(source: Source) -> bool:
+    """Whether each slice of a 2D calibration was read by several echo trains."""
+    shots = len(np.unique(source.kspace.shot[source.adcs[0]]))
+    return source.geometry.cartesian and source.geometry.dimensions == 2 and 1 < shots <= len(source.adcs[0]) / 4
+
+
+def _through_first_frame(centre: Centre, scan: Cartesian, packet: int) -> Centre:
+    """The first frame, completed by GRAPPA from the `centre`, if it is one accelerated shot.
+
+    Segments that were read a breath apart leave a ghost, which ESPIRiT takes for sensitivity. GRAPPA's kernels are
+    little harmed by it, and a single shot has none.
+    """
+    adcs = next(filter(len, scan.kspace.images[packet :: len(scan.kspace.packets)]))
+    lines, mask = scan.gridded(adcs)
+    if np.ptp(scan.kspace.shot[adcs]) or not has_gaps(mask):
+        return centre
+    kernel = Grappa(centre.block(), mask, _KERNEL_DAMPING)
+    filled = kernel(lines[:, :, mask].swapaxes(1, 2)[None])[0].swapaxes(1, 2).reshape(lines.shape)
+    return Centre(sp.fft(filled, axes=(1,)), np.minimum(centre.widths, [WIDEST, *central_block(kernel.mask)]))
 
 
 def _reader(source: Source, scan: Prepared) -> Callable[[np.ndarray], np.ndarray]:
@@ -88,7 +121,18 @@ def _reader(source: Source, scan: Prepared) -> Callable[[np.ndarray], np.ndarray
 
 
 def _from_lines(lines: Lines, adcs: np.ndarray) -> np.ndarray:
-    return sp.fft(lines.gridded(lines.profiles(adcs), adcs)[0], axes=(1,))
+    """The segments of an EPI are brought to one phase and height by their navigators. A breath apart, they differ."""
+    profiles, pulse = lines.profiles(adcs), lines.kspace.trajectory.pulse
+    shots, navigators = np.unique(pulse[adcs]), np.flatnonzero(lines.navigator)
+    navigators = navigators[firsts(pulse[navigators])]
+    navigators = navigators[np.isin(pulse[navigators], shots)]
+    if 1 < len(shots) == len(navigators) < len(adcs) and np.ptp(lines.kspace.paths.number[navigators]) == 0:
+        echoes = lines.profiles(navigators)
+        factors = np.einsum("cx,csx->s", echoes[:, -1], echoes.conj()) / np.maximum(
+            np.sum(np.abs(echoes) ** 2, axis=(0, 2)), 1e-30
+        )
+        profiles *= factors[np.searchsorted(shots, pulse[adcs]), None]
+    return sp.fft(lines.gridded(profiles, adcs)[0], axes=(1,))
 
 
 def _by_least_squares(scan: NonCartesian, adcs: np.ndarray) -> np.ndarray:

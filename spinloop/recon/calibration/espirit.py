@@ -73,8 +73,12 @@ def smooth_phase(kspace: np.ndarray, maps: np.ndarray) -> np.ndarray:
 
     Their own phase has jumps, which a shift by part of a voxel would spread and a sparse prior would take for edges.
     """
+    return np.exp(1j * np.angle(np.sum(smooth_images(kspace) * maps.conj(), axis=0)))
+
+
+def smooth_images(kspace: np.ndarray) -> np.ndarray:
+    """The coils' images at the resolution of a calibration."""
     for axis, n in enumerate(kspace.shape[1:], 1):
         window = np.cos(np.pi * np.clip((np.arange(n) - n // 2) / WIDEST, -0.5, 0.5)) ** 2
         kspace = kspace * window.astype(np.float32).reshape(-1, *[1] * (kspace.ndim - axis - 1))
-    smooth = sp.ifft(kspace, axes=range(1, kspace.ndim))
-    return np.exp(1j * np.angle(np.sum(smooth * maps.conj(), axis=0)))
+    return sp.ifft(kspace, axes=range(1, kspace.ndim))

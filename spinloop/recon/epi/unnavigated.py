@@ -26,12 +26,26 @@ def _first_images(kspace: KSpace) -> dict[int, np.ndarray]:
     return {number: adcs for number, adcs in first.items() if 0.2 < kspace.reverse[adcs].mean() < 0.8}
 
 
-def focus_by_image(lines: Lines) -> dict[str, float]:
-    """Give `lines` the correction that each slice's first image asks for; returns the median delay."""
+def _reference_shots(kspace: KSpace) -> dict[int, np.ndarray]:
+    """By packet, its first single-band reference shot, if that is an EPI of neighbouring lines."""
+    found = {}
+    for number in _first_images(kspace) if kspace.geometry.dimensions == 2 else ():
+        adcs = np.flatnonzero(kspace.reference & (kspace.packet == number) & (kspace.slices.bands == 1))
+        adcs = adcs[kspace.shot[adcs] == kspace.shot[adcs[:1]]]
+        if len(adcs) and 0.2 < kspace.reverse[adcs].mean() < 0.8 and np.all(np.abs(np.diff(kspace.line[adcs, 0])) == 1):
+            found[number] = adcs
+    return found
+
+
+def focus_by_image(lines: Lines, folded: bool) -> dict[str, float]:
+    """Give `lines` the correction that each slice's first image asks for; returns the median delay.
+
+    A ghost cannot be told from aliasing, so a `folded` scan is judged by its reference.
+    """
     kspace, found = lines.kspace, {}
     if lines.navigated or lines.geometry.dimensions < 2:
         return {}
-    for number, adcs in _first_images(kspace).items():
+    for number, adcs in (_reference_shots if folded else _first_images)(kspace).items():
         if lines.geometry.dimensions == 3:
             adcs = adcs[kspace.line[adcs, 1] == lines.geometry.matrix[2] // 2]
         samples = lines.samples(adcs)

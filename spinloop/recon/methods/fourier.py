@@ -192,7 +192,7 @@ class L1Wavelet(Fourier):
 
     name: ClassVar[str] = "l1-wavelet"
 
-    strength: float = Field(default=0.3, ge=0, le=1000, description="the penalty's weight, relative to the noise")
+    strength: float = Field(default=0.4, ge=0, le=1000, description="the penalty's weight, relative to the noise")
     iterations: int = Field(default=100, ge=1, le=10_000, description="of the proximal solver")
 
     def _combination(self, noisy: bool, folded: bool) -> Combination:

@@ -79,9 +79,10 @@ class Gridded:
         times = between_lines(self._per_line(crossing), self._per_line(np.ones(len(begin), bool)))
         return np.round(times - times[tuple(np.array(times.shape) // 2)], 7) + 0.0
 
-    def shift_per_hertz(self) -> float:
-        """By how many voxels an off-resonance of 1 Hz moves the image along the readout. Lines both ways cancel."""
-        return float(abs(self._pace.mean()) / self.kspace.geometry.voxel_size[0])
+    def shift_per_hertz(self) -> tuple[float, float]:
+        """The voxels by which 1 Hz moves the image along the readout: in all lines alike, and back and forth."""
+        width = self.kspace.geometry.voxel_size[0]
+        return float(abs(self._pace.mean()) / width), float(self._pace.std() / width)
 
     def samples(self) -> tuple[Sampling, np.ndarray]:
         """The lines as samples (coil, sample) for the general operator."""
@@ -127,8 +128,8 @@ class Cartesian:
         self.lines = Lines(kspace, linear, corrections.gradient_delay or 0.0)
         if linear and corrections.blind:
             self.notes = focus_by_reference(self.lines, corrections.blind, corrections.gradient_delay is None)
-        elif linear and corrections.gradient_delay is None and not skips_lines(kspace):
-            self.notes = focus_by_image(self.lines)
+        elif linear and corrections.gradient_delay is None:
+            self.notes = focus_by_image(self.lines, kspace.multiband > 1 or skips_lines(kspace))
         self._shots = Shots(self.lines, corrections.navigators, corrections.phase_reference)
 
     def images(self, numbers: range | list[int]) -> list["Pending"]:

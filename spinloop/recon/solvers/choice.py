@@ -15,7 +15,8 @@ from spinloop.recon.solvers.iterative import least_squares
 Solution = Callable[[np.ndarray], np.ndarray]
 
 _PILED_UP = 0.02  # Where the field squeezes voxels together they cannot be told apart again, and need this damping.
-_SMALL_SHIFT = 0.05  # Voxels along the readout.
+_STEEP = 0.3  # Voxels of shift from one voxel to the next.
+_SMALL_SHIFT, _SMALL_GHOST = 0.05, 0.06  # Voxels along the readout, which a direct solution leaves in the image.
 _LONGEST_COLUMN, _LONGEST_WARPED_COLUMN = 1024, 400
 _BYTES = 2**31  # For the inverses of all packets.
 _COST = 3000  # A column of n voxels takes as long to invert as n² / this frames take by conjugate gradients.
@@ -26,14 +27,15 @@ class LeastSquares:
     """argmin ‖A x - y‖² + damping ‖x‖² for the images of one packet.
 
     `maps` are (coil, band, x, y, z), and without them each coil has an image of its own. `field` is (band, x, y, z) in
-    Hz. There are `frames` images, in each of `packets` packets.
+    Hz, and `damping` may have that shape.
+    There are `frames` images, in each of `packets` packets.
     """
 
     def __init__(
         self,
         maps: np.ndarray | None,
         field: np.ndarray | None,
-        damping: float,
+        damping: np.ndarray | float,
         iterations: int,
         frames: int,
         packets: int,
@@ -70,21 +72,28 @@ class LeastSquares:
         """The solution by conjugate gradients on the general operator, which every faster route must match."""
         operator, data = self.operator(image)
         damping, gain = self._damped(image) if isinstance(image, Gridded) else (self.damping, 1.0)
+        damping = np.reshape(damping, operator.ishape) if np.ndim(damping) else damping
         solution = least_squares(operator, data, damping, self.iterations) * np.float32(gain)
         solution = solution if self.maps is None else solution[None]
         return solution if solution.ndim == 5 else solution[..., None]
 
-    def _damped(self, image: Gridded) -> tuple[float, float]:
-        """The damping, and the factor that undoes its loss of signal where the field is flat."""
-        if self.field is None or has_gaps(image.mask) or len(image.bands) > 1:
+    def _damped(self, image: Gridded) -> tuple[np.ndarray | float, float]:
+        """The damping, for all voxels or for each, and the factor that undoes its loss of signal in a flat field."""
+        if self.field is None:
             return self.damping, 1.0
-        return max(self.damping, _PILED_UP), 1 + max(self.damping, _PILED_UP)
+        if not has_gaps(image.mask) and len(image.bands) == 1:
+            return (damping := max(float(np.min(self.damping)), _PILED_UP)), 1 + damping
+        # Unfolding bears less damping, so it is kept to where the shift changes quickly from voxel to voxel.
+        steps = np.abs(np.diff(self.field, axis=2, prepend=self.field[:, :, :1], append=self.field[:, :, -1:]))
+        steep = np.maximum(steps[:, :, 1:], steps[:, :, :-1]) * np.ptp(image.times) / _STEEP
+        return (self.damping + _PILED_UP * np.minimum(steep, 1) ** 2).astype(np.float32), 1.0
 
     def _direct(self, image: Gridded) -> Solution | None:
         bands = image.bands if self.maps is not None else image.mask[None].astype(np.complex64)
         size, room = bands.size, _BYTES / (8 * self._packets * image.lines.shape[1])
         if self.field is not None:
-            slow = np.abs(self.field).max() * image.shift_per_hertz() > _SMALL_SHIFT
+            shift, ghost = image.shift_per_hertz() * np.percentile(np.abs(self.field), [100, 95])
+            slow = shift > _SMALL_SHIFT or ghost > _SMALL_GHOST
             if slow or size > _LONGEST_WARPED_COLUMN or 2 * size**2 > room:
                 return None
             damping, gain = self._damped(image)
@@ -98,7 +107,8 @@ class LeastSquares:
         if len(bands) > 1:
             return None
         operator = CartesianSense(self.maps[:, 0], folding.bands[0] != 0)
-        return lambda lines: least_squares(operator, lines, self.damping, self.iterations)[None]
+        each = np.reshape(self.damping, operator.ishape) if np.ndim(self.damping) else self.damping
+        return lambda lines: least_squares(operator, lines, each, self.iterations)[None]
 
 
 def continued(bands: np.ndarray) -> np.ndarray:

@@ -9,10 +9,10 @@ _LARGEST_BLOCK = 64  # Voxels that fold together on a lattice.
 _ZERO = 1e-3  # Of the point spread's peak.
 
 
-def _inverses(gram: np.ndarray, seen: np.ndarray, damping: float) -> np.ndarray:
+def _inverses(gram: np.ndarray, seen: np.ndarray, damping: np.ndarray | float) -> np.ndarray:
     """Of (CᴴC ∘ `gram`) + damping, for the coils' maps `seen` (…, coil, voxel)."""
     normal = (seen.conj().swapaxes(-1, -2) @ seen).astype(complex) * gram
-    return np.linalg.inv(normal + max(damping, 1e-9) * np.eye(normal.shape[-1])).astype(np.complex64)
+    return np.linalg.inv(normal + np.maximum(damping, 1e-9) * np.eye(normal.shape[-1])).astype(np.complex64)
 
 
 def to_image(lines: np.ndarray) -> np.ndarray:
@@ -53,17 +53,18 @@ class Folding:
 class Unfolded:
     """argmin ‖A x - y‖² + damping ‖x‖² through `maps` (coil, band, x, y, z), by one small inverse for each block.
 
-    Without a lattice the whole column is one block.
+    Without a lattice the whole column is one block. `damping` may be given for each voxel.
     """
 
     @serial()
-    def __init__(self, folding: Folding, maps: np.ndarray, damping: float) -> None:
+    def __init__(self, folding: Folding, maps: np.ndarray, damping: np.ndarray | float) -> None:
         self._bands, self._conjugate = folding.bands.conj(), maps.conj()
         self._voxels = np.arange(folding.bands.size)[None] if folding.voxels is None else folding.voxels
         gram, seen = folding.gram(self._voxels), maps.transpose(2, 0, 1, 3, 4).reshape(maps.shape[2], len(maps), -1)
+        each = np.broadcast_to(damping, maps.shape[1:]).swapaxes(0, 1).reshape(len(seen), -1)[:, self._voxels[:, None]]
         parts = spans(len(seen), 2**21 // gram.size)
         self._inverse = np.concatenate(
-            [_inverses(gram, seen[p][:, :, self._voxels].swapaxes(1, 2), damping) for p in parts]
+            [_inverses(gram, seen[p][:, :, self._voxels].swapaxes(1, 2), each[p]) for p in parts]
         )
 
     def __call__(self, lines: np.ndarray) -> np.ndarray:
@@ -78,12 +79,18 @@ class Unfolded:
 class Unwarped:
     """The same under a `field` (band, x, y, z) in Hz, for lines read at `times` (ky, kz) in s.
 
-    Without `maps` each coil has an image of its own. The field's effect within a line is left out.
+    Without `maps` each coil has an image of its own. The field's effect within a line is left out. `damping` may be
+    given for each voxel.
     """
 
     @serial()
     def __init__(
-        self, bands: np.ndarray, times: np.ndarray, field: np.ndarray, maps: np.ndarray | None, damping: float
+        self,
+        bands: np.ndarray,
+        times: np.ndarray,
+        field: np.ndarray,
+        maps: np.ndarray | None,
+        damping: np.ndarray | float,
     ) -> None:
         self._read, shape, width = bands[0] != 0, np.array(times.shape), field.shape[1]
         k, r = np.argwhere(self._read) - shape // 2, (np.indices(times.shape).reshape(2, -1).T - shape // 2) / shape
@@ -95,7 +102,8 @@ class Unwarped:
             np.ones((width, 1, bands.size)) if maps is None else np.moveaxis(maps, 2, 0).reshape(width, len(maps), -1)
         )
         self._conjugate = None if maps is None else seen.conj().swapaxes(1, 2)
-        self._inverse = _inverses(self._adjoint @ encoding, seen, damping)
+        each = np.broadcast_to(damping, field.shape).swapaxes(0, 1).reshape(width, 1, -1)
+        self._inverse = _inverses(self._adjoint @ encoding, seen, each)
 
     def __call__(self, lines: np.ndarray) -> np.ndarray:
         """(band, x, y, z) from `lines` (coil, x, ky, kz); without maps, (coil, band, x, y, z)."""
