@@ -11,12 +11,16 @@ import matplotlib
 import pytest
 from matplotlib import pyplot
 
-from spinloop import InputError
+from spinloop import InputError, design, simulate
+from spinloop.formats import write_mrd
+from spinloop.phantoms import head8
 from spinloop.pipeline import read_experiment
 from spinloop.pipeline.sweeping import Sweep
 from spinloop.recon.registry import METHODS
 from spinloop.sequences import load_scanner
 from spinloop.sequences.registry import PROTOCOLS, register_protocol
+from tests.foreign_sequences import smooth
+from tests.helpers import error
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -61,6 +65,17 @@ def test_the_examples_work(tmp_path, monkeypatch):
     points = Sweep("sweeps.toml", "out").points
     assert [point.experiment.subject.activation[0].delta_r2_star for point in points[::3]] == [-0.3, -0.7] * 2
     assert len(load_scanner("scanners.toml").forbidden_bands) == 2
+
+
+def test_the_examples_of_reconstruction_work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    raw = simulate(design("gre", matrix=24, fov=0.2, echoes=2, dummies=0, fat_saturation=False), smooth(), head8())
+    write_mrd(raw, "multi_echo.h5"), write_mrd(raw, "raw.h5")
+    names = {}
+    for code in re.findall("```python\n(.*?)```", (ROOT / "docs/reconstruction.md").read_text(), re.S):
+        assert_public(code)
+        exec(code, names)
+    assert error(abs(names["image"]), names["found"].echoes[0].data) < 0.02
 
 
 def test_the_api_page_lists_every_public_name():
