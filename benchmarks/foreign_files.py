@@ -17,6 +17,9 @@ from spinloop.pipeline import Experiment
 SECONDS = 52
 """The first rest and two cycles of the visual task."""
 
+TOLERANCE = 1e-2
+"""Of the simulated signal. At the default, RF-spoiled 3D scans take several times as long."""
+
 CALIBRATION = {"r2_noacs_lab": "b0_nolab", "sms_noref_lab": "sms_lab"}
 NO_FMRI = ("b0_nolab", "gre_p2", "writeTrufi")
 
@@ -33,7 +36,7 @@ def smooth_error(file: Path, calibration: list[Path]) -> float:
     size, shape = (0.0025, 0.0025, 0.002), (72, 84, 81)
     grid = np.meshgrid(*((np.arange(n) - n // 2) * d for n, d in zip(shape, size, strict=True)), indexing="ij")
     phantom = Phantom.from_maps(size, density(*grid), 0.2, 0.15)
-    image = reconstruct(simulate(file, phantom, head8(), tolerance=5e-3, calibration=calibration))
+    image = reconstruct(simulate(file, phantom, head8(), tolerance=TOLERANCE, calibration=calibration))
     inner = np.s_[:, :, 2:-2] if image.data.shape[2] == 12 else np.s_[:]
     found, places = image.data.reshape(*image.data.shape[:3], -1)[..., -1][inner].ravel(), image.positions()[inner]
     places = places.reshape(-1, 3)
@@ -49,7 +52,9 @@ def main() -> None:
         file, calibration = folder / f"{name}.seq", [folder / f"{CALIBRATION[name]}.seq"] if name in CALIBRATION else []
         one, two = (read_seq(file, repeat=n).duration for n in (2, 3))
         repeat, start = math.ceil(SECONDS / (two - one)), time.perf_counter()
-        experiment = Experiment(sequence={"file": str(file)}, subject={"phantom": "brain-fmri"})
+        experiment = Experiment(
+            sequence={"file": str(file)}, subject={"phantom": "brain-fmri"}, simulation={"tolerance": TOLERANCE}
+        )
         with tempfile.TemporaryDirectory() as output, warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             result = run(experiment, output, repeat=repeat, calibration=calibration)
