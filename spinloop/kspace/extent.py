@@ -109,7 +109,6 @@ class Extent:
         lattices = {axis: pair for axis, pair in found.items() if pair and (cartesian or (axis == 2 and self._stacked))}
         for axis, pair in lattices.items():
             fov[axis], lattice[axis] = pair
-            matrix[axis] = _size(self._middle[:, axis] * fov[axis])
         if cartesian:
             fov[0] = self._read_fov(fov[1])
             k = self._longest[:, 0] * fov[0]
@@ -123,6 +122,8 @@ class Extent:
             for axis in set(range(dimensions)) - lattices.keys():
                 fov[axis] = fov[axis] if np.isfinite(fov[axis]) else min(self._supported, _USUAL_FOV)
                 matrix[axis] = max(2 * round(reach[axis] * fov[axis] + 0.25), 2)
+        for axis in lattices:
+            matrix[axis] = _size(self._middle[:, axis] * fov[axis], round(fov[axis] / fov[0] * matrix[0]))
         believed = np.isfinite(self._matrix) & (np.arange(3) < dimensions) & ~(np.abs(fov / self._stated - 1) > 0.01)
         matrix[believed] = self._matrix[believed]
         for axis in lattices:
@@ -151,8 +152,14 @@ class Extent:
             self.doubts.append(taken)
 
 
-def _size(steps: np.ndarray) -> int:
-    """The matrix size for lines at these `steps`. Where every Rth line is read, it is a multiple of R."""
+def _size(steps: np.ndarray, square: int) -> int:
+    """The matrix size for lines at these `steps`.
+
+    Where every Rth line is read, the outermost may be among those skipped. The size is then `square`, which gives
+    square voxels, if that is possible, and else a multiple of R.
+    """
     gaps = np.unique(np.diff(np.unique(np.rint(steps - steps.min()))))
-    size, every = grid.size_for(steps.min(), steps.max()), int(gaps[0]) if len(gaps) == 1 else 1
-    return -(-size // every) * every if size == round(np.ptp(steps)) + 1 else size
+    size, skipped = grid.size_for(steps.min(), steps.max()), int(gaps[0]) - 1 if len(gaps) == 1 else 0
+    if size <= square <= size + 2 * skipped:
+        return square
+    return -(-size // (skipped + 1)) * (skipped + 1) if size == round(np.ptp(steps)) + 1 else size

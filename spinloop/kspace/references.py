@@ -5,6 +5,7 @@ import numpy as np
 from spinloop.kspace.counting import SAME_K, firsts, groups, numbered, numbered_k, occurrence
 from spinloop.kspace.paths import Paths
 
+_OFTEN, _TRAIN = 3, 8  # Frames, and lines in one shot.
 _SHARED = 0.1  # The least share of a reference's lines that the frames read too.
 
 
@@ -45,10 +46,14 @@ def _other_readout(paths: Paths, adcs: np.ndarray) -> np.ndarray:
     if not 0 < kind.max() < 4:
         return found
     members, place = groups(kind, np.arange(len(adcs))), _places(paths, adcs)
-    # The frames reach furthest in k-space. Of equals they are the later.
-    reach = [round(float(np.log(np.linalg.norm(paths.middle[adcs[own]], axis=1).max() + 1) * 5)) for own in members]
-    curved = [not lines[shot[own[0]]] for own in members]
-    main = members[max(range(len(members)), key=lambda n: (curved[n], reach[n], members[n][0]))]
+
+    def likelihood(own: np.ndarray) -> tuple:
+        """The frames come again and again. Failing that they have the longer readouts, reach further, or come later."""
+        recurs = len(own) >= _OFTEN * (numbered(place[own], paths.number[adcs[own]]).max() + 1)
+        reach = round(5 * float(np.log(np.linalg.norm(paths.middle[adcs[own]], axis=1).max() + 1)))
+        return recurs, not lines[shot[own[0]]], counts[shot[own[0]]] >= _TRAIN, reach, own[0]
+
+    main = max(members, key=likelihood)
     begin, end = np.full(place.max() + 1, main[0]), np.full(place.max() + 1, main[-1])
     begin[place[main[::-1]]], end[place[main]] = main[::-1], main
     line = numbered_k(paths.across[adcs])

@@ -23,9 +23,10 @@ class Roles:
 def find_roles(paths: Paths) -> Roles:
     """Labels decide where the file has them, and the waveforms where it does not."""
     readouts, timeline = paths.readouts, paths.readouts.timeline
-    noise = (timeline.label("NOISE") != 0) | (readouts.excitation < 0) | readouts.silent
-    navigator = find_navigators(paths, ~noise, ~noise & (timeline.label("NAV") != 0))
-    encoded = ~noise & ~navigator
+    noise = (timeline.label("NOISE") != 0) | (readouts.pulse < 0) | readouts.silent
+    echo = ~noise & (readouts.excitation >= 0)
+    navigator = find_navigators(paths, echo, echo & (timeline.label("NAV") != 0))
+    encoded = echo & ~navigator
     reference, imaging = encoded & (timeline.label("REF") != 0), encoded & ~is_calibration(timeline)
     if not reference.any() and readouts.timed:
         reference = find_references(paths, encoded)

@@ -6,7 +6,7 @@ from typing import Any
 from spinloop.data.image import Image
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
-from spinloop.errors import InputWarning, unknown
+from spinloop.errors import InputError, InputWarning, unknown
 from spinloop.formats.files import PathLike
 from spinloop.formats.scans import Scans, read_raw, with_calibration
 from spinloop.recon.inverse.methods import Joint, Lcmv, MinimumNorm
@@ -42,6 +42,10 @@ def make_method(name: str, timeline: Timeline, /, **settings: Any) -> Method:
 
 def opened(raw: RawData | PathLike, calibration: Scans = (), repeat: int = 1) -> RawData:
     """Raw data or its file, with these calibration scans."""
+    if isinstance(raw, RawData) and repeat not in (1, raw.timeline.repeat):
+        raise InputError(
+            f"This raw data was read with repeat={raw.timeline.repeat}. Give repeat to read_raw or simulate."
+        )
     return with_calibration(raw if isinstance(raw, RawData) else read_raw(raw, repeat=repeat), calibration)
 
 

@@ -289,3 +289,78 @@ def test_weak_refocusing_pulses_are_found_without_use(flip):
     assert "".join(pulse_roles(tse(False))) == "errrr" * (N // 4)
     images = [reconstruct(simulate(tse(stated), smooth(1, 0.002), tolerance=1e-2)).data for stated in (False, True)]
     assert error(*images) < 1e-5
+
+
+PAIR, LINES = (-0.012, 0.012), np.array(ALL)
+
+
+def single_band(lines, builder=None):
+    return epi(1, lines, PAIR, builder)
+
+
+def echo_trains(builder, lines, frames=3, places=(0.0,), kz=None):
+    for _ in range(frames):
+        builder.excite(places)
+        for _ in range(2):
+            builder.train(list(lines), kz)
+        builder.rest()
+    return builder
+
+
+def multiband_spirals():
+    builder = flash(Builder(), places=PAIR)
+    for _, arm in np.ndindex(2, 4):
+        builder.excite(PAIR)
+        builder.arm(np.pi * arm / 2, N / 8, arm % 2 / 0.048)
+        builder.rest()
+    return builder
+
+
+def radial(frames, spokes=40):
+    builder, gx = Builder(), pp.make_trapezoid("x", flat_area=N / FOV, flat_time=N * 2e-5, system=SYSTEM)
+    for frame, spoke in np.ndindex(frames, spokes):
+        angle = np.pi * spoke / spokes + 2.39996 * frame
+        builder.excite()
+        builder.seq.add_block(*pp.rotate(lobe("x", -gx.area / 2), angle=angle, axis="z", system=SYSTEM))
+        builder.seq.add_block(
+            *pp.rotate(gx, angle=angle, axis="z", system=SYSTEM), pp.make_adc(2 * N, dwell=1e-5, delay=gx.rise_time)
+        )
+        builder.rest(0.3)
+    return builder
+
+
+COMBINED = {
+    "multiband after central lines": (lambda: epi(2, ALL, [PAIR], single_band(CENTRE), kz=LINES % 2 / 0.048), (2, 2)),
+    "multiband after FLASH": (lambda: epi(2, ALL, [PAIR], flash(Builder(), places=PAIR), kz=LINES % 2 / 0.048), (2, 2)),
+    "multiband with partial Fourier": (
+        lambda: epi(2, ALL[5:], [PAIR], single_band(ALL[5:]), kz=LINES[5:] % 3 / 0.072),
+        (2, 2),
+    ),
+    "multiband with two echoes": (lambda: echo_trains(single_band(ALL), ALL, 2, PAIR, LINES % 2 / 0.048), (2, 4)),
+    "multiband off centre": (
+        lambda: epi(2, ALL, [PAIR], single_band(ALL, Builder(shift=(0.01, -0.015))), kz=LINES % 2 / 0.048),
+        (2, 2),
+    ),
+    "multiband spirals": (multiband_spirals, (2, 2)),
+    "two accelerated echoes": (lambda: echo_trains(Builder().shot(CENTRE), EVEN), (1, 6)),
+    "threefold, odd lines": (lambda: epi(3, ALL[1::3], builder=Builder().shot(CENTRE)), (1, 3)),
+    "accelerated with partial Fourier": (lambda: epi(3, EVEN[3:], builder=Builder().shot(CENTRE)), (1, 3)),
+    "reference after the frames": (lambda: flash(epi(3, EVEN), ALL), (1, 3)),
+    "reference finer than the frames": (lambda: epi(1, EVEN, builder=flash(Builder(), range(-16, 16))), (1, 1)),
+    "two shots a frame": (
+        lambda: epi(1, EVEN, builder=epi(1, LINES[1::2], builder=epi(1, EVEN, builder=epi(1, LINES[1::2])))),
+        (1, 2),
+    ),
+    "spirals after FLASH": (lambda: spirals(3, [0, 2], 4, builder=flash(Builder())), (1, 3)),
+    "spirals after all their arms": (lambda: spirals(3, [0, 2], 4, builder=spirals(1, range(4), 4)), (1, 3)),
+    "undersampled spirals that turn": (lambda: spirals(6, [0, 2], 4, turn=2.39996), (1, 6)),
+    "radial frames that turn": (lambda: radial(3), (1, 3)),
+}
+
+
+@pytest.mark.parametrize("kind", COMBINED)
+def test_features_in_combination(kind):
+    make, (slices, volumes) = COMBINED[kind]
+    image = image_of(make(), smooth(19 if slices > 1 else 5))
+    assert image.data.reshape(N, N, slices, -1).shape[3] == volumes
+    assert mistake(image) < 0.05
