@@ -1,8 +1,11 @@
 """The field of view and the matrix of a scan, from its trajectory and from what its file states."""
 
+from typing import Any
+
 import numpy as np
 
 from spinloop.data.geometry import Geometry
+from spinloop.errors import InputError
 from spinloop.kspace import grid
 from spinloop.kspace.counting import firsts
 from spinloop.kspace.paths import Paths
@@ -21,6 +24,18 @@ def stated_triple(readouts: Readouts, key: str) -> np.ndarray:
     if values is None or len(values) != 3 or values.min() <= 0 or (key == "FOV" and values.max() > _LARGEST_FOV):
         return np.full(3, np.nan)
     return values.astype(float)
+
+
+def checked_fov(value: Any) -> tuple[float, ...]:
+    """A user's field of view as two or three lengths. One stands for both directions in the plane."""
+    lengths = np.ravel(value)
+    if (
+        lengths.dtype.kind not in "iuf"
+        or not 1 <= len(lengths) <= 3
+        or not np.all((lengths >= 1e-3) & (lengths <= _LARGEST_FOV))
+    ):
+        raise InputError(f"{value!r} is no field of view. Give one to three lengths in m, such as 0.24.")
+    return tuple(np.resize(lengths.astype(float), max(len(lengths), 2)).tolist())
 
 
 class Extent:

@@ -15,7 +15,7 @@ from spinloop.kspace import frames, grid
 from spinloop.kspace.centre import find_centre
 from spinloop.kspace.contrasts import Contrast, find_contrasts
 from spinloop.kspace.counting import firsts, groups, numbered, occurrence
-from spinloop.kspace.extent import Extent
+from spinloop.kspace.extent import Extent, checked_fov
 from spinloop.kspace.paths import Paths
 from spinloop.kspace.readouts import HeaderReadouts, Readouts
 from spinloop.kspace.roles import find_roles
@@ -38,7 +38,11 @@ class KSpace:
     """
 
     def __init__(
-        self, source: RawData | Timeline, *, fov: Sequence[float] | None = None, shots_per_frame: int | None = None
+        self,
+        source: RawData | Timeline,
+        *,
+        fov: float | Sequence[float] | None = None,
+        shots_per_frame: int | None = None,
     ) -> None:
         self._raw = source if isinstance(source, RawData) else None
         self.timeline = source.timeline if isinstance(source, RawData) else source
@@ -48,7 +52,9 @@ class KSpace:
         roles = find_roles(self.paths)
         self.noise, self.navigator, self.reference = roles.noise, roles.navigator, roles.reference
         self.imaging, self.shot = roles.imaging, self.trajectory.excitation
-        self._fov, self._shots_per_frame = None if fov is None else tuple(fov), shots_per_frame
+        self._fov, self._shots_per_frame = None if fov is None else checked_fov(fov), shots_per_frame
+        if shots_per_frame is not None and (shots_per_frame < 1 or shots_per_frame != int(shots_per_frame)):
+            raise InputError(f"shots_per_frame is {shots_per_frame}; give a whole number from 1 up.")
         self._normal: np.ndarray | None = None
         self._doubts: list[str] = []
 

@@ -25,7 +25,8 @@ def frames_to_discard(kspace: KSpace, discard: int | None) -> int:
         ends = np.cumsum(lengths[adcs].sum(axis=1))
         return np.sqrt(np.add.reduceat(power, np.append(0, ends[:-1])))
 
-    return unsettled_frames(signal, len(centres))
+    in_repetition = np.sum(kspace.timeline.repetition[centres[:, 0]] == kspace.timeline.repeat // 2)
+    return unsettled_frames(signal, len(centres), max(int(in_repetition), 1) if kspace.timeline.repeat > 1 else 1)
 
 
 def place_in_repetition(kspace: KSpace) -> np.ndarray:

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import Field, field_validator
 
 from spinloop.data.geometry import Geometry
 from spinloop.data.image import Series
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
+from spinloop.kspace.extent import checked_fov
 from spinloop.kspace.record import KSpace
 from spinloop.parallel import track
 from spinloop.settings import Settings
-
-_Length = Annotated[float, Field(ge=1e-3, le=2)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +70,15 @@ class Sorting(Method):
     contrast: int | str | None = Field(
         default=None, description="the contrast to keep, by name or from 0; by default all"
     )
-    fov: Annotated[
-        tuple[_Length, ...] | None, BeforeValidator(lambda v: (v, v) if isinstance(v, int | float) else v)
-    ] = Field(
-        default=None, min_length=2, max_length=3, description="m, along read, phase and slab; by default the file's"
+    fov: tuple[float, ...] | None = Field(
+        default=None, description="m, along read, phase and slab; by default the file's"
     )
     shots_per_frame: int | None = Field(default=None, ge=1, description="by default from the trajectory")
+
+    @field_validator("fov", mode="before")
+    @classmethod
+    def _lengths(cls, value: Any) -> Any:
+        return None if value is None else checked_fov(value)
 
     def sorted(self, source: RawData | Timeline) -> KSpace:
         """The k-space of `source`, with the chosen contrasts alone."""

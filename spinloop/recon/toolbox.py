@@ -27,7 +27,7 @@ def read_kspace(
     *,
     calibration: Scans = (),
     repeat: int = 1,
-    fov: Sequence[float] | None = None,
+    fov: float | Sequence[float] | None = None,
     shots_per_frame: int | None = None,
 ) -> KSpace:
     """The sorted k-space of `raw`, or of a file of raw data.

@@ -111,7 +111,7 @@ def fully_sampled(
         kspace.trajectory,
     )
     assert isinstance(trajectory, Trajectory)
-    # Heartbeat and breathing change the image by less than this reference could resolve.
+    # Heartbeat and breathing count as noise.
     steady = replace(subject, changes=tuple(change for change in subject.changes if change.quantity == "r2_prime"))
     matter, encoded = Matter.of(steady, field), np.arange(3) < g.dimensions
     schedule = Schedule(kspace.timeline, field, None, subject.motion, bool(matter.spins[DIFFUSION].any()))

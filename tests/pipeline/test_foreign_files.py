@@ -171,3 +171,9 @@ def test_an_approach_is_discarded_until_it_no_longer_matters(height, frames, flu
     found = unsettled_frames(signal.__getitem__, 600)
     assert 3e-5 < abs(height) * np.exp(-found / frames) < 1e-3
     assert unsettled_frames((1 + noise).__getitem__, 600) == 0
+
+
+def test_a_reference_in_every_repetition_does_not_hide_the_approach():
+    number = np.arange(60)
+    signal = 1 + 0.08 * (number % 4 == 0) + 0.05 * np.exp(-number)
+    assert unsettled_frames(signal.__getitem__, 60, 4) == 6  # 0.05 exp(-6) is the first below 3e-4.
