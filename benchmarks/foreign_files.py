@@ -20,6 +20,12 @@ SECONDS = 52
 TOLERANCE = 1e-2
 """Of the simulated signal. At the default, RF-spoiled 3D scans take several times as long."""
 
+COARSE = dict.fromkeys(
+    ("epi3d_lab", "epi3d_caipi_lab", "vaso_lab", "sos_nolab", "ossi_lab", "rocks_epi_rs", "pulserver_epi_3sl"), 0.004
+)
+"""The voxels in m of the head, for the files that are slow to simulate. They get three times the
+tolerance, and run for a cycle longer."""
+
 CALIBRATION = {"r2_noacs_lab": "b0_nolab", "sms_noref_lab": "sms_lab"}
 NO_FMRI = ("b0_nolab", "gre_p2", "writeTrufi")
 
@@ -51,9 +57,11 @@ def main() -> None:
     for name in names:
         file, calibration = folder / f"{name}.seq", [folder / f"{CALIBRATION[name]}.seq"] if name in CALIBRATION else []
         one, two = (read_seq(file, repeat=n).duration for n in (2, 3))
-        repeat, start = math.ceil(SECONDS / (two - one)), time.perf_counter()
+        repeat, start = math.ceil((SECONDS + 24 * (name in COARSE)) / (two - one)), time.perf_counter()
         experiment = Experiment(
-            sequence={"file": str(file)}, subject={"phantom": "brain-fmri"}, simulation={"tolerance": TOLERANCE}
+            sequence={"file": str(file)},
+            subject={"phantom": "brain-fmri", "voxel_size": COARSE.get(name)},
+            simulation={"tolerance": TOLERANCE * (1 + 2 * (name in COARSE))},
         )
         with tempfile.TemporaryDirectory() as output, warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")

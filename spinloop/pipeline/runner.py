@@ -78,7 +78,14 @@ def _fill(experiment: Experiment, folder: PathLike, report: bool) -> dict[str, A
         analyses = Analyses(plan, subject, experiment.analysis, discard, scratch, report)
         judged = Judged(kspace, discard, bool(subject.motion or experiment.imperfections.drift))
         reference = fully_sampled(
-            kspace, subject, coils, judged.volumes, geometry=grid, field=raw.field, undistorted=plan.undistorted
+            kspace,
+            subject,
+            coils,
+            judged.volumes,
+            geometry=grid,
+            field=raw.field,
+            undistorted=plan.undistorted,
+            tolerance=tolerance,
         )
         ideal = truth(kspace, subject, coils, geometry=grid, field=raw.field, tolerance=tolerance)
         preview = Preview(kspace.volumes, kspace.frame_time, len(raw.stimuli)) if report else None

@@ -99,10 +99,12 @@ def fully_sampled(
     geometry: Geometry | None = None,
     field: float | None = None,
     undistorted: bool = False,
+    tolerance: float = 0.0,
 ) -> Image:
     """The numbered `volumes` (x, y, z, volume) of `kspace` as `DEFINITION` says, on its grid or on `geometry`.
 
     An image that is `undistorted` has all of k-space read at the time of its echo, as a field map would restore it.
+    The engine works to 1%, or to a larger `tolerance`.
     """
     g, grid, field, trajectory = (
         kspace.geometry,
@@ -150,7 +152,9 @@ def fully_sampled(
 
     pieces.sort(key=lambda piece: (piece[0], piece[3].mean()))
     receiver = schedule.read_instead([(pulse, t, moment) for pulse, _, _, t, moment in pieces])
-    signal = PathwayEngine(matter, schedule, slices, _TOLERANCE).signal(slice(0, len(pieces))) * receiver
+    signal = (
+        PathwayEngine(matter, schedule, slices, max(tolerance, _TOLERANCE)).signal(slice(0, len(pieces))) * receiver
+    )
     spectra = [np.zeros((len(slices.packets[packet]), *k_grid.shape[:2]), np.complex64) for _, packet, *_ in images]
     for (_, number, lines, t, _), own in zip(
         pieces, np.split(signal, schedule.readout_offsets[1:-1], axis=1), strict=True
