@@ -87,8 +87,13 @@ class KSpace:
 
     def warn(self) -> None:
         """Warn of whatever the file left open or stated wrongly."""
-        self.volume, self.geometry  # noqa: B018 (they collect the doubts)
-        for doubt in self._doubts:
+        counts = np.bincount(self.volume[self.imaging])
+        uneven = (
+            f"The volumes of {self.timeline.name} have from {counts.min(initial=2**62)} to {counts.max(initial=0)} "
+            "readouts. If some of those are calibration or navigators, label them REF or NAV."
+        )
+        alike = np.all(counts == counts[:1]) or self.reference[self.imaging].any() or len(self.contrasts) > 1
+        for doubt in self._doubts + [uneven] * (not alike):
             warnings.warn(doubt, InputWarning, stacklevel=2)
 
     @cached_property

@@ -49,7 +49,8 @@ def _other_readout(paths: Paths, adcs: np.ndarray) -> np.ndarray:
 
     def likelihood(own: np.ndarray) -> tuple:
         """The frames come again and again. Failing that they have the longer readouts, reach further, or come later."""
-        recurs = len(own) >= _OFTEN * (numbered(place[own], paths.number[adcs[own]]).max() + 1)
+        heads = own[firsts(shot[own])]
+        recurs = len(heads) >= _OFTEN * (numbered(place[heads], paths.number[adcs[heads]]).max() + 1)
         reach = round(5 * float(np.log(np.linalg.norm(paths.middle[adcs[own]], axis=1).max() + 1)))
         return recurs, not lines[shot[own[0]]], counts[shot[own[0]]] >= _TRAIN, reach, own[0]
 
@@ -79,6 +80,8 @@ def _first_pass(paths: Paths, adcs: np.ndarray) -> np.ndarray:
         if np.ptp(paths.readouts.timeline.label("REP")[head[shots[: last + 1]]]):  # They are labelled as frames.
             continue
         if len(np.unique(way[last + 1 :])) < common.sum() or occurrence(way)[: last + 1].max() >= counts.max() - 1:
+            continue
+        if np.bincount(way[: last + 1]).max() > counts[~common].max():  # Frames came before these shots.
             continue
         # Shots that come again may be averages of the centre, or the start of a frame that was cut short.
         again = np.isin(shot, shots[common[way]])

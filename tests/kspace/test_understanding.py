@@ -119,6 +119,12 @@ def test_shots_that_only_look_like_a_reference_stay_in_the_image():
         assert (kspace.volumes, kspace.reference.sum(), kspace.navigator.sum()) == (1, 0, 0)
 
 
+def test_readouts_that_fit_no_frame_are_named():
+    builder = epi(2, builder=flash(epi(2), range(-2, 2)))
+    with pytest.warns(InputWarning, match="label them REF or NAV"):
+        sorted_(builder).warn()
+
+
 def fid(builder):
     builder.seq.add_block(pp.make_adc(16, dwell=1e-5))
 
