@@ -11,18 +11,17 @@ class SliceCoils:
     """The root sum of squares of `coils`, as one coil, for images of `kspace` on `grid`.
 
     Where that parts slices that are excited together, each takes the magnetisation that lies nearest to it. There is
-    then one coil for each slice, and they blend over a `voxel` (x, y, z) of the phantom.
+    then one coil for each layer between those borders, and they blend over a `voxel` (x, y, z) of the phantom.
     """
 
     def __init__(self, coils: Coils, kspace: KSpace, grid: Geometry, voxel: np.ndarray) -> None:
         places, parted = grid.positions, len(grid.positions) > len(kspace.packets)
         self.packets = kspace.packets if parted else list(np.arange(len(kspace.packets))[:, None])
         self._coils, self._normal, self._width = coils, grid.axes[2], np.abs(grid.axes[2]) @ voxel
-        self._borders = (places[1:] + places[:-1]) / 2 if parted else np.zeros(0)
+        halfway = [(places[own[1:]] + places[own[:-1]]) / 2 for own in self.packets]
+        self._borders = np.unique(np.concatenate(halfway).round(7))
         self.noise_covariance = np.eye(len(self._borders) + 1)
-        nearest = [
-            np.argmin(np.abs(places[own, None] - places[: len(self._borders) + 1]), axis=0) for own in self.packets
-        ]
+        nearest = [np.searchsorted(own.round(7), np.append(self._borders, np.inf)) for own in halfway]
         self._gather = [
             (own == np.arange(len(bands))[:, None]).astype(np.float32)
             for own, bands in zip(nearest, self.packets, strict=True)

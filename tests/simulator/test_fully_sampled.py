@@ -82,3 +82,10 @@ def test_a_folded_ghosted_mirrored_or_shifted_image_scores_badly():
     assert score(ghosted, subject, ghost_correction=False) > 0.15
     for change in (lambda data: data[::-1], lambda data: data[:, ::-1], lambda data: np.roll(data, 1, axis=1)):
         assert score(right, subject, change) > 0.15
+
+
+def test_each_of_adjacent_slices_keeps_the_tails_of_its_profile():
+    options = SMS | {"slices": 4, "gap": 0.0, "calibration": 2, "acceleration": 1, "fat_saturation": False}
+    subject = smooth(25, 0.001)
+    raw = simulate(design("sms", **options), subject, head8(), tolerance=5e-3)
+    assert score(raw, subject) < 0.03
