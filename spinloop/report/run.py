@@ -15,7 +15,7 @@ from spinloop.report.viewer import Preview
 from spinloop.sequences.checks.verdict import CAUTION, HEADER, Verdict
 
 NAMES = {
-    "reconstruction_error": "Reconstruction error, against this readout fully sampled",
+    "reconstruction_error": "Reconstruction error against full sampling",
     "nrmse": "NRMSE against the truth, all frames",
     "method": "Reconstruction",
     "shape": "Voxels and frames",

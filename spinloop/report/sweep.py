@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
 from spinloop.errors import unknown
 from spinloop.formats.files import PathLike
 from spinloop.plots import NewFigure
+from spinloop.plots.sweep import score_panels
 from spinloop.report.page import Page, cell
 from spinloop.report.run import NAMES
 
@@ -28,7 +28,6 @@ _MAIN = (
     "localisation_error",
     "timing_error",
 )
-_MOST_IN_LEGEND = 24
 
 
 def label(value: Any) -> Any:
@@ -65,38 +64,15 @@ class Summary:
     def _values(self, group: tuple, score: str) -> list[float]:
         return [row[score] for row in self.groups[group] if row.get(score) is not None]
 
-    def _draw(self, axes: Axes, score: str) -> None:
-        places = list(dict.fromkeys(group[0] for group in self.groups))
-        numeric = all(type(place) in (int, float) for place in places)
-        lines = list(dict.fromkeys(group[1:] for group in self.groups))
-        for number, line in enumerate(lines):
-            groups = [(x, *line) for x in (sorted(places) if numeric else places) if (x, *line) in self.groups]
-            groups = [group for group in groups if self._values(group, score)]
-            aside = 0.4 * ((number + 0.5) / len(lines) - 0.5)
-            x = [group[0] if numeric else places.index(group[0]) + aside for group in groups]
-            mean, half = np.reshape([interval(self._values(group, score)) for group in groups], (-1, 2)).T
-            names = [f"{key.rpartition('.')[2]} {value}" for key, value in zip(self.keys[1:], line, strict=False)]
-            name = ", ".join(filter(None, [*names, *line[-1:]]))
-            axes.errorbar(x, mean, half, fmt="o-" if numeric else "o", capsize=3, ms=4, label=_plain(name))
-        if not numeric:
-            axes.set_xticks(range(len(places)), [_plain(str(place)) for place in places], rotation=20, ha="right")
-        axes.set(xlabel=_plain(self.keys[0]) if self.keys else "condition", ylabel=score)
-        axes.set_title(NAMES[score], fontsize=9)
-
     def figure(self, scores: Sequence[str] = (), new: NewFigure = Figure) -> Figure:
         for score in scores:
             if score not in self.scores:
                 raise unknown("score", score, self.scores)
-        scores = scores or self.main
-        columns = min(len(scores), 3)
-        rows = -(-len(scores) // columns)
-        figure = new(figsize=(max(3.7 * columns, 5.5), 3.1 * rows + 0.4), layout="constrained")
-        for number, score in enumerate(scores, 1):
-            self._draw(figure.add_subplot(rows, columns, number), score)
-        handles, names = figure.axes[0].get_legend_handles_labels()
-        if 1 < len(names) <= _MOST_IN_LEGEND:
-            figure.legend(handles, names, loc="outside upper center", ncols=min(len(names), columns + 1))
-        return figure
+        panels = {
+            score: {group: interval(values) for group in self.groups if (values := self._values(group, score))}
+            for score in scores or self.main
+        }
+        return score_panels(self.keys, list(self.groups), panels, NAMES, new)
 
     def save(self, path: PathLike, settings: str) -> None:
         page = Page(f"A sweep over {', '.join(self.keys) or 'seeds'}")
@@ -122,8 +98,3 @@ class Summary:
         page.heading("Settings, before the sweep")
         page.code(settings)
         page.save(path)
-
-
-def _plain(text: str) -> str:
-    """Short enough for a figure, and not taken for a formula."""
-    return (text if len(text) <= 48 else f"{text[:47]}…").replace("$", r"\$")
