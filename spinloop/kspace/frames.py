@@ -11,6 +11,7 @@ from spinloop.kspace.coverage import is_sparse
 from spinloop.kspace.paths import Paths
 
 CONTRAST_LABELS = ("SET", "PHS", "ECO")
+_READ_AGAIN = 0.3  # If a shot reads this share of its lines again, those are its later echoes.
 _SEVERAL_TIMES = 3  # Fewer coverings of k-space than this are one well-sampled image.
 
 
@@ -20,11 +21,14 @@ def find_volumes(paths: Paths, adcs: np.ndarray, packet: np.ndarray, place: np.n
     own = numbered(timeline.repetition[adcs], *(timeline.label(name)[adcs] for name in ("REP", *CONTRAST_LABELS)))
     # Half pulses of opposite gradient make one slice together.
     polarity = readouts.per_selection([one.polarity for one in readouts.selections])[adcs]
-    again = occurrence(numbered(own, timeline.label("AVG")[adcs], packet, polarity, place))
-    number = numbered(own, again)
-    # Lines that come a few times more than the others are extra averages, not frames.
-    usual = np.bincount(own[again == 0])[own]
-    return numbered(own, np.where(np.bincount(number)[number] >= usual / 2, again, 0))
+    echo = occurrence(numbered(own, readouts.excitation[adcs], place))
+    echo *= np.mean(echo > 0) > _READ_AGAIN
+    series = numbered(own, echo)
+    again = occurrence(numbered(series, timeline.label("AVG")[adcs], packet, polarity, place))
+    number = numbered(series, again)
+    # Lines that come a few times more than the others are extra averages of their echo, and not frames.
+    usual = np.bincount(series[again == 0])[series]
+    return numbered(own, np.where(np.bincount(number)[number] >= usual / 2, again, 0), echo)
 
 
 def cut_into_frames(paths: Paths, adcs: np.ndarray, volume: np.ndarray, packet: np.ndarray, shots: int) -> np.ndarray:

@@ -76,9 +76,10 @@ def _in_train(paths: Paths, adcs: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def _in_every_shot(paths: Paths, echo: np.ndarray) -> np.ndarray:
-    """The paths that all shots take, where the shots otherwise differ. A line that nothing else reads is kept."""
+    """The paths that all shots take at one place, where the shots otherwise differ. A line that nothing else reads is kept."""
     adcs, found = np.flatnonzero(echo), np.zeros(len(echo), bool)
-    shot, path = numbered(paths.readouts.excitation[adcs]), numbered(paths.number[adcs])
+    shot = numbered(paths.readouts.excitation[adcs])
+    path = numbered(paths.number[adcs], occurrence(shot))
     if not len(adcs) or shot[-1] + 1 < _FEWEST_SHOTS:
         return found
     shots = np.bincount(path[firsts(numbered(shot, path))])

@@ -150,6 +150,7 @@ def test_navigators_of_any_kind_stay_out_of_the_image(kind, after, shots):
         builder.rest(0.2)
     kspace = sorted_(builder)
     assert (kspace.geometry.shape, kspace.volumes, len(kspace.contrasts)) == ((N, N, 1), 2, 1)
+    assert kspace.imaging.sum() == 2 * N
     assert mistake(image_of(builder)) < RIGHT
 
 
@@ -370,3 +371,16 @@ def test_features_in_combination(kind):
     image = image_of(make(), smooth(19 if slices > 1 else 5))
     assert image.data.reshape(N, N, slices, -1).shape[3] == volumes
     assert mistake(image) < 0.05
+
+
+def test_central_lines_read_before_an_accelerated_scan_stay_with_their_echo():
+    builder = Builder()
+    for line in (*range(-6, 6), *EVEN):
+        builder.excite()
+        for _ in range(2):
+            builder.train([line], dwell=1e-4)
+        builder.rest(0.3)
+    raw = simulate(builder.seq, smooth(t2=0.02, off_resonance=110.0), head8(), tolerance=5e-3)
+    image = reconstruct(raw)
+    assert [own.echo for own in KSpace(raw).contrasts] == [0, 1]
+    assert max(mistake(image, echo) for echo in (0, 1)) < 0.1  # The field shifts it by a quarter of a voxel.

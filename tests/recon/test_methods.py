@@ -238,3 +238,12 @@ def test_a_point_has_its_own_brightness_at_any_read_size(size, ramps):
     options = {"slices": 1, "frames": 1, "dummies": 0, "fat_saturation": False, "flip_deg": 90, "ramp_sampling": ramps}
     image = reconstruct(simulate(design("epi", matrix=(size, 16), **options), Spins([[0, 0, 0]], t1=99, t2=99)))
     assert image.data.max() * np.prod(image.voxel_size) * 1e9 == pytest.approx(1, abs=0.01)
+
+
+def test_acceleration_with_partial_fourier_gives_the_zero_filled_image():
+    options = GRE | {"matrix": 32, "partial_fourier": 0.75}
+    full, fast = (
+        reconstruct(simulate(design("gre", **options, **more), sharp(), head8(), tolerance=1e-2)).data
+        for more in ({}, {"acceleration": 2, "calibration_lines": 12})
+    )
+    assert error(fast, full) < 0.03

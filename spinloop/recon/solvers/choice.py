@@ -112,9 +112,10 @@ class LeastSquares:
 
 
 def continued(bands: np.ndarray) -> np.ndarray:
-    """`bands` (band, ky, kz), continued over the side that partial Fourier leaves out if they have a period.
+    """`bands` (band, ky, kz), continued over the side that partial Fourier leaves out.
 
-    Those lines then count as measured and zero, as they do in an image without acceleration.
+    Those lines then count as measured and zero, as they do in an image without acceleration. They keep the period of
+    the others. Without one, all count in a single band, and none in several, whose phases would be unknown.
     """
     for axis in (1, 2):
         rows = np.moveaxis(bands, axis, 0).copy()
@@ -128,5 +129,8 @@ def continued(bands: np.ndarray) -> np.ndarray:
                 for row in range(read[0] - 1, -1, -1):
                     rows[row] = rows[row + period] * step.conj()
                 break
+        else:
+            cut = np.r_[: read[0], read[-1] + 1 : len(rows)]
+            rows[cut] = len(bands) == 1 and len(cut) > len(rows) / 8 - 1
         bands = np.moveaxis(rows, 0, axis)
     return bands
