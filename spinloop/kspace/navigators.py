@@ -7,7 +7,7 @@ from spinloop.kspace.grid import STILL
 from spinloop.kspace.paths import Paths
 
 _SHORTEST_TRAIN = 8
-_FEWEST_SHOTS = 4
+_FEWEST_SHOTS = 4  # That differ from each other.
 _MOST = 0.7  # The share of a train's lines that must be parallel for it to be an EPI.
 _REGULAR = 0.2  # Of the echo spacing.
 
@@ -76,11 +76,11 @@ def _in_train(paths: Paths, adcs: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def _in_every_shot(paths: Paths, echo: np.ndarray) -> np.ndarray:
-    """The paths that all shots take at one place, where the shots otherwise differ. A line that nothing else reads is kept."""
+    """The paths that otherwise different shots all take at one place. A line that nothing else reads is kept."""
     adcs, found = np.flatnonzero(echo), np.zeros(len(echo), bool)
     shot = numbered(paths.readouts.excitation[adcs])
     path = numbered(paths.number[adcs], occurrence(shot))
-    if not len(adcs) or shot[-1] + 1 < _FEWEST_SHOTS:
+    if not len(adcs) or len(np.unique(np.bincount(shot, np.sqrt(path)).round(6))) < _FEWEST_SHOTS:
         return found
     shots = np.bincount(path[firsts(numbered(shot, path))])
     everywhere = shots == shot[-1] + 1
