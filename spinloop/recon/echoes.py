@@ -50,7 +50,8 @@ class Contrasts:
     """The time series in `volumes` (x, y, z, volume), which may be a memory map, on the grid `affine`.
 
     `kspaces` holds the k-space of each by its name. Gradient echoes also have a `t2_star` map, and they and the phases
-    of a cycle (PHS) have the series `COMBINED`: the T2*-weighted sum, or the root mean square.
+    of a cycle (PHS) have the series `COMBINED`: the T2*-weighted sum, or the root mean square. `like` lends its
+    map, so that a truth is combined as its image is.
     """
 
     def __init__(

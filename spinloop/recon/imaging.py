@@ -28,7 +28,7 @@ _START = 0.01, 25  # The damping and the iterations of the image from which a re
 class Recipe:
     """How the coils are combined, and the settings of `Options` that follow the corrections.
 
-    `factors` interpolate each axis. `strength` is the weight of a sparse prior, relative to the noise.
+    `factors` interpolate each axis. `strength` is the weight of a sparse prior, or the damping of GRAPPA's kernels.
     """
 
     combination: Combination

@@ -7,7 +7,7 @@ import pytest
 from spinloop import InputError, reconstruct, simulate
 from spinloop.formats import read_raw, write_mrd
 from spinloop.formats.pulseq import as_timeline
-from spinloop.phantoms import head8
+from spinloop.phantoms import Spins, head8
 from spinloop.simulator.pathway import epoch
 from tests.foreign_sequences import ALL, CENTRE, EVEN, SYSTEM, Builder, N, epi, smooth
 from tests.helpers import error, random_phantom
@@ -62,3 +62,11 @@ def test_a_run_that_repeats_from_its_first_pulse_starts_from_equilibrium(monkeyp
     tiled = simulate(seq, subject, repeat=300).samples
     monkeypatch.setattr(epoch, "pilot_of", lambda *_: None)
     assert error(tiled[:, :16], simulate(seq, subject, repeat=300).samples[:, :16]) < 2e-3  # Twice the tolerance.
+
+
+def test_a_calibration_is_played_on_the_same_spins_with_noise_of_its_own():
+    seq, spins = epi(1).seq, Spins([[0.01, -0.02, 0]], t1=1.0, t2=0.1)
+    quiet, noisy = (simulate(seq, spins, head8(), noise=level, calibration=seq) for level in (0, 1))
+    np.testing.assert_array_equal(quiet.calibration[0].samples, quiet.samples)
+    one, other = (own.samples - quiet.samples for own in (noisy, noisy.calibration[0]))
+    assert abs(np.vdot(one, other)) < 0.1 * np.linalg.norm(one) ** 2
