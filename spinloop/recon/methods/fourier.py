@@ -125,7 +125,7 @@ class Fourier(Options):
 
         def chunks() -> Iterator[np.ndarray]:
             for number, chunk in enumerate(imaging.chunks()):
-                if not number and self.name == Fourier.name:
+                if not number and self.name == Fourier.name and self.ghost_correction:  # A ghost reaches the edges too.
                     _warn_of_wrapping(np.abs(chunk[..., 0]), kspace)
                 yield chunk
 
