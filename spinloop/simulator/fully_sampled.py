@@ -46,7 +46,7 @@ class _Timing:
 
 
 def _of_lines(kspace: KSpace, adcs: np.ndarray, cells: np.ndarray) -> _Timing:
-    """A line that is skipped follows the nearest one's pulse, at a time between its neighbours'."""
+    """A line that is skipped follows the nearest one's pulse and direction, at a time between its neighbours'."""
     g, timeline, paths = kspace.geometry, kspace.timeline, kspace.paths
     shape, line = g.matrix[1:], kspace.line[adcs]
     adcs, line = adcs[own := np.all((line >= 0) & (line < shape), axis=1)], line[own]
@@ -63,9 +63,9 @@ def _of_lines(kspace: KSpace, adcs: np.ndarray, cells: np.ndarray) -> _Timing:
     index = np.rint(cells - [kspace.read_offset, *g.lattice[1:]]).astype(int) + g.matrix // 2
     covered = np.all((index >= 0) & (index < g.matrix), axis=-1)
     y, z = np.moveaxis(np.clip(index[..., 1:], 0, shape - 1), -1, 0)
-    # Lines that run both ways shift an off-resonant spin both ways, which is a ghost and no shift.
-    one_way = np.median(pace) if abs(np.sign(pace).mean()) > 0.5 else 0.0
-    return _Timing(owner[y, z][:, cells.shape[1] // 2], times[y, z] + one_way * cells[..., 0], covered)
+    # Lines that run both ways shift an off-resonant spin both ways. That ghost belongs to the readout.
+    along = pace[np.searchsorted(adcs, owner[y, z])] * cells[..., 0]
+    return _Timing(owner[y, z][:, cells.shape[1] // 2], times[y, z] + along, covered)
 
 
 def _of_any_path(kspace: KSpace, adcs: np.ndarray, centre: int, cells: np.ndarray) -> _Timing:
@@ -120,7 +120,10 @@ def fully_sampled(
     lattice = (np.array([kspace.read_offset, *g.lattice[1:]]) / g.fov) @ g.axes
     k_grid = grid.k_grid().transpose(2, 1, 0, 3).reshape(-1, grid.matrix[0], 3) + lattice
     cells, within = k_grid @ g.axes.T * g.fov * encoded, grid.axes[: grid.dimensions]
-    slices = SliceCoils(coil_array(coils, subject), kspace, grid, np.asarray(subject.voxel_size))
+    # Signal that is shifted onto another place, as fat is, adds to that place's differently in each coil. Bands that
+    # must be parted get the coils' root sum of squares instead, which is much less work.
+    array, parted = coil_array(coils, subject), len(grid.positions) > len(kspace.packets)
+    slices = SliceCoils(array, kspace, grid, np.asarray(subject.voxel_size))
 
     images, pieces, known = [], [], dict[bytes, _Timing]()
     for row, packet in np.ndindex(len(volumes), len(kspace.packets)):
@@ -153,17 +156,24 @@ def fully_sampled(
     pieces.sort(key=lambda piece: (piece[0], piece[3].mean()))
     receiver = schedule.read_instead([(pulse, t, moment) for pulse, _, _, t, moment in pieces])
     signal = (
-        PathwayEngine(matter, schedule, slices, max(tolerance, _TOLERANCE)).signal(slice(0, len(pieces))) * receiver
+        PathwayEngine(matter, schedule, slices if parted else array, max(tolerance, _TOLERANCE)).signal(
+            slice(0, len(pieces))
+        )
+        * receiver
     )
-    spectra = [np.zeros((len(slices.packets[packet]), *k_grid.shape[:2]), np.complex64) for _, packet, *_ in images]
+    spectra = [
+        np.zeros((len(slices.packets[packet]) if parted else len(signal), *k_grid.shape[:2]), np.complex64)
+        for _, packet, *_ in images
+    ]
     for (_, number, lines, t, _), own in zip(
         pieces, np.split(signal, schedule.readout_offsets[1:-1], axis=1), strict=True
     ):
-        spectra[number][:, lines] = slices.bands(own, images[number][1]).reshape(-1, *t.shape)
+        spectra[number][:, lines] = (slices.bands(own, images[number][1]) if parted else own).reshape(-1, *t.shape)
     out = np.zeros((len(volumes), len(grid.positions), *grid.matrix[::-1]), np.float32)
     for (row, packet, k, covered, phase), spectrum in zip(images, spectra, strict=True):
         middles = grid.offset + grid.positions[slices.packets[packet], None] * grid.axes[2]
         spectrum = spectrum * np.exp(2j * np.pi * np.moveaxis(k @ middles.T, -1, 0)) * covered * phase[:, None]
         image = np.abs(fft.ifftn(spectrum.reshape(-1, *grid.matrix[::-1]), axes=(1, 2, 3)))
+        image = image if parted else np.linalg.norm(image, axis=0, keepdims=True)
         out[row, slices.packets[packet]] = fft.fftshift(image, axes=(1, 2, 3)) / (np.prod(grid.voxel_size) * 1e9)
     return Image(out.reshape(len(volumes), *grid.shape[::-1]).T, grid.affine).canonical()

@@ -28,12 +28,15 @@ def score(raw, subject, change=lambda data: data, **settings):
     return judged.error(fully_sampled(kspace, subject, head8(), judged.volumes))
 
 
-def test_with_one_coil_and_all_lines_read_one_way_it_is_the_scan_itself():
+@pytest.mark.parametrize("bipolar", [False, True])
+def test_with_one_coil_and_all_lines_it_is_the_scan_itself(bipolar):
     raw = simulate(
-        epi(1, bipolar=False, dwell=2e-5, builder=Builder(shift=(0.02, -0.01))).seq, distorted(), tolerance=1e-4
+        epi(1, bipolar=bipolar, dwell=2e-5, builder=Builder(shift=(0.02, -0.01))).seq, distorted(), tolerance=1e-4
     )
     reference = fully_sampled(KSpace(raw), distorted(), None, np.array([0]))
-    assert error(reference.data, reconstruct(raw).data) < 5e-3  # Half the tolerance of the reference.
+    assert (
+        error(reference.data, reconstruct(raw, ghost_correction=False).data) < 5e-3
+    )  # Half the tolerance of the reference.
 
 
 SMS = {
