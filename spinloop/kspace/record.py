@@ -325,6 +325,12 @@ class KSpace:
         """The time in s of each sample of the numbered `readouts` since its excitation."""
         return self.timeline.sample_times(readouts) - self.trajectory.excited[self.timeline.sample_places(readouts)[0]]
 
+    def line_kz(self, readouts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """kz in 1/m where each of the Cartesian `readouts` crosses kx = 0 (CAIPI), and its slope against kx (VAT)."""
+        paths, read = self.paths, self.geometry.axes[0]
+        tilt = paths.kz[readouts, 1] / (paths.chord[readouts] @ read)
+        return paths.kz[readouts, 0] - tilt * (paths.middle[readouts] @ read), tilt
+
     def bands(self, readout: int) -> tuple[np.ndarray, np.ndarray]:
         """The positions in m of the slices in the numbered `readout`, and the unit factor that the pulse gave each."""
         own = self.trajectory.selections[self.trajectory.selection[readout]]

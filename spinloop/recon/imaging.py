@@ -100,8 +100,7 @@ class Imaging:
             block = np.tensordot(self.white, self._centres[packet].block(), 1)
             self._kernels[key] = Grappa(block, image.mask, self.recipe.strength)
         kernel = self._kernels[key]
-        lines = kernel(image.lines[:, :, image.mask].swapaxes(1, 2)[None])[0]
-        return image.filled(lines.swapaxes(1, 2).reshape(image.lines.shape), kernel.mask)
+        return image.filled(kernel.completed(image.lines), kernel.mask)
 
     def _regularised(self, image: ImageSamples, packet: int, prior: Prior) -> np.ndarray:
         solver = self.solvers[packet]

@@ -143,9 +143,7 @@ def fully_sampled(
         rest = trajectory.at(centre, time)
         k = k_grid + rest - rest @ within.T @ within
         if g.cartesian and grid.dimensions == 2:  # A tilted view (VAT).
-            k = k + (k_grid @ g.axes[0])[..., None] * g.axes[2] * kspace.paths.kz[centre, 1] / (
-                kspace.paths.chord[centre] @ g.axes[0]
-            )
+            k = k + (k_grid @ g.axes[0])[..., None] * g.axes[2] * kspace.line_kz(centre)[1]
         images.append((row, packet, k, timing.covered, np.exp(1j * trajectory.pulse_phase[owner])))
         for lines in groups(numbered(trajectory.pulse[owner]), np.arange(len(owner))):
             adc = owner[lines[0]]

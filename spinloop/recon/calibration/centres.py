@@ -97,7 +97,7 @@ def _through_first_frame(centre: Centre, scan: Cartesian, packet: int) -> Centre
     if np.ptp(scan.kspace.shot[adcs]) or not has_gaps(mask):
         return centre
     kernel = Grappa(centre.block(), mask, _KERNEL_DAMPING)
-    filled = kernel(lines[:, :, mask].swapaxes(1, 2)[None])[0].swapaxes(1, 2).reshape(lines.shape)
+    filled = kernel.completed(lines)
     return Centre(sp.fft(filled, axes=(1,)), np.minimum(centre.widths, [WIDEST, *central_block(kernel.mask)]))
 
 

@@ -93,6 +93,11 @@ class Grappa:
             out[:, :, own.targets] = applied(own.weights, data, own.sources)
         return out
 
+    def completed(self, lines: np.ndarray) -> np.ndarray:
+        """The same for one image's `lines` (coil, x, ky, kz)."""
+        read = lines.reshape(*lines.shape[:2], -1)[:, :, self._read]
+        return self(read.swapaxes(1, 2)[None])[0].swapaxes(1, 2).reshape(lines.shape)
+
 
 def _bounds(taps: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From where up to where a target can lie in a block of this `size`, with all its `taps` inside."""

@@ -47,7 +47,7 @@ class Gridded:
 
     @cached_property
     def _tilt(self) -> np.ndarray:
-        return self.kspace.paths.kz[self.adcs, 1] / self._read[1]
+        return self.kspace.line_kz(self.adcs)[1]
 
     @property
     def tilted(self) -> bool:
@@ -62,7 +62,7 @@ class Gridded:
         trajectory = self.kspace.trajectory
         kinds, kind = np.unique(trajectory.selection[self.adcs], return_inverse=True)
         factors = np.array([trajectory.selections[own].factors for own in kinds])[kind].T
-        kz = self.kspace.paths.kz[self.adcs, 0] - self._tilt * self._read[0]
+        kz = self.kspace.line_kz(self.adcs)[0]
         return self._per_line(factors * np.exp(-2j * np.pi * np.outer(self._heights, kz))).astype(np.complex64)
 
     @cached_property

@@ -20,7 +20,7 @@ from spinloop.recon.epi.ghosts import odd_even_phase
 from spinloop.recon.epi.lines import Lines, units
 from spinloop.recon.epi.navigators import to_k
 from spinloop.recon.noise import noise_covariance, whitener
-from spinloop.recon.sms.tables import calibration_shots, check_match, frame_shots, kz_of, single_band
+from spinloop.recon.sms.tables import calibration_shots, check_match, frame_shots, single_band
 
 _SAME_PHASE = 0.01  # Cycles across a packet.
 
@@ -60,14 +60,14 @@ class MultibandScan:
     def _shifts(self) -> tuple[np.ndarray, float]:
         """kz at every line, also at those that no frame reads, and its slope against k along the readout."""
         adcs, heights = self._frames.ravel(), self._heights(0)
-        (own, tilt), line = kz_of(self.kspace, adcs), self.kspace.line[adcs, 0]
+        (own, tilt), line = self.kspace.line_kz(adcs), self.kspace.line[adcs, 0]
         kz = np.full(self.geometry.matrix[1], np.nan)
         kz[line] = own
         if np.abs(kz[line] - own).max() * heights[-1] > _SAME_PHASE:
             raise InputError(
                 f"The CAIPI blips of {self.kspace.timeline.name} change from shot to shot. Use the method sense."
             )
-        read, calibrated = np.flatnonzero(np.isfinite(kz)), kz_of(self.source, self.table[0, 0])[0]
+        read, calibrated = np.flatnonzero(np.isfinite(kz)), self.source.line_kz(self.table[0, 0])[0]
         if np.abs(calibrated - kz)[read].max() * heights[-1] < _SAME_PHASE:
             return calibrated, float(tilt[0])
         # The phase from band to band rises evenly from line to line, whole cycles aside.

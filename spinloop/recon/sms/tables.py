@@ -69,13 +69,6 @@ def calibration_shots(kspace: KSpace, source: KSpace) -> np.ndarray:
     return table
 
 
-def kz_of(kspace: KSpace, adcs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """kz in 1/m where each of `adcs` crosses the centre of the readout, and its slope against k along it."""
-    paths, read = kspace.paths, kspace.geometry.axes[0]
-    tilt = paths.kz[adcs, 1] / (paths.chord[adcs] @ read)
-    return paths.kz[adcs, 0] - tilt * (paths.middle[adcs] @ read), tilt
-
-
 def check_match(kspace: KSpace, frames: np.ndarray, source: KSpace, table: np.ndarray) -> None:
     """Refuse a calibration that was not scanned with the protocol of the frames."""
 
@@ -96,5 +89,5 @@ def check_match(kspace: KSpace, frames: np.ndarray, source: KSpace, table: np.nd
                 f"The calibration's {name} is {np.round(other, 2).tolist()}, and the data's "
                 f"{np.round(own, 2).tolist()}. Scan it with the data's protocol."
             )
-    if not np.allclose(kz_of(kspace, frames[0, 0]), kz_of(source, twins), atol=0.02):
+    if not np.allclose(kspace.line_kz(frames[0, 0]), source.line_kz(twins), atol=0.02):
         raise InputError("The calibration has other CAIPI or VAT gradients than the data. Scan it with the same shift.")
