@@ -146,15 +146,19 @@ def recon(
     contrasts: Annotated[
         bool, Option("--contrasts", help="Also write each echo or set alone, the T2* map and the combined echoes.")
     ] = False,
+    dataset: Annotated[
+        str | None, Option(metavar="NAME", help="One of an ISMRMRD file's; by default the last.")
+    ] = None,
+    stack: Annotated[int | None, Option(metavar="N", help="One stack of slices, from 0; by default each.")] = None,
     force: Force = False,
 ) -> None:
     """Reconstruct ISMRMRD or Siemens raw data, and write the image as NIfTI."""
     protect(output, force)
-    from spinloop.cli.reconstructing import write_image
+    from spinloop.cli.reconstructing import Request, write_images
 
-    more = {"keep_phase": keep_phase, "contrasts": contrasts, "force": force}
-    write_image(
-        raw, output, seq, method, pairs_of(settings), 1 if repeat is None else repeat, calibration or [], **more
+    request = Request(method, pairs_of(settings), calibration or (), keep_phase, contrasts, force)
+    write_images(
+        raw, output, request, sequence=seq, repeat=1 if repeat is None else repeat, dataset=dataset, stack=stack
     )
 
 
@@ -173,9 +177,9 @@ def interpolate(
         if axes not in ("xy", "xyz"):
             raise InputError(f"For raw data the axes are xy (in its plane) or xyz (all encoded ones), not '{axes}'.")
         settings = {"interpolate": factor, "interpolate_axes": "plane" if axes == "xy" else "all"}
-        from spinloop.cli.reconstructing import write_image
+        from spinloop.cli.reconstructing import Request, write_images
 
-        return write_image(source, output, seq, None, settings, 1, [])
+        return write_images(source, output, Request(None, settings, force=force), sequence=seq)
     from spinloop.formats.nifti import read_nifti
     from spinloop.recon.interpolation import interpolated_series
 

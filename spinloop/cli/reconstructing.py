@@ -1,42 +1,65 @@
 """What `recon` does and prints."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from spinloop.cli.options import protect, working
+from spinloop.data.raw import RawData
 from spinloop.errors import InputError
+from spinloop.formats.mrd.stacks import SeveralStacks
 from spinloop.formats.nifti import check_nifti_name
 from spinloop.formats.scans import read_raw, with_calibration
-from spinloop.pipeline.contrasts import Spool, possible_files, save_contrasts
+from spinloop.formats.sidecar import sidecar_of
+from spinloop.pipeline.contrasts import Spool, beside, possible_files, save_contrasts
 from spinloop.pipeline.ghosting import ghost_ratios
 from spinloop.recon.echoes import Contrasts
 from spinloop.recon.method import Reconstruction
 from spinloop.recon.registry import make_method
 
 
-def write_image(
-    raw: Path,
-    output: Path,
-    seq: Path | None,
-    name: str | None,
-    settings: dict[str, Any],
-    repeat: int,
-    calibration: list[Path],
-    *,
-    keep_phase: bool = False,
-    contrasts: bool = False,
-    force: bool = False,
-) -> None:
+@dataclass(frozen=True)
+class Request:
+    """How to reconstruct, and what to write."""
+
+    method: str | None
+    settings: dict[str, Any]
+    calibration: Sequence[Path] = ()
+    keep_phase: bool = False
+    contrasts: bool = False
+    force: bool = False
+
+
+def write_images(raw: Path, output: Path, request: Request, **reading: Any) -> None:
+    """Write the image of `raw`, which `read_raw` opens with `reading`. Further stacks go beside it."""
     check_nifti_name(output)
+    protect(sidecar_of(output), request.force)
     with working():
-        data = with_calibration(read_raw(raw, seq, repeat), calibration)
-        method = make_method(name or "auto", data.timeline, **settings)
+        try:
+            scans = {output: read_raw(raw, **reading)}
+        except SeveralStacks as several:
+            names = [beside(output, f"stack-{number}") if number else output for number in range(several.count)]
+            reading.pop("stack", None)
+            scans = {name: read_raw(raw, **reading, stack=number) for number, name in enumerate(names)}
+    for file in (*scans, *map(sidecar_of, scans)):
+        protect(file, request.force)
+    for file, data in scans.items():
+        _write_image(data, file, request)
+
+
+def _write_image(data: RawData, output: Path, request: Request) -> None:
+    contrasts = request.contrasts
+    with working():
+        data = with_calibration(data, request.calibration)
+        method = make_method(request.method or "auto", data.timeline, **request.settings)
         plan = method.plan(data)
         if contrasts:
-            written = _with_contrasts(plan, output, keep_phase, force)
+            written = _with_contrasts(plan, output, request.keep_phase, request.force)
         else:
-            (plan.series if keep_phase else plan.series.magnitude()).save(output)
+            (plan.series if request.keep_phase else plan.series.magnitude()).save(output)
         ghosts = ghost_ratios(data, method, plan)
     print(f"{output}: {plan.kspace.volumes} volume(s) by {plan.method}")
     if contrasts:
@@ -47,8 +70,13 @@ def write_image(
         print(f"Estimated gradient delay: {plan.notes['gradient_delay'] * 1e6:.2f} µs")
     if ghosts:
         print(f"Ghost ratio: {ghosts[0]:.1%} before correction, {ghosts[1]:.1%} after")
-    if raw.suffix.lower() == ".dat":
-        print("The image's axes are the sequence's x, y and z. Orientation set on the scanner is not applied.")
+    if data.timeline.gradient_scale != (1, 1, 1):
+        scale = ", ".join(
+            f"{axis} {value:.0%}" for axis, value in zip("xyz", data.timeline.gradient_scale, strict=True)
+        )
+        print(f"The console scaled the gradients: {scale}")
+    if not data.headers and not np.array_equal(data.placement, np.eye(4)):
+        print("The image is in the patient's frame if the interpreter had its default orientation mapping.")
 
 
 def _with_contrasts(plan: Reconstruction, output: Path, keep_phase: bool, force: bool) -> list[Path]:
@@ -56,6 +84,7 @@ def _with_contrasts(plan: Reconstruction, output: Path, keep_phase: bool, force:
         raise InputError(f"The image of {plan.kspace.timeline.name} has one contrast. Leave out --contrasts.")
     for file in possible_files(plan.kspace, output):
         protect(file, force)
+        protect(sidecar_of(file), force)
     output.parent.mkdir(parents=True, exist_ok=True)
     spool, series = Spool(plan.kspace.volumes, output.parent), plan.series if keep_phase else plan.series.magnitude()
     for part in series:
@@ -63,4 +92,4 @@ def _with_contrasts(plan: Reconstruction, output: Path, keep_phase: bool, force:
     volumes = spool.volumes()
     parts = (volumes[..., own] for own in plan.geometry.chunks(series.volumes))
     replace(series, affine=part.affine, chunks=lambda: parts).save(output)
-    return save_contrasts(Contrasts(plan.kspace, volumes, part.affine), output, keep_phase)
+    return save_contrasts(Contrasts(plan, volumes, part.affine), output, keep_phase)

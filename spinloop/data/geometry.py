@@ -16,7 +16,7 @@ class Geometry:
     `matrix` voxels span `fov` (m) along each, and the first `dimensions` are encoded. A `cartesian` scan reads
     straight lines at k = (n - matrix // 2 + lattice) / fov on the other axes. `positions` are those of the
     slices along the last axis; there `fov` is the thickness of one, or of a 3D slab. The receiver has moved the
-    grid by `offset` (x, y, z) in m.
+    grid by `offset` (x, y, z) in m. All of that is in the sequence's frame, which `placement` takes to the patient's.
     """
 
     axes: np.ndarray
@@ -27,6 +27,7 @@ class Geometry:
     lattice: np.ndarray
     positions: np.ndarray
     offset: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    placement: np.ndarray = field(default_factory=lambda: np.eye(4))
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -38,14 +39,14 @@ class Geometry:
 
     @property
     def affine(self) -> np.ndarray:
-        """From voxel indices to metres."""
+        """From voxel indices to metres in the patient's frame."""
         step = self.voxel_size.copy()
         corner = -(self.matrix // 2) * step + [0, 0, self.positions[0]]
         if len(self.positions) > 1 and self.matrix[2] == 1 and np.ptp(self.positions):
             step[2] = np.ptp(self.positions) / (len(self.positions) - 1)
         affine = np.eye(4)
         affine[:3, :3], affine[:3, 3] = self.axes.T * step, self.axes.T @ corner + self.offset
-        return affine
+        return self.placement @ affine
 
     def chunks(self, volumes: int) -> list[slice]:
         """The groups of volumes that are handled at a time."""

@@ -11,19 +11,23 @@ from spinloop.data.timeline import Timeline, start_times
 
 @dataclass(frozen=True, eq=False)
 class Headers:
-    """Readout n starts at k = `first_k[n]` and moves by `step` with each sample, in 1/m along x, y and z.
+    """Sample i of readout n lies at k = `origin[n] + paths[path[n], i]`, in 1/m along read, phase and slice.
 
-    The rows of `axes` are the read, phase and slice directions, along which the image has `matrix` voxels over `fov`
-    (m). Its middle is at `centre` (x, y, z), and each readout's slice lies `depth` m along the last axis.
+    `paths` (path, sample, 3) are padded to one length. Each readout belongs to a `shot`, whose slice lies `depth` m
+    along the last axis. The image has `matrix` voxels over `fov` (m). `tr` and `te` (s) and `flip_deg` are what the
+    file states, and may be empty.
     """
 
-    first_k: np.ndarray
-    step: np.ndarray
-    axes: np.ndarray
+    origin: np.ndarray
+    path: np.ndarray
+    paths: np.ndarray
+    shot: np.ndarray
+    depth: np.ndarray
     fov: np.ndarray
     matrix: np.ndarray
-    centre: np.ndarray
-    depth: np.ndarray
+    tr: np.ndarray
+    te: np.ndarray
+    flip_deg: np.ndarray
 
 
 def receiver_alone(file: str, samples: np.ndarray, dwells: np.ndarray, labels: Mapping[str, np.ndarray]) -> Timeline:

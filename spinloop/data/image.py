@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from spinloop.data import PathLike, above
+from spinloop.data.parameters import ScanParameters
 from spinloop.errors import InputError
 from spinloop.resources import require_memory
 
@@ -20,12 +21,14 @@ if TYPE_CHECKING:
 class Image:
     """`data` (x, y, z) or (x, y, z, frame), and the `affine` from voxel indices to scanner metres (RAS+).
 
-    `frame_time` is the time from frame to frame in s, or None if the fourth axis is not time.
+    `frame_time` is the time from frame to frame in s, or None if the fourth axis is not time. A reconstructed
+    image has the `parameters` of its scan.
     """
 
     data: np.ndarray
     affine: np.ndarray
     frame_time: float | None = None
+    parameters: ScanParameters | None = None
 
     def __repr__(self) -> str:
         size = " × ".join(f"{value * 1e3:.3g}" for value in self.voxel_size)
@@ -55,10 +58,10 @@ class Image:
         """The same image with its axes in the order and direction closest to x, y, z."""
         turn = nib.orientations.io_orientation(self.affine)
         affine = self.affine @ nib.orientations.inv_ornt_aff(turn, self.data.shape[:3])
-        return Image(nib.orientations.apply_orientation(self.data, turn), affine, self.frame_time)
+        return replace(self, data=nib.orientations.apply_orientation(self.data, turn), affine=affine)
 
     def save(self, path: PathLike) -> None:
-        """Write a .nii or .nii.gz file, in mm and s."""
+        """Write a .nii or .nii.gz file, in mm and s, and any `parameters` as a BIDS sidecar beside it."""
         above("formats.nifti").write_nifti([self], self.data.shape[3] if self.data.ndim > 3 else 1, path)
 
 
@@ -70,10 +73,11 @@ class Series:
     affine: np.ndarray
     frame_time: float | None
     chunks: Callable[[], Iterator[np.ndarray]]
+    parameters: ScanParameters | None = None
 
     def __iter__(self) -> Iterator[Image]:
         """The chunks, turned to RAS+."""
-        return (Image(chunk, self.affine, self.frame_time).canonical() for chunk in self.chunks())
+        return (Image(chunk, self.affine, self.frame_time, self.parameters).canonical() for chunk in self.chunks())
 
     def load(self) -> Image:
         """All volumes as one image, which has three axes if there is only one."""
@@ -83,7 +87,7 @@ class Series:
         require_memory(size, f"{self.volumes:,} volumes", "Write them to a file with `spinloop recon`.")
         parts += chunks
         data = np.concatenate([part.data for part in parts], axis=3)
-        return Image(data[..., 0] if self.volumes == 1 else data, parts[0].affine, self.frame_time)
+        return replace(parts[0], data=data[..., 0] if self.volumes == 1 else data)
 
     def magnitude(self) -> "Series":
         return replace(self, chunks=lambda: map(np.abs, self.chunks()))

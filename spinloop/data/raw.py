@@ -43,7 +43,7 @@ class RawData:
 
     `traces` and `stimuli` are the recordings beside it. `notes` says how simulated data was made. `calibration`
     holds separate scans of the same subject. Data that came without its sequence has `headers`, and a timeline
-    of ADCs alone.
+    of ADCs alone. `placement` (4, 4) takes the sequence's x, y and z to the patient's RAS+, in m.
     """
 
     timeline: Timeline
@@ -55,6 +55,7 @@ class RawData:
     notes: Mapping[str, str] = default(default_factory=dict)
     calibration: tuple["RawData", ...] = ()
     headers: Headers | None = None
+    placement: np.ndarray = default(default_factory=lambda: np.eye(4))
 
     def __repr__(self) -> str:
         return f"RawData({self.timeline.name!r}, {self.coils} coils, {self.timeline.sample_offsets[-1]} samples)"

@@ -1,5 +1,6 @@
 """A sequence as arrays: the block table, and the libraries of events that it points into."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -33,7 +34,8 @@ class Timeline:
     each segment. `rf`, `gradient` (block, axis), `adc`, `rotation` and `shim` index the lists of the same kind,
     with -1 for none, and `extended` marks the blocks with extensions. `labels` holds each label's value at each
     ADC. `soft_delays` holds every soft delay, and `overrides` those set by the user. The console plays `text`
-    `repeat` times, and `repetition_starts` holds the first block of each repetition after the first.
+    `repeat` times, and `repetition_starts` holds the first block of each repetition after the first. It has
+    multiplied the gradients along x, y and z by `gradient_scale`, which `rotations` include.
     """
 
     file: str
@@ -61,6 +63,7 @@ class Timeline:
     overrides: dict[str, float]
     repeat: int = 1
     repetition_starts: tuple[int, ...] = ()
+    gradient_scale: tuple[float, ...] = (1.0, 1.0, 1.0)
 
     def __repr__(self) -> str:
         return (
@@ -87,6 +90,23 @@ class Timeline:
     def with_segment_gap(self, gap: float) -> "Timeline":
         """The sequence on a scanner that adds `gap` s to each segment."""
         return replace(self, starts=start_times(self.durations, self.segments, gap)) if len(self.segments) else self
+
+    def with_gradient_scale(self, scale: Sequence[float]) -> "Timeline":
+        """The sequence as played with its gradients along x, y and z times `scale`. Stated lengths follow."""
+        if np.array_equal(scale, self.gradient_scale):
+            return self
+        factors, definitions = np.array(scale, float), dict(self.definitions)
+        shrunk = np.where(factors, factors, 1)
+        for key, by in (("FOV", np.abs(shrunk)), ("Centre", shrunk), ("SliceThickness", np.abs(shrunk[2:]))):
+            if (values := self.numbers(key)) is not None and values.shape == by.shape:
+                definitions[key] = " ".join(f"{value:.9g}" for value in values / by)
+        return replace(
+            self,
+            definitions=definitions,
+            rotation=np.where(self.rotation < 0, len(self.rotations), self.rotation).astype(self.rotation.dtype),
+            rotations=factors[:, None] * np.vstack([self.rotations, np.eye(3)[None]]),
+            gradient_scale=tuple(factors.tolist()),
+        )
 
     def numbers(self, key: str) -> np.ndarray | None:
         """A definition as finite numbers, or None if it is absent or something else."""

@@ -22,6 +22,12 @@ def existing(path: PathLike) -> Path:
     if not file.is_file():
         cause = "is a folder, not a file" if file.is_dir() else "does not exist"
         raise InputError(f"{file} {cause}. Check the path.")
+    try:
+        file.open("rb").close()
+    except PermissionError:
+        raise InputError(
+            f"{file} may not be read. Check its permissions, or close the program that holds it."
+        ) from None
     return file
 
 

@@ -1,11 +1,11 @@
 """NIfTI files."""
 
-import gzip
 import io
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -14,7 +14,9 @@ from nibabel.imageglobals import LoggingOutputSuppressor
 from spinloop.data.image import Image
 from spinloop.errors import InputError, InputWarning
 from spinloop.formats.files import PathLike, existing, replacing
-from spinloop.parallel import spans, thread_map
+from spinloop.formats.packing import Packer
+from spinloop.formats.sidecar import metadata, sidecar_of, write_json
+from spinloop.parallel import spans
 from spinloop.resources import require_disk, require_memory
 
 _METRES = {"meter": 1.0, "mm": 1e-3, "micron": 1e-6, "unknown": 1e-3}
@@ -29,30 +31,39 @@ def write_nifti(parts: Iterable[Image], volumes: int, path: PathLike) -> None:
 
 
 @contextmanager
-def nifti_writer(path: PathLike, volumes: int) -> Iterator[Callable[[Image], None]]:
-    """A function that appends images to a file of `volumes` volumes, which appears once the block ends."""
-    check_nifti_name(path)
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        packed = str(path).endswith(".gz")
+def nifti_writer(
+    path: PathLike, volumes: int, more: dict[str, Any] | None = None, series: bool = False
+) -> Iterator[Callable[[Image], None]]:
+    """A function that appends images to a file of `volumes` volumes, which appears once the block ends.
 
-        def put(parts: list[bytes]) -> None:
-            # Members of a gzip file may be packed on their own, so threads share the work.
-            file.writelines(thread_map(lambda part: gzip.compress(part, 1, mtime=0), parts) if packed else parts)
+    Images that know their scan's parameters get a sidecar, which also holds `more`. A `series` always has four axes.
+    """
+    check_nifti_name(path)
+    stated: dict[str, Any] = {}
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        packer, started = Packer(file) if str(path).endswith(".gz") else None, False
 
         def write(image: Image) -> None:
+            nonlocal started
             data = image.data.astype(np.complex64 if np.iscomplexobj(image.data) else np.float32, copy=False)
-            if not file.tell():
+            if not started:
                 # Noise leaves gzip little to gain.
-                require_disk(data.itemsize * math.prod(data.shape[:3]) * volumes * (0.5 if packed else 1), path)
-                put([_header(image, data.dtype, volumes)])
+                require_disk(data.itemsize * math.prod(data.shape[:3]) * volumes * (0.5 if packer else 1), path)
+                shape = (*data.shape[:3], volumes)[: 4 if series or volumes > 1 else 3]
+                (packer or file).writelines([_header(image, data.dtype, shape)])
+                started = True
+                stated.update(metadata(image) | (more or {}))
             flat = data.ravel(order="F")
-            put([flat[part].tobytes() for part in spans(len(flat), 2**19)])
+            (packer or file).writelines([flat[part].tobytes() for part in spans(len(flat), 2**19)])
 
         yield write
+        if packer:
+            packer.finish()
+    if stated:
+        write_json(sidecar_of(path), stated)
 
 
-def _header(image: Image, dtype: np.dtype, volumes: int) -> bytes:
-    shape = (*image.data.shape[:3], volumes)[: 3 if volumes == 1 else 4]
+def _header(image: Image, dtype: np.dtype, shape: tuple[int, ...]) -> bytes:
     header = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
     header.set_data_shape(shape)
     header.set_data_dtype(dtype)

@@ -10,7 +10,9 @@ import h5py
 from spinloop.data.raw import RawData
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, existing
-from spinloop.formats.mrd.file import read_mrd
+from spinloop.formats.mrd.extras import own_group
+from spinloop.formats.mrd.file import check_choices, read_mrd
+from spinloop.formats.mrd.opening import opened
 from spinloop.formats.pulseq import SequenceLike, as_timeline
 from spinloop.formats.siemens import read_siemens
 
@@ -18,17 +20,28 @@ Scans = RawData | PathLike | Iterable[RawData | PathLike]
 """One scan or several, each as raw data or as its file."""
 
 
-def read_raw(path: PathLike, sequence: SequenceLike | None = None, repeat: int = 1) -> RawData:
+def read_raw(
+    path: PathLike,
+    sequence: SequenceLike | None = None,
+    repeat: int = 1,
+    *,
+    dataset: str | None = None,
+    stack: int | None = None,
+) -> RawData:
     """Open the ISMRMRD or Siemens raw data at `path`, of a `sequence` that the console played `repeat` times.
 
-    The sequence of a .dat is by default the .seq of the same name.
+    The sequence of a .dat is by default the .seq of the same name. Without a sequence, the headers place the samples.
+    `dataset` names one of an ISMRMRD file's groups, and `stack` numbers one of several stacks of slices, from 0.
     """
     file = existing(path)
     if file.suffix.lower() != ".dat" or h5py.is_hdf5(file):
-        return read_mrd(file, sequence, repeat)
-    if sequence is None and not file.with_suffix(".seq").is_file():
-        raise InputError(f"Siemens raw data needs its sequence. Give it with --seq, or as {file.with_suffix('.seq')}.")
-    return read_siemens(file, as_timeline(file.with_suffix(".seq") if sequence is None else sequence, repeat=repeat))
+        return read_mrd(file, sequence, repeat, dataset=dataset, stack=stack)
+    if dataset is not None:
+        raise InputError(f"dataset is for ISMRMRD files. Of {path} the last measurement is read, so leave it out.")
+    if sequence is None and file.with_suffix(".seq").is_file():
+        sequence = file.with_suffix(".seq")
+    check_choices(path, sequence is not None, repeat, stack)
+    return read_siemens(file, None if sequence is None else as_timeline(sequence, repeat=repeat), stack)
 
 
 def with_calibration(raw: RawData, scans: Scans) -> RawData:
@@ -58,5 +71,5 @@ def with_calibration(raw: RawData, scans: Scans) -> RawData:
 def _carries_sequence(path: Path) -> bool:
     if not h5py.is_hdf5(path):
         return False
-    with h5py.File(path, "r") as file:
-        return "spinloop" in file
+    with opened(path) as file:
+        return own_group(file) is not None

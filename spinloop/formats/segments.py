@@ -1,13 +1,11 @@
 """Fits the pieces in which a scanner stored its samples to the ADCs of the sequence."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from spinloop.data.timeline import Timeline
-from spinloop.errors import InputError
-from spinloop.formats.files import PathLike
 
 Reader = Callable[[np.ndarray], np.ndarray]
 """The samples (coil, sample) of the numbered pieces."""
@@ -24,21 +22,31 @@ class Segments:
 
     @classmethod
     def matching(
-        cls, read: Reader, lengths: np.ndarray, extra: np.ndarray, timeline: Timeline, path: PathLike, conjugate: bool
-    ) -> "Segments":
-        """An ADC may be stored in several pieces. Those marked `extra` may be the scanner's own additions."""
+        cls,
+        read: Reader,
+        lengths: np.ndarray,
+        options: Iterable[np.ndarray],
+        extra: np.ndarray,
+        timeline: Timeline,
+        conjugate: bool,
+    ) -> "Segments | None":
+        """The first of the `options`, which mark pieces, that adds up to the ADCs; None if none does.
+
+        An ADC may be stored in several pieces. Any number of those marked `extra` may come before the first.
+        """
         offsets = timeline.sample_offsets
-        for numbers in (np.arange(len(lengths)), np.flatnonzero(np.cumsum(~extra)), np.flatnonzero(~extra)):
+        for numbers in map(np.flatnonzero, options):
             ends = np.concatenate([[0], np.cumsum(lengths[numbers])])
-            if len(numbers) and ends[-1] == offsets[-1] and np.isin(offsets, ends).all():
-                return cls(read, numbers, np.searchsorted(ends, offsets), conjugate)
-        times = lengths[~extra].sum() / max(offsets[-1], 1) * timeline.repeat
-        repeated = f" If the console repeated it, say how often: about --repeat {round(times)}." * int(times > 1.3)
-        raise InputError(
-            f"{path} has {lengths.sum()} samples in {len(lengths)} acquisitions, but the sequence {timeline.file} has "
-            f"{offsets[-1]} in {len(offsets) - 1} ADCs. Give its own .seq, or the data of a scan that ran to its end."
-            + repeated
-        )
+            start = int(np.searchsorted(ends, ends[-1] - offsets[-1]))
+            ends = ends[start:] - ends[start]
+            if (
+                len(ends) > 1
+                and ends[-1] == offsets[-1]
+                and extra[numbers[:start]].all()
+                and np.isin(offsets, ends).all()
+            ):
+                return cls(read, numbers[start:], np.searchsorted(ends, offsets), conjugate)
+        return None
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         samples = self.read(self.numbers[self.first[start] : self.first[stop]])

@@ -1,4 +1,4 @@
-"""Siemens raw data of a Pulseq scan, through twixtools."""
+"""Siemens raw data, through twixtools, in ISMRMRD's terms."""
 
 import io
 import re
@@ -9,16 +9,44 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from spinloop.data.events import GAMMA
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, InputWarning
 from spinloop.formats.files import PathLike, existing
+from spinloop.formats.mrd.acquisitions import Acquisitions
+from spinloop.formats.mrd.encoding import Encoding, Trapezoid
+from spinloop.formats.mrd.library import bit, ismrmrd
+from spinloop.formats.mrd.played import played_raw
+from spinloop.formats.mrd.stated import stated_raw
 from spinloop.formats.pulseq import SequenceLike, as_timeline
-from spinloop.formats.segments import Segments
 
-_NO_SAMPLES = ("ACQEND", "SYNCDATA", "RTFEEDBACK", "HPFEEDBACK")
+_FLAGS = {
+    "NOISEADJSCAN": "IS_NOISE_MEASUREMENT",
+    "PHASCOR": "IS_PHASECORR_DATA",
+    "PATREFSCAN": "IS_PARALLEL_CALIBRATION",
+    "PATREFANDIMASCAN": "IS_PARALLEL_CALIBRATION_AND_IMAGING",
+    "REFLECT": "IS_REVERSE",
+    "RTFEEDBACK": "IS_RTFEEDBACK_DATA",
+    "HPFEEDBACK": "IS_HPFEEDBACK_DATA",
+    "PHASESTABSCAN": "IS_PHASE_STABILIZATION",
+    "REFPHASESTABSCAN": "IS_PHASE_STABILIZATION_REFERENCE",
+    "RETRO_DUMMYSCAN": "IS_DUMMYSCAN_DATA",
+}
+_COUNTERS = {
+    "Lin": "kspace_encode_step_1",
+    "Par": "kspace_encode_step_2",
+    "Ave": "average",
+    "Sli": "slice",
+    "Eco": "contrast",
+    "Phs": "phase",
+    "Rep": "repetition",
+    "Set": "set",
+    "Seg": "segment",
+}
+_CARTESIAN, _VOLUME, _TRAPEZOIDAL = 1, 4, 2  # The protocol's codes for trajectory, dimension and regridding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,15 +54,76 @@ class _Blocks:
     path: Path
     blocks: list[Any]
 
-    def __call__(self, numbers: np.ndarray) -> np.ndarray:
+    def __call__(self, numbers: np.ndarray) -> list[np.ndarray]:
         with self.path.open("rb") as file:
             for number in numbers:
                 self.blocks[number].fid = file  # twixtools would open it anew for each block.
-            return np.hstack([self.blocks[number].data for number in numbers])
+            return [self.blocks[number].data for number in numbers]
 
 
-def _measurement(path: Path) -> tuple[list[Any], str]:
-    """The blocks with samples in the last measurement, and its header."""
+class _Protocol:
+    """The numbers in a measurement's header, which leaves out those that are zero."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        lines = re.findall(r"^([\w.\[\]]+)[ \t]*=[ \t]*(0x[0-9a-fA-F]+|-?\d+\.?\d*(?:e[-+]?\d+)?)\s", text, re.M)
+        self._values = {key.lower(): int(value, 16) if "x" in value else float(value) for key, value in lines}
+
+    def __getitem__(self, key: str) -> float:
+        if "." in key or "[" in key:
+            return self._values.get(key.lower(), 0.0)
+        found = re.search(rf'"{key}">\s*{{\s*(?:<\w+>\s*(?:"[^"]*"|\d+)\s+)*+(-?\d+\.?\d*)', self.text)
+        return float(found[1]) if found else 0.0
+
+    @property
+    def signature(self) -> str | None:
+        """Of the .seq file, as Pulseq's interpreter records it."""
+        found = re.search(r'tSequenceVariant">\s*{\s*"([0-9a-f]{32})"', self.text)
+        return found[1] if found else None
+
+    @property
+    def pulseq(self) -> bool:
+        named = re.search(r'^(tSequenceFileName\s*=.*pulseq|sWipMemBlock\.tFree\s*=.*\.seq")', self.text, re.M | re.I)
+        return bool(self.signature or named)
+
+    @property
+    def gradient_scale(self) -> list[float]:
+        """The interpreter keeps it in percent. One that has no such setting leaves all three out."""
+        percent = [self[f"sWipMemBlock.adFree[{axis}]"] for axis in (1, 2, 3)]
+        return [value / 100 for value in percent] if self.pulseq and any(percent) else [1.0, 1.0, 1.0]
+
+    def encoding(self) -> Encoding:
+        image_fov = 1e-3 * np.array(
+            [self[f"sSliceArray.asSlice[0].d{n}"] for n in ("ReadoutFOV", "PhaseFOV", "Thickness")]
+        )
+        volume, mode = self["sKSpace.ucDimension"] == _VOLUME, self["alRegridMode"]
+        times = (self[f"alRegrid{name}Time"] * 1e-6 for name in ("Rampup", "Flattop", "Rampdown", "DelaySamples"))
+        ramps = Trapezoid(*times) if mode == _TRAPEZOIDAL else None
+        factors = [
+            1 if ramps else self["flReadoutOSFactor"] or 2,
+            1 + (self["sKSpace.dPhaseOversamplingForDialog"] or self["flPhaseOS"]),
+            1 + volume * (self["sKSpace.dSliceOversamplingForDialog"] or self["flSliceOS"]),
+        ]
+        lines = (
+            self["iPEFTLength"] / (2 if self["sKSpace.uc2DInterpolation"] else 1) or self["sKSpace.lPhaseEncodingLines"]
+        )
+        partitions = self["i3DFTLength"] or self["sKSpace.lPartitions"] if volume else 1
+        image = np.array([self["sKSpace.lBaseResolution"], lines, partitions])
+        cartesian = self["sKSpace.ucTrajectory"] == _CARTESIAN and mode <= _TRAPEZOIDAL
+        return Encoding(
+            image_fov * factors,
+            image * [factors[0], 1, 1],
+            image_fov,
+            image,
+            image[1:] // 2,
+            "cartesian" if cartesian else "non-Cartesian",
+            ramps,
+            int(self["sSliceAcceleration.lMultiBandFactor"]),
+        )
+
+
+def _measurement(path: Path) -> tuple[list[Any], _Protocol]:
+    """The blocks with samples in the last measurement, and its header. The scanner's adjustments come before it."""
     from twixtools import read_twix  # Slow to import.
 
     refusal = InputError(f"{path} is neither ISMRMRD nor whole Siemens raw data. Export or copy it again.")
@@ -43,37 +132,78 @@ def _measurement(path: Path) -> tuple[list[Any], str]:
             scan = read_twix(str(path), -1, parse_prot=False, parse_pmu=False, parse_geometry=False, verbose=False)[-1]
     except Exception as error:  # It has no errors of its own, and a broken file may raise any.
         raise refusal from error
-    blocks = [block for block in scan["mdb"] if not any(map(block.is_flag_set, _NO_SAMPLES))]
+    blocks = [block for block in scan["mdb"] if not any(map(block.is_flag_set, ("ACQEND", "SYNCDATA")))]
     if not blocks or blocks[-1].mem_pos + blocks[-1].dma_len > path.stat().st_size:
         raise refusal
-    return blocks, scan["hdr_str"].tobytes().decode("latin-1")
+    return blocks, _Protocol(scan["hdr_str"].tobytes().decode("latin-1"))
 
 
-def _check_signature(header: str, timeline: Timeline, path: PathLike) -> None:
-    played = re.search(r'tSequenceVariant">\s*{\s*"([0-9a-f]{32})"', header)
+def _acquisitions(path: Path, blocks: list[Any], protocol: _Protocol) -> Acquisitions:
+    from twixtools.mdh_def import mask_dict
+
+    lines = np.frombuffer(b"".join(bytes(block.mdh) for block in blocks), np.dtype(type(blocks[0].mdh)))
+    heads = np.zeros(len(lines), ismrmrd.hdf5.acquisition_header_dtype)
+
+    def flagged(name: str) -> np.ndarray:
+        return lines["EvalInfoMask"] & np.uint64(1 << mask_dict[name]) != 0
+
+    for name, flag in _FLAGS.items():
+        heads["flags"][flagged(name)] |= bit(flag)
+    for name, counter in _COUNTERS.items():
+        heads["idx"][counter] = lines["Counter"][name]
+    heads["idx"]["user"][:, 5], heads["idx"]["user"][:, 6] = lines["CenterLin"], lines["CenterPar"]
+    heads["number_of_samples"], heads["active_channels"] = lines["SamplesInScan"], lines["UsedChannels"]
+    heads["discard_pre"], heads["discard_post"] = lines["CutOff"]["Pre"], lines["CutOff"]["Post"]
+    heads["center_sample"], heads["sample_time_us"] = lines["CenterCol"], protocol["sRXSPEC.alDwellTime[0]"] / 1e3
+    heads["position"] = np.column_stack([lines["SliceData"]["SlicePos"][axis] for axis in ("Sag", "Cor", "Tra")])
+    quaternions = lines["SliceData"]["Quaternion"]
+    if (turned := np.linalg.norm(quaternions, axis=1) > 0.5).any():
+        columns = Rotation.from_quat(quaternions[turned][:, [1, 2, 3, 0]]).as_matrix()
+        for column, name in enumerate(("phase_dir", "read_dir", "slice_dir")):
+            heads[name][turned] = columns[:, :, column]
+    stated = {
+        "tr": np.array([protocol["alTR[0]"] * 1e-6]),
+        "te": np.array([protocol[f"alTE[{echo}]"] * 1e-6 for echo in range(heads["idx"]["contrast"].max() + 1)]),
+        "flip_deg": np.array([protocol["adFlipAngleDegree[0]"]]),
+    }
+    hertz = re.search(r"\.lFrequency\s*=\s*(\d+)", protocol.text)
+    field = int(hertz[1]) / GAMMA if hertz else 3.0
+    scan = Acquisitions(path, heads, _Blocks(path, blocks), None, [protocol.encoding()], True, field, stated)
+    for name, cause in (("RAWDATACORRECTION", "at another receiver gain"), ("SIGNREV", "with their sign reversed")):
+        if len(np.unique(flagged(name)[scan.imaging])) > 1:
+            warnings.warn(
+                f"Some lines of {path} were recorded {cause}, which is not undone.", InputWarning, stacklevel=3
+            )
+    return scan
+
+
+def _check_signature(played: str | None, timeline: Timeline, path: PathLike) -> None:
     own = re.search(r"^\s*Hash\s+([0-9a-fA-F]{32})\s*$", timeline.text[-1000:], re.M)
-    if played and own and played[1] != own[1].lower():
+    if played and own and played != own[1].lower():
         raise InputError(
             f"{timeline.file} is not the sequence of {path}: its signature is {own[1]}, and the scanner recorded "
-            f"{played[1]}. Give the file that was played."
+            f"{played}. Give the file that was played."
         )
 
 
-def read_siemens(path: PathLike, sequence: SequenceLike) -> RawData:
-    """Open the last measurement in a .dat file, with the `sequence` that was played.
+def read_siemens(path: PathLike, sequence: SequenceLike | None = None, stack: int | None = None) -> RawData:
+    """Open the last measurement in a .dat file, with the `sequence` that was played unless it is a product's.
 
-    Siemens' phase turns the other way, so the samples are conjugated.
+    Siemens' phase turns the other way, so the samples are conjugated. `stack` chooses among a product scan's.
     """
-    location, timeline = existing(path).resolve(), as_timeline(sequence)
-    blocks, header = _measurement(location)
-    lengths = np.array([block.mdh.SamplesInScan for block in blocks], int)
-    scaled = {block.is_flag_set("RAWDATACORRECTION") for block in blocks if block.is_image_scan()}
-    extra = np.array([not block.is_image_scan() for block in blocks])
-    _check_signature(header, timeline, path)
-    source = Segments.matching(_Blocks(location, blocks), lengths, extra, timeline, path, conjugate=True)
-    if len(scaled) > 1:
-        message = f"Some lines of {path} were recorded at another receiver gain, which is not undone."
+    location = existing(path).resolve()
+    blocks, protocol = _measurement(location)
+    scan = _acquisitions(location, blocks, protocol)
+    if sequence is None:
+        if protocol.pulseq:
+            beside = Path(path).with_suffix(".seq")
+            raise InputError(f"{path} is a Pulseq scan, and needs its sequence. Give it with --seq, or as {beside}.")
+        return stated_raw(scan, stack)
+    timeline, scale = as_timeline(sequence), protocol.gradient_scale
+    _check_signature(protocol.signature, timeline, path)
+    if scale != [1, 1, 1] and "NOSCL" in timeline.labels:
+        message = (
+            f"{path} was played with scaled gradients. They are scaled here also where {timeline.name} says NOSCL."
+        )
         warnings.warn(message, InputWarning, stacklevel=2)
-    hertz = re.search(r"\.lFrequency\s*=\s*(\d+)", header)
-    coils = int(blocks[source.numbers[0]].mdh.UsedChannels)
-    return RawData(timeline, coils, source, int(hertz[1]) / GAMMA if hertz else 3.0)
+    return played_raw(scan, timeline.with_gradient_scale(scale))

@@ -55,34 +55,30 @@ class Readouts:
 
 
 class HeaderReadouts(Readouts):
-    """The readouts of a Cartesian scan that came without its sequence. Each is a shot of its own."""
+    """The readouts of a scan that came without its sequence. Its x, y and z are the read, phase and slice axes."""
 
     def __init__(self, timeline: Timeline, headers: Headers) -> None:
         self.timeline, self._headers, count = timeline, headers, len(headers.depth)
-        self.pulse = self.excitation = np.arange(count)
-        self.excited = self.refocused = timeline.adc_starts
+        self.pulse = self.excitation = headers.shot
+        self.excited = self.refocused = timeline.adc_starts[firsts(headers.shot)[headers.shot]]
         self.inverted, self.silent, self.timed = np.zeros(count), np.zeros(count, bool), False
-        normal = headers.axes[2]
-        turn = np.sign(normal[np.argmax(np.abs(normal))])
         self.selection = numbered(headers.depth)
         self.selections = [
-            Selection(turn * normal, np.array([turn * depth]), np.ones(1, complex), float(headers.fov[2]))
+            Selection(np.eye(3)[2], np.array([depth]), np.ones(1, complex), float(headers.fov[2]))
             for depth in headers.depth[firsts(self.selection)]
         ]
 
     def at(self, adcs: np.ndarray, times: np.ndarray) -> np.ndarray:
-        samples = (times - self.timeline.adc_starts[adcs]) / self.timeline.adc_dwells[adcs] - 0.5
-        return self._headers.first_k[adcs] + samples[..., None] * self._headers.step
+        own, timeline = self._headers, self.timeline
+        sample = (times - timeline.adc_starts[adcs]) / timeline.adc_dwells[adcs] - 0.5
+        last = np.maximum(timeline.sample_offsets[adcs + 1] - timeline.sample_offsets[adcs] - 2, 0)
+        before = np.clip(np.floor(sample), 0, last).astype(int)
+        low, high = (own.paths[own.path[adcs], before + step] for step in (0, 1))
+        return own.origin[adcs] + low + (sample - before)[..., None] * (high - low)
 
     def stated(self, key: str) -> np.ndarray | None:
-        own, order = self._headers, np.argmax(np.abs(self._headers.axes), axis=0)
-        known = {
-            "FOV": own.fov[order],
-            "Matrix": own.matrix[order],
-            "SliceThickness": own.fov[2:],
-            "Centre": own.centre,
-        }
-        return known.get(key)
+        own = self._headers
+        return {"FOV": own.fov, "Matrix": own.matrix, "SliceThickness": own.fov[2:], "Centre": np.zeros(3)}.get(key)
 
     def phase(self, adcs: np.ndarray) -> np.ndarray | None:
         return None

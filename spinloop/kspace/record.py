@@ -162,7 +162,8 @@ class KSpace:
         if centre is None or len(centre) != 3:
             adcs = np.flatnonzero(self.imaging | (self.reference & (self.slices.bands == self.multiband)))
             centre = find_centre(self.paths, adcs, self.slices.position, g, min(dimensions, 3 - selects))
-        return replace(g, offset=centre - selects * axes[2] * (centre @ axes[2]))  # The pulses give that part.
+        offset = centre - selects * axes[2] * (centre @ axes[2])  # The pulses give that part.
+        return replace(g, offset=offset, placement=self._raw.placement if self._raw else np.eye(4))
 
     def lines_on(self, g: Geometry) -> np.ndarray:
         """(adc, 2): the phase and partition index of each line on the lattice of `g`. It may lie outside the matrix."""

@@ -54,9 +54,8 @@ class Analyses:
         """The scores, and the conditions of the series that stands for the run."""
         if not self._spools:
             return self._scored(self._detection, affine, True)
-        kspace = self._plan.kspace
-        images = Contrasts(kspace, self._spools[0].volumes(), affine)
-        truths = Contrasts(kspace, self._spools[1].volumes(), affine, like=images)
+        images = Contrasts(self._plan, self._spools[0].volumes(), affine)
+        truths = Contrasts(self._plan, self._spools[1].volumes(), affine, like=images)
         if self._keep_series:
             save_contrasts(images, self._folder / "image.nii.gz")
         joined = COMBINED in images.kspaces and self._settings.data == "magnitude"

@@ -12,6 +12,7 @@ from spinloop.errors import InputError
 from spinloop.formats.files import PathLike
 from spinloop.formats.scans import Scans
 from spinloop.kspace.record import KSpace
+from spinloop.recon.method import Reconstruction
 from spinloop.recon.registry import opened, planned
 
 LONGEST_T2_STAR = 1.0
@@ -51,12 +52,13 @@ class Contrasts:
 
     `kspaces` holds the k-space of each by its name. Gradient echoes also have a `t2_star` map, and they and the phases
     of a cycle (PHS) have the series `COMBINED`: the T2*-weighted sum, or the root mean square. `like` lends its
-    map, so that a truth is combined as its image is.
+    map, so that a truth is combined as its image is. The series have the scan's parameters as `plan` gives them.
     """
 
     def __init__(
-        self, kspace: KSpace, volumes: np.ndarray, affine: np.ndarray, like: "Contrasts | None" = None
+        self, plan: Reconstruction, volumes: np.ndarray, affine: np.ndarray, like: "Contrasts | None" = None
     ) -> None:
+        self._plan, kspace = plan, plan.kspace
         self._volumes, self._affine, kinds = volumes, affine, kspace.volume_contrast
         self.kspaces = {own.name: kspace.of_volumes(kinds == n) for n, own in enumerate(kspace.contrasts)}
         self._numbers = {own.name: np.flatnonzero(kinds == n) for n, own in enumerate(kspace.contrasts)}
@@ -67,9 +69,8 @@ class Contrasts:
             for name, own in self._numbers.items()
         }
         if (te := gradient_echoes(kspace)) is not None:
-            self.t2_star = (
-                like.t2_star if like else Image(fit_t2_star(np.stack(list(self.means.values()), -1), te), affine)
-            )
+            means = np.stack(list(self.means.values()), -1)
+            self.t2_star = like.t2_star if like else Image(fit_t2_star(means, te), affine, None, plan.parameters())
             assert self.t2_star is not None
             self._weights = echo_weights(self.t2_star.data, te)
         cycle = all(name.startswith("phase-") and "_" not in name for name in self._numbers)
@@ -92,7 +93,8 @@ class Contrasts:
     def series(self, name: str) -> Series:
         kspace = self.kspaces[name]
         chunks = self._combined if name == COMBINED else lambda: self._parts(self._numbers[name])
-        return Series(kspace.volumes, self._affine, kspace.frame_time, chunks)
+        parameters = self._plan.parameters(None if name == COMBINED else kspace)
+        return Series(kspace.volumes, self._affine, kspace.frame_time, chunks, parameters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +123,7 @@ def reconstruct_echoes(
             f"{plan.kspace.timeline.name} are: {names}. Use `reconstruct` with the setting echo or contrast."
         )
     image = plan.series.magnitude().load()
-    parted = Contrasts(plan.kspace, image.data, image.affine)
+    parted = Contrasts(plan, image.data, image.affine)
     assert parted.t2_star is not None
     echoes = [parted.series(own.name).load() for own in plan.kspace.contrasts]
     return MultiEcho(te, echoes, parted.t2_star, parted.series(COMBINED).load())

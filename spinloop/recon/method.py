@@ -1,7 +1,7 @@
 """What all reconstruction methods have in common."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,10 +9,12 @@ from pydantic import Field, field_validator
 
 from spinloop.data.geometry import Geometry
 from spinloop.data.image import Series
+from spinloop.data.parameters import ScanParameters
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
 from spinloop.kspace.extent import checked_fov
+from spinloop.kspace.parameters import measure
 from spinloop.kspace.record import KSpace
 from spinloop.parallel import track
 from spinloop.settings import Settings
@@ -35,6 +37,12 @@ class Reconstruction:
     notes: Mapping[str, float] = field(default_factory=dict)
     undistorted: bool = False
 
+    def parameters(self, part: KSpace | None = None) -> ScanParameters:
+        """Those of the scan, or of a `part` of it. An image has no shift once it is undistorted or mixes views."""
+        found = measure(part or self.kspace, self.geometry)
+        found = replace(found, phase_direction=None, shift=None) if self.delays else found
+        return replace(found, shift=None) if self.undistorted else found
+
     @property
     def series(self) -> Series:
         count = len(self.geometry.chunks(self.kspace.volumes))
@@ -43,6 +51,7 @@ class Reconstruction:
             self.geometry.affine,
             self.kspace.frame_time,
             lambda: track(self.chunks(), "Reconstructing", count),
+            self.parameters(),
         )
 
 

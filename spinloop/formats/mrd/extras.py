@@ -17,12 +17,18 @@ from spinloop.formats.files import PathLike
 from spinloop.formats.pulseq import SequenceLike, as_timeline, parse_seq
 
 FORMAT = 2
+GROUP = "dataset/spinloop"
+"""Other tools take every group at the top of a file for a scan. Format 1 has it there."""
+
+
+def own_group(file: h5py.File) -> h5py.Group | None:
+    return file.get(GROUP, file.get("spinloop"))
 
 
 def extras_size(raw: RawData) -> int:
     """An upper limit to the bytes of the group."""
     own = len(raw.timeline.text) + sum(trace.values.nbytes for trace in raw.traces.values())
-    own += 128 * len(raw.timeline.adc_blocks) * (raw.headers is not None)
+    own += 128 * len(raw.timeline.adc_blocks) + raw.headers.paths.nbytes if raw.headers else 0
     return own + sum(
         extras_size(scan) + 8 * scan.coils * int(scan.timeline.sample_offsets[-1]) for scan in raw.calibration
     )
@@ -47,6 +53,9 @@ def write_extras(raw: RawData, group: h5py.Group) -> None:
         "file": Path(timeline.file).name,
         "soft_delays": timeline.overrides,
         "repeat": timeline.repeat,
+        "gradient_scale": timeline.gradient_scale,
+        "fov": timeline.definitions.get("FOV"),
+        "placement": raw.placement.tolist(),
         "field": raw.field,
         "coils": raw.coils,
         "traces": {name: trace.dwell for name, trace in raw.traces.items()},
@@ -73,6 +82,9 @@ def read_extras(group: h5py.Group, path: PathLike, sequence: SequenceLike | None
     else:
         text = zlib.decompress(group["sequence"][()].tobytes()).decode()
         timeline = parse_seq(text, contents["file"], contents["soft_delays"], repeat)
+    timeline = timeline.with_gradient_scale(contents.get("gradient_scale", timeline.gradient_scale))
+    if sequence is None and contents.get("fov"):
+        timeline = replace(timeline, definitions=timeline.definitions | {"FOV": contents["fov"]})
     traces = {name: Trace(group[f"trace{i}"][()], dwell) for i, (name, dwell) in enumerate(contents["traces"].items())}
     stimuli = {name: Events(*group[f"stimuli{i}"][()]) for i, name in enumerate(contents["stimuli"])}
     scans = []
@@ -80,6 +92,7 @@ def read_extras(group: h5py.Group, path: PathLike, sequence: SequenceLike | None
         scan = read_extras(own := group[f"calibration{number}"], path)
         scans.append(replace(scan, source=InMemory(own["samples"][()], scan.timeline.sample_offsets)))
     raw = RawData.announced(timeline, contents["coils"], tuple(scans))
+    raw = replace(raw, placement=np.array(contents.get("placement", raw.placement)))
     return replace(
         raw, field=contents["field"], traces=traces, stimuli=stimuli, notes=contents["notes"], headers=headers
     )

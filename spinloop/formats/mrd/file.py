@@ -1,14 +1,11 @@
 """Raw data as ISMRMRD files, written and read in bulk. docs/files.md describes what is added to the standard."""
 
-import json
 import os
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from xml.etree import ElementTree
 
 import h5py
 import numpy as np
@@ -17,11 +14,15 @@ from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, existing, replacing
-from spinloop.formats.mrd.extras import FORMAT, extras_size, read_extras, write_extras
-from spinloop.formats.mrd.foreign import read_foreign
+from spinloop.formats.mrd.description import central_samples, header_xml
+from spinloop.formats.mrd.extras import FORMAT, GROUP, extras_size, own_group, read_extras, write_extras
+from spinloop.formats.mrd.foreign import read_acquisitions
 from spinloop.formats.mrd.header import Heads
 from spinloop.formats.mrd.library import ismrmrd
-from spinloop.formats.pulseq import SequenceLike
+from spinloop.formats.mrd.opening import opened
+from spinloop.formats.mrd.played import played_raw
+from spinloop.formats.mrd.stated import stated_raw
+from spinloop.formats.pulseq import SequenceLike, as_timeline
 from spinloop.kspace.record import KSpace
 from spinloop.parallel import behind, track
 from spinloop.resources import require_disk
@@ -49,7 +50,7 @@ def write_mrd(raw: RawData, path: PathLike) -> None:
     """Write `raw` with its sequence, a part at a time. Each is written while the next is made."""
     require_disk(mrd_size(raw.timeline, raw.coils) + extras_size(raw), path)
     timeline, kspace = raw.timeline, KSpace(raw)
-    heads, (first, lengths) = Heads(raw, kspace), _pieces(timeline)
+    heads, (first, lengths) = Heads(kspace), _pieces(timeline)
     part = timeline.sample_offsets[:-1] // max(_WRITE_BYTES // (8 * raw.coils), 1)
     borders = np.append(np.flatnonzero(np.diff(part, prepend=-1)), len(part))
 
@@ -59,13 +60,12 @@ def write_mrd(raw: RawData, path: PathLike) -> None:
         rows["head"] = heads.of(np.repeat(np.arange(start, stop), np.diff(first[start : stop + 1])))
         rows["head"]["scan_counter"] = np.arange(own.start, own.stop)
         rows["head"]["number_of_samples"] = lengths[own]
-        k = kspace.trajectory.k(slice(start, stop)).astype(np.float32)
-        radius = np.einsum("ij,ij->i", k, k)
+        k = heads.trajectory(slice(start, stop))
         data, paths, centres = rows["data"], rows["traj"], rows["head"]["center_sample"]
         for run, at, length in _runs(lengths[own]):
             count = run.stop - run.start
             lines = np.ascontiguousarray(samples[:, at].reshape(raw.coils, count, length).swapaxes(0, 1), np.complex64)
-            centres[run] = np.argmin(radius[at].reshape(count, length), axis=1)
+            centres[run] = central_samples(k[at].reshape(count, length, 3))
             pairs = zip(lines.reshape(count, -1).view(np.float32), k[at].reshape(count, -1), strict=True)
             for row, (line, line_k) in enumerate(pairs, run.start):
                 data[row], paths[row] = line, line_k
@@ -81,9 +81,9 @@ def write_mrd(raw: RawData, path: PathLike) -> None:
             for start, stop in track(pairwise(borders), "Simulating", len(borders) - 1):
                 put(start, stop, raw.source(start, stop))
         reserve(extras_size(raw))
-        xml = heads.xml({"spinloop_format": str(FORMAT), **raw.notes})
+        xml = header_xml(heads, {"spinloop_format": str(FORMAT), **raw.notes})
         file.create_dataset("dataset/xml", data=[xml.encode()], dtype=h5py.special_dtype(vlen=bytes))
-        write_extras(raw, file.create_group("spinloop"))
+        write_extras(raw, file.create_group(GROUP))
 
 
 @contextmanager
@@ -110,15 +110,6 @@ def _runs(lengths: np.ndarray) -> Iterator[tuple[slice, slice, int]]:
         yield slice(low, high), slice(offsets[low], offsets[high]), int(lengths[low])
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
-    try:
-        with h5py.File(path, "r") as file:
-            yield file
-    except (OSError, KeyError, zlib.error, json.JSONDecodeError, ElementTree.ParseError) as error:
-        raise InputError(f"{path} is not a whole ISMRMRD file ({error}). Write or copy it again.") from None
-
-
 @dataclass(frozen=True, eq=False)
 class _FileSource:
     path: Path
@@ -129,7 +120,7 @@ class _FileSource:
     def __call__(self, start: int, stop: int) -> np.ndarray:
         own = slice(self.first[start], self.first[stop])
         out = np.empty((self.coils, self.lengths[own].sum()), np.complex64)
-        with _opened(self.path) as file:
+        with opened(self.path) as file:
             rows = file["dataset/data"][own]["data"]
         if [len(row) for row in rows] != (2 * self.coils * self.lengths[own]).tolist():
             raise InputError(
@@ -141,17 +132,38 @@ class _FileSource:
         return out
 
 
-def read_mrd(path: PathLike, sequence: SequenceLike | None = None, repeat: int = 1) -> RawData:
+def check_choices(path: PathLike, sequence: bool, repeat: int, stack: int | None) -> None:
+    """Refuse what has no meaning with a `sequence`, or without one."""
+    if repeat != 1 and not sequence:
+        raise InputError(f"repeat is for a .seq file, and {path} came without one. Leave it out, or give --seq.")
+    if stack is not None and sequence:
+        raise InputError(f"stack is for data without a .seq, and {path} has one. Leave it out.")
+
+
+def read_mrd(
+    path: PathLike,
+    sequence: SequenceLike | None = None,
+    repeat: int = 1,
+    *,
+    dataset: str | None = None,
+    stack: int | None = None,
+) -> RawData:
     """Open the ISMRMRD file at `path`. Samples are read when they are asked for.
 
-    `sequence` is needed for another program's file unless it is Cartesian, and must have the same ADCs in order
-    when it is played `repeat` times. A file of spinloop's knows both.
+    A `sequence` must have the file's ADCs in order when it is played `repeat` times. A file of spinloop's knows both.
+    Another program's needs none if it is Cartesian or stores its trajectory. `dataset` names one of several groups,
+    and `stack` numbers one of several stacks of slices, from 0.
     """
     location = existing(path).resolve()
-    with _opened(location) as file:
-        if "spinloop" not in file:
-            return read_foreign(file, location, sequence, repeat)
-        count, raw = len(file["dataset/data"]), read_extras(file["spinloop"], path, sequence, repeat)
+    with opened(location) as file:
+        group = own_group(file) if dataset in (None, "dataset") else None
+        check_choices(path, sequence is not None or group is not None, repeat, stack)
+        if group is None:
+            scan = read_acquisitions(file, location, dataset)
+        else:
+            count, raw = len(file["dataset/data"]), read_extras(group, path, sequence, repeat)
+    if group is None:
+        return stated_raw(scan, stack) if sequence is None else played_raw(scan, as_timeline(sequence, repeat=repeat))
     first, lengths = _pieces(raw.timeline)
     if count != len(lengths):
         raise InputError(

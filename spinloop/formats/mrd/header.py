@@ -1,36 +1,26 @@
-"""The XML header and the acquisition headers of an ISMRMRD file."""
+"""The acquisition headers and the trajectories of the ISMRMRD files that spinloop writes."""
+
+from functools import cached_property
 
 import numpy as np
 
-from spinloop.data.events import GAMMA
-from spinloop.data.raw import RawData
 from spinloop.errors import InputError
-from spinloop.formats.mrd.library import ismrmrd, xsd
+from spinloop.formats.mrd.library import COUNTERS, TO_PATIENT, bit, ismrmrd
+from spinloop.kspace.grid import STILL
 from spinloop.kspace.record import KSpace
 
 TICK = 2.5e-3
 """The unit of time stamps in s, as in converted Siemens data."""
 
-COUNTERS = {
-    "kspace_encode_step_1": "LIN",
-    "kspace_encode_step_2": "PAR",
-    "average": "AVG",
-    "slice": "SLC",
-    "contrast": "ECO",
-    "phase": "PHS",
-    "repetition": "REP",
-    "set": "SET",
-    "segment": "SEG",
-}
-TO_PATIENT = np.array([-1, -1, 1])  # ISMRMRD's directions are LPS.
-
 
 def _counters(kspace: KSpace) -> dict[str, np.ndarray]:
-    timeline, labels = kspace.timeline, kspace.timeline.labels
+    timeline, labels, g = kspace.timeline, kspace.timeline.labels, kspace.geometry
     counters = {name: timeline.label(label) for name, label in COUNTERS.items()}
-    if kspace.geometry.cartesian:
+    if g.cartesian:
+        # Readers take the counters for k along phase_dir and slice_dir, which a file's own labels need not be.
         for axis, label in enumerate(("LIN", "PAR")):
-            if label not in labels:
+            wrong = axis + 1 < g.dimensions and np.any((timeline.label(label) != kspace.line[:, axis])[kspace.imaging])
+            if label not in labels or wrong:
                 counters[f"kspace_encode_step_{axis + 1}"] = kspace.line[:, axis]
     elif "LIN" not in labels:
         counters["kspace_encode_step_1"] = np.zeros(len(kspace.noise), int)
@@ -46,129 +36,71 @@ def _counters(kspace: KSpace) -> dict[str, np.ndarray]:
 
 
 class Heads:
-    """Makes the acquisition headers of any ADCs."""
+    """Makes the acquisition headers and the trajectory of any ADCs."""
 
-    def __init__(self, raw: RawData, kspace: KSpace) -> None:
-        if raw.coils > 1024:
-            raise InputError(f"ISMRMRD holds up to 1,024 coils, not {raw.coils}.")
-        self.raw, self.kspace, self.counters = raw, kspace, _counters(kspace)
-        count, timeline = len(kspace.noise), raw.timeline
-        reverse = timeline.label("REV") != 0 if "REV" in timeline.labels else kspace.reverse & kspace.geometry.cartesian
+    def __init__(self, kspace: KSpace) -> None:
+        if kspace.raw.coils > 1024:
+            raise InputError(f"ISMRMRD holds up to 1,024 coils, not {kspace.raw.coils}.")
+        self.kspace, self.counters, count = kspace, _counters(kspace), len(kspace.noise)
+        reverse = kspace.reverse if kspace.geometry.cartesian else kspace.timeline.label("REV") != 0
         marks = {
-            ismrmrd.ACQ_IS_NOISE_MEASUREMENT: kspace.noise,
-            ismrmrd.ACQ_IS_PHASECORR_DATA: kspace.navigator,
-            ismrmrd.ACQ_IS_PARALLEL_CALIBRATION: kspace.reference & ~kspace.imaging,
-            ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING: kspace.reference & kspace.imaging,
-            ismrmrd.ACQ_IS_REVERSE: reverse & ~kspace.noise,
-            ismrmrd.ACQ_LAST_IN_MEASUREMENT: np.arange(count) == count - 1,
+            "IS_NOISE_MEASUREMENT": kspace.noise,
+            "IS_PHASECORR_DATA": kspace.navigator,
+            "IS_PARALLEL_CALIBRATION": kspace.reference & ~kspace.imaging,
+            "IS_PARALLEL_CALIBRATION_AND_IMAGING": kspace.reference & kspace.imaging,
+            "IS_DUMMYSCAN_DATA": ~(kspace.noise | kspace.navigator | kspace.reference | kspace.imaging),
+            "IS_REVERSE": reverse & ~kspace.noise,
+            "LAST_IN_MEASUREMENT": np.arange(count) == count - 1,
         }
         self.flags = np.zeros(count, np.uint64)
-        for bit, marked in marks.items():
-            self.flags[marked] |= np.uint64(1 << bit - 1)
+        for name, marked in marks.items():
+            self.flags[marked] |= bit(name)
         adcs = np.flatnonzero(kspace.volume >= 0)
         image = kspace.volume[adcs] * len(kspace.packets) + kspace.packet[adcs]
-        for group, first, last in (
-            (image, ismrmrd.ACQ_FIRST_IN_SLICE, ismrmrd.ACQ_LAST_IN_SLICE),
-            (
-                self.counters["repetition"][adcs],
-                ismrmrd.ACQ_FIRST_IN_REPETITION,
-                ismrmrd.ACQ_LAST_IN_REPETITION,
-            ),
-        ):
-            for bit, order in ((first, 1), (last, -1)):
-                self.flags[adcs[::order][np.unique(group[::order], return_index=True)[1]]] |= np.uint64(1 << bit - 1)
+        for group, name in ((image, "SLICE"), (self.counters["repetition"][adcs], "REPETITION")):
+            for end, order in (("FIRST", 1), ("LAST", -1)):
+                self.flags[adcs[::order][np.unique(group[::order], return_index=True)[1]]] |= bit(f"{end}_IN_{name}")
+
+    @cached_property
+    def epi(self) -> bool:
+        """Whether single pulses are followed by lines of one image that run back and forth."""
+        kspace = self.kspace
+        if not kspace.geometry.cartesian or not kspace.volumes:
+            return False
+        return 0.3 < kspace.reverse[next(filter(len, kspace.images))].mean() < 0.7
+
+    @cached_property
+    def encoded(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix and the field of view in m of the encoded space, which includes a line's oversampling."""
+        kspace, g = self.kspace, self.kspace.geometry
+        matrix, fov = g.matrix.copy(), g.fov.copy()
+        if g.cartesian and not self.epi:
+            adc = int(np.argmax(np.linalg.norm(kspace.paths.chord, axis=1) * kspace.imaging))
+            steps = np.abs(np.diff(kspace.k(np.array([adc]))[:, 0]))
+            if np.ptp(steps) < 0.01 * steps.mean():
+                matrix[0], fov[0] = min(round(matrix[0] / (fov[0] * steps.mean())), 2**16 - 1), 1 / steps.mean()
+        return matrix, fov
+
+    def trajectory(self, adcs: slice) -> np.ndarray:
+        """k (sample, 3) along read, phase and slice, in cycles per encoded field of view."""
+        g = self.kspace.geometry
+        k = (self.kspace.trajectory.k(adcs) @ (g.axes.T * self.encoded[1])).astype(np.float32)
+        if g.dimensions < 3:  # Readers take a scan for 2D only if kz is exactly zero.
+            k[:, 2] *= np.abs(k[:, 2]) > STILL * g.fov[2]
+        return k
 
     def of(self, adcs: np.ndarray) -> np.ndarray:
         """One header for each of `adcs`, all but its counts of samples."""
-        timeline, axes = self.raw.timeline, self.kspace.geometry.axes
+        timeline, g, coils = self.kspace.timeline, self.kspace.geometry, self.kspace.raw.coils
         head = np.zeros(len(adcs), ismrmrd.hdf5.acquisition_header_dtype)
         head["version"], head["flags"], head["trajectory_dimensions"] = 1, self.flags[adcs], 3
         head["acquisition_time_stamp"] = np.rint(timeline.adc_starts[adcs] / TICK)
-        head["available_channels"] = head["active_channels"] = self.raw.coils
-        head["channel_mask"] = np.packbits(np.arange(1024) < self.raw.coils, bitorder="little").view("<u8")
+        head["available_channels"] = head["active_channels"] = coils
+        head["channel_mask"] = np.packbits(np.arange(1024) < coils, bitorder="little").view("<u8")
         head["sample_time_us"] = timeline.adc_dwells[adcs] * 1e6
-        head["position"] = (
-            (np.outer(self.kspace.slices.position[adcs], axes[2]) + self.kspace.geometry.offset) * TO_PATIENT * 1e3
-        )
-        head["read_dir"], head["phase_dir"], head["slice_dir"] = axes * TO_PATIENT
+        middles = np.outer(self.kspace.slices.position[adcs], g.axes[2]) + g.offset
+        head["position"] = (middles @ g.placement[:3, :3].T + g.placement[:3, 3]) * TO_PATIENT * 1e3
+        head["read_dir"], head["phase_dir"], head["slice_dir"] = g.axes @ g.placement[:3, :3].T * TO_PATIENT
         for name, values in self.counters.items():
             head["idx"][name] = values[adcs]
         return head
-
-    def xml(self, parameters: dict[str, str]) -> str:
-        """The file's header, with `parameters` as user strings."""
-        raw, kspace, g = self.raw, self.kspace, self.kspace.geometry
-        timeline, imaged = raw.timeline, np.flatnonzero(kspace.imaging)
-        samples = min(int(np.diff(timeline.sample_offsets)[imaged].max(initial=1)), 2**16 - 1)
-        epi = g.cartesian and 0.3 < kspace.reverse[imaged].mean() < 0.7
-        encoded = g.matrix.copy(), g.fov * 1e3
-        if g.cartesian and not epi:
-            encoded[0][0] = samples
-            encoded[1][0] = (samples - 1) / np.linalg.norm(kspace.paths.chord[imaged], axis=1).max() * 1e3
-
-        def space(matrix: np.ndarray, fov: np.ndarray) -> xsd.encodingSpaceType:
-            return xsd.encodingSpaceType(
-                matrixSize=xsd.matrixSizeType(**dict(zip("xyz", matrix.tolist(), strict=True))),
-                fieldOfView_mm=xsd.fieldOfViewMm(**dict(zip("xyz", np.round(fov, 3).tolist(), strict=True))),
-            )
-
-        limits = {"kspace_encoding_step_0": xsd.limitType(minimum=0, maximum=samples - 1, center=samples // 2)}
-        central = imaged[np.argmin(np.linalg.norm(kspace.paths.middle[imaged], axis=1))] if len(imaged) else None
-        for name, values in self.counters.items():
-            centre = int(values[central]) if central is not None and name.startswith("kspace") else 0
-            limit = xsd.limitType(minimum=0, maximum=int(values.max(initial=0)), center=centre)
-            limits[name.replace("encode", "encoding")] = limit
-        kind = (
-            xsd.trajectoryType.EPI if epi else xsd.trajectoryType.CARTESIAN if g.cartesian else xsd.trajectoryType.OTHER
-        )
-        header = xsd.ismrmrdHeader(
-            measurementInformation=xsd.measurementInformationType(
-                patientPosition=xsd.patientPositionType.HFS, protocolName=_printable(timeline.name)
-            ),
-            acquisitionSystemInformation=xsd.acquisitionSystemInformationType(
-                systemVendor="spinloop",
-                systemModel="simulation",
-                systemFieldStrength_T=raw.field,
-                relativeReceiverNoiseBandwidth=1.0,
-                receiverChannels=raw.coils,
-            ),
-            experimentalConditions=xsd.experimentalConditionsType(H1resonanceFrequency_Hz=round(GAMMA * raw.field)),
-            encoding=[
-                xsd.encodingType(
-                    encodedSpace=space(*encoded),
-                    reconSpace=space(g.matrix, g.fov * 1e3),
-                    encodingLimits=xsd.encodingLimitsType(**limits),
-                    trajectory=kind,
-                    trajectoryDescription=xsd.trajectoryDescriptionType(
-                        identifier="pulseq", comment="kx, ky and kz in 1/m along the gradient axes"
-                    ),
-                )
-            ],
-            sequenceParameters=self._timing(),
-            userParameters=xsd.userParametersType(
-                userParameterString=[
-                    xsd.userParameterStringType(name=name, value=_printable(value))
-                    for name, value in parameters.items()
-                ]
-            ),
-        )
-        return str(xsd.ToXML(header, "utf-8"))
-
-    def _timing(self) -> xsd.sequenceParametersType | None:
-        """TR and TE in ms and the flip angle, measured on the first image."""
-        kspace, timeline = self.kspace, self.raw.timeline
-        if not kspace.volumes or not kspace.geometry.dimensions or not kspace.trajectory.timed:
-            return None
-        adc, time = (values.ravel()[np.argmax(kspace.echoes[0] >= 0)] for values in kspace.echoes)
-        pulse = kspace.trajectory.excitation[adc]
-        same = np.unique(kspace.trajectory.excitation[kspace.imaging & (kspace.packet == kspace.packet[adc])])
-        repeats = np.diff(timeline.pulse_centres[same])
-        return xsd.sequenceParametersType(
-            TR=[round(float(np.median(repeats)) * 1e3, 4)] if len(repeats) else [],
-            TE=[round(float(time - timeline.pulse_centres[pulse]) * 1e3, 4)],
-            flipAngle_deg=[round(float(timeline.per_pulse("flip_deg")[pulse]), 3)],
-        )
-
-
-def _printable(text: str) -> str:
-    return "".join(character for character in text if character.isprintable())

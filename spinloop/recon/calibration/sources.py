@@ -18,6 +18,7 @@ SMALLEST = (8, 6)
 
 _MOST_FRAMES = 8  # That are joined, where each reads other lines.
 _MOST_MISSED = 0.3  # Skipping every second arm misses 0.4.
+_SAME_PLACE = 1e-3  # m, and rad.
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +128,8 @@ def find_source(kspace: KSpace, own_reference: bool = True) -> Source:
             continue
         if candidate.multiband > 1:
             reason = "excites several slices at once"
+        elif not np.allclose(g.placement, kspace.geometry.placement, atol=_SAME_PLACE):
+            reason = "has another position or orientation on the scanner"
         elif not _covers(g, kspace.geometry):
             reason = "does not cover all slices"
         elif (found := _measured(candidate, kspace.geometry)).enough:

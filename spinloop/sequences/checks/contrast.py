@@ -1,33 +1,13 @@
 """TE, TR and flip angles, as the waveforms give them."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from spinloop.data.events import Rf
 from spinloop.data.timeline import Timeline
-from spinloop.kspace.grid import spectrum
-from spinloop.kspace.pulses import pulse_roles
+from spinloop.kspace.pulses import flip_deg, pulse_roles
 from spinloop.kspace.record import KSpace
 from spinloop.sequences.checks.verdict import Check, block_at
 
 _MOST_PULSES = 64
-
-
-def flip_deg(pulse: Rf) -> float:
-    """The angle by which a pulse tips spins in the middle of its strongest band, by the Bloch equation."""
-    shape = pulse.shape
-    (frequencies, size), strongest = spectrum(shape), shape.values[np.argmax(np.abs(shape.values))]
-    one_axis = np.abs((shape.values * strongest.conjugate()).imag).max() <= 1e-4 * abs(strongest) ** 2
-    if one_axis and size[len(size) // 2] >= 0.9 * size.max():  # The steps add, also beyond 180°.
-        return pulse.flip_deg
-    peak, weak = int(np.argmax(size)), np.flatnonzero(np.append(size < size.max() / 2, True))
-    low, high = weak[weak < peak].max(initial=-1), weak[weak > peak].min()
-    b1, dt = pulse.amplitude * shape.values, np.diff(shape.edges)
-    offset = np.full(len(dt), (frequencies[low + 1] + frequencies[high - 1]) / 2)
-    turns = Rotation.from_rotvec(2 * np.pi * dt[:, None] * np.column_stack([b1.real, b1.imag, offset])).as_matrix()
-    while len(turns) > 1:
-        turns = np.concatenate([turns[1::2] @ turns[:-1:2], turns[len(turns) // 2 * 2 :]])
-    return float(np.degrees(np.arccos(np.clip(turns[0, 2, 2], -1, 1))))
 
 
 def _measured(name: str, timeline: Timeline, values: np.ndarray, time: float, unit: str, key: str = "") -> Check:

@@ -1,0 +1,100 @@
+"""Another program's raw data with the sequence that was played."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from spinloop.data.raw import RawData
+from spinloop.data.timeline import Timeline
+from spinloop.errors import InputError, InputWarning
+from spinloop.formats.mrd.acquisitions import Acquisitions, Trimmed
+from spinloop.formats.mrd.library import TO_PATIENT
+from spinloop.formats.mrd.stacks import poses
+from spinloop.formats.segments import Segments
+
+_MAGNET = np.diag([-1.0, 1.0, -1.0])
+"""Siemens' x, y and z in RAS+, for a patient who lies head first and supine: to the left, the front and the feet."""
+
+_UNROTATED = {
+    "TRA": [[-1, 0, 0], [0, 1, 0], [0, 0, 1]],
+    "SAG": [[0, 0, 1], [0, 1, 0], [1, 0, 0]],
+    "COR": [[0, 0, -1], [1, 0, 0], [0, 1, 0]],
+}
+"""Siemens' read, phase and slice directions in LPS, for the slice in which the interpreter plays x, y and z as the
+magnet's. Pulseq's autoLabel documents TRA, which is the default."""
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _placement(scan: Acquisitions, timeline: Timeline, numbers: np.ndarray) -> np.ndarray:
+    """From the sequence's x, y and z to the patient's RAS+."""
+    numbers = numbers[scan.imaging[numbers] & scan.heads["read_dir"][numbers].any(axis=1)]
+    placement = np.eye(4)
+    if not len(numbers):
+        return placement
+    axes, positions = (values[numbers] for values in poses(scan))
+    if not scan.siemens:
+        if np.abs(axes[0]).max(axis=1).min() < 0.999 or np.abs(positions @ axes[0, :2].T).max() > 1e-4:
+            _warn(
+                f"With a .seq, the image of {scan.path} has the sequence's axes and origin, and not the position and "
+                "orientation in its headers. Leave out the .seq to use those."
+            )
+        return placement
+    mapping = timeline.definitions.get("OrientationMapping", "TRA").strip().upper()
+    if mapping not in _UNROTATED:
+        raise InputError(f"{timeline.file} has the OrientationMapping {mapping}. The known ones are TRA, SAG and COR.")
+    placement[:3, :3] = axes[0].T @ (np.array(_UNROTATED[mapping]) * TO_PATIENT) @ _MAGNET
+    placement[:3, 3] = (positions.min(axis=0) + positions.max(axis=0)) / 2
+    exempt = [name for name in ("NOROT", "NOPOS") if timeline.label(name).any()]
+    if exempt and not np.allclose(placement[:3], np.eye(3, 4) * [-1, 1, -1, 0], atol=1e-4):
+        _warn(f"Readouts of {timeline.name} are labelled {exempt[0]}, but are placed in the patient like all others.")
+    return placement
+
+
+def played_raw(scan: Acquisitions, timeline: Timeline) -> RawData:
+    """The scan's samples on the ADCs of `timeline`. What the scanner has added is passed over."""
+    whole = scan.heads["number_of_samples"].astype(int)
+    # The sequence's own ADCs may have any flag, so those that are least likely its own go first.
+    navigated = scan.useful | (scan.flagged("IS_NAVIGATION_DATA") & scan.same_coils)
+    options = scan.same_coils, navigated, scan.useful, scan.useful & ~scan.noise, scan.imaging
+    for discarding, lengths in ((False, whole), (True, scan.lengths)):
+        if source := Segments.matching(
+            Trimmed.of(scan, discarding), lengths, options, ~scan.imaging, timeline, scan.siemens
+        ):
+            break
+    else:
+        raise _mismatch(scan, timeline)
+    if not discarding and np.any((whole != scan.lengths)[source.numbers]):
+        _warn(f"{scan.path} marks samples to be discarded, but they are part of the sequence's ADCs, and are used.")
+    if (
+        not scan.siemens
+        and scan.encodings
+        and not _is_fov(timeline.numbers("FOV"))
+        and _is_fov(fov := scan.encodings[0].image_fov)
+    ):
+        timeline = replace(timeline, definitions=timeline.definitions | {"FOV": " ".join(map(str, fov.tolist()))})
+    return RawData(timeline, scan.coils, source, scan.field, placement=_placement(scan, timeline, source.numbers))
+
+
+def _is_fov(lengths: np.ndarray | None) -> bool:
+    """Whether these are three lengths in m. A simulator's header may have them where an old .seq does not."""
+    return (
+        lengths is not None
+        and len(lengths) == 3
+        and lengths[2] > 0
+        and bool(np.all((lengths[:2] > 1e-3) & (lengths[:2] < 2)))
+    )
+
+
+def _mismatch(scan: Acquisitions, timeline: Timeline) -> InputError:
+    offsets, lengths = timeline.sample_offsets, scan.heads["number_of_samples"].astype(int)
+    times = lengths[scan.useful & ~scan.noise].sum() / max(offsets[-1], 1) * timeline.repeat
+    repeated = f" If the console repeated it, say how often: about --repeat {round(times)}." * int(times > 1.3)
+    return InputError(
+        f"{scan.path} has {lengths.sum()} samples in {len(lengths)} acquisitions, but the sequence {timeline.file} has "
+        f"{offsets[-1]} in {len(offsets) - 1} ADCs. Give its own .seq, or the data of a scan that ran to its end."
+        + repeated
+    )
