@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from spinloop.errors import AccuracyWarning, CheckError, InputError, InputWarning
 
 if TYPE_CHECKING:
-    from spinloop.pipeline import run, sweep
+    from spinloop.pipeline import run, score, sweep
     from spinloop.recon import reconstruct
     from spinloop.sequences import check, design
     from spinloop.simulator import simulate
@@ -21,6 +21,7 @@ __all__ = [
     "design",
     "reconstruct",
     "run",
+    "score",
     "simulate",
     "sweep",
 ]
@@ -31,6 +32,7 @@ _HOMES = {
     "design": "sequences",
     "reconstruct": "recon",
     "run": "pipeline",
+    "score": "pipeline",
     "simulate": "simulator",
     "sweep": "pipeline",
 }

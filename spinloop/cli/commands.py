@@ -215,11 +215,13 @@ def run(
             metavar="N", help="First frames to leave out of the analysis; by default those before the steady state."
         ),
     ] = None,
+    bids: Annotated[Path | None, Option(metavar="DIR", help="Also write the run into this BIDS dataset.")] = None,
     force: Force = False,
 ) -> None:
     """Design, simulate, reconstruct and score, and write all of it with a report into a folder."""
     options = dict(locals())
     from spinloop.pipeline import runner
+    from spinloop.pipeline.dataset import subject_files
 
     protect(output, force, *runner.OUTPUTS)
     with working():
@@ -229,7 +231,43 @@ def run(
             reconstruction={"method": method, "settings": pairs_of(recon_settings)},
             analysis={"discard": discard},
         )
-        result = runner.run(experiment, output)
+        for file in subject_files(bids, experiment.seed) if bids else ():
+            protect(file, force)
+        result = runner.run(experiment, output, bids=bids)
+    print(f"{result}\nReport: {output / 'report.html'}" + f"\nBIDS: {bids}" * bool(bids))
+
+
+@app.command()
+def score(
+    image: Annotated[Path, Argument(metavar="IMAGE.nii.gz|.npy|.cfl")],
+    against: Annotated[Path, Option(metavar="RUN_DIR", help="The run from whose raw data the image was made.")],
+    output: Output,
+    first_frame: Annotated[int | None, Option(metavar="N", help="Where a part of the series starts, from 0.")] = None,
+    contrast: Annotated[str | None, Option(metavar="NAME|N", help="The one echo or set that the image holds.")] = None,
+    undistorted: Annotated[
+        bool | None, Option("--undistorted/--distorted", help="Whether a field map was used; by default as in the run.")
+    ] = None,
+    condition: Annotated[
+        str | None, Option(metavar="NAME", help="The image is this condition's statistical map.")
+    ] = None,
+    threshold: Annotated[float | None, Option(help="Of a statistical map; by default the run's for z.")] = None,
+    force: Force = False,
+) -> None:
+    """Score an image or a statistical map that was made elsewhere, with spinloop's own beside it."""
+    from spinloop.pipeline import comparing
+
+    protect(output, force, "report.html", "metrics.json")
+    with working():
+        result = comparing.score(
+            image,
+            against,
+            output,
+            first_frame=first_frame,
+            contrast=int(contrast) if contrast and contrast.isdecimal() else contrast,
+            undistorted=undistorted,
+            condition=condition,
+            threshold=threshold,
+        )
     print(f"{result}\nReport: {output / 'report.html'}")
 
 

@@ -1,14 +1,22 @@
-"""BIDS events.tsv files."""
+"""The tables of BIDS: events and physiological recordings."""
 
 import csv
+import gzip
+import io
 import math
 import re
 import unicodedata
 import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
 
 from spinloop.data.paradigm import Events
+from spinloop.data.raw import Trace
 from spinloop.errors import InputError, InputWarning, unknown
-from spinloop.formats.files import PathLike, read_text
+from spinloop.formats.files import PathLike, read_text, replacing, write_text
+from spinloop.formats.sidecar import write_json
 
 _MISSING = ("", "n/a")
 
@@ -78,3 +86,34 @@ def _number(row: dict[str, str], name: str, absent: float | None, where: str) ->
     if not math.isfinite(value) or (name == "duration" and value < 0):
         raise InputError(f"{where}: the {name} '{text[:40]}' is not a usable number. Times are in s, with no unit.")
     return value
+
+
+def write_events(path: PathLike, stimuli: Mapping[str, Events], start: float, length: float) -> None:
+    """The events that begin within a series of `length` s or before it. It begins at `start` on their clock."""
+    rows = sorted(
+        (onset - start, duration, name, amplitude)
+        for name, own in stimuli.items()
+        for onset, duration, amplitude in zip(own.onsets, own.durations, own.amplitudes, strict=True)
+        if onset - start < length
+    )
+    lines = [["onset", "duration", "trial_type", "modulation"]]
+    lines += [
+        [f"{round(onset, 6) + 0:.10g}", f"{duration:.10g}", name, f"{size:.10g}"]
+        for onset, duration, name, size in rows
+    ]
+    columns = 3 + any(row[3] != 1 for row in rows)
+    write_text(path, "".join("\t".join(line[:columns]) + "\n" for line in lines))
+
+
+def write_physio(stem: Path, traces: Mapping[str, Trace], start: float) -> None:
+    """`stem`_physio.tsv.gz and its sidecar, for a series whose first frame is `start` s into the `traces`."""
+    first = next(iter(traces.values()))
+    table, text = (
+        np.column_stack([np.interp(first.times, own.times, own.values) for own in traces.values()]),
+        io.BytesIO(),
+    )
+    np.savetxt(text, table, "%.6g", "\t")
+    with replacing(f"{stem}_physio.tsv.gz") as temporary:
+        temporary.write_bytes(gzip.compress(text.getvalue(), mtime=0))
+    stated = {"SamplingFrequency": round(1 / first.dwell, 9), "StartTime": round(-start, 9), "Columns": list(traces)}
+    write_json(f"{stem}_physio.json", stated | {name: {"Units": "arbitrary"} for name in traces})

@@ -97,17 +97,20 @@ def filling(folder: PathLike, stale: Iterable[Path] = ()) -> Iterator[Path]:
             scratch.rename(target)
             return
         # The earlier files are moved aside first, so that an interruption can put them back.
-        new, earlier = sorted(scratch.iterdir()), scratch / ".earlier"
+        new, earlier = sorted(file for file in scratch.rglob("*") if file.is_file()), scratch / ".earlier"
+        places = [target / file.relative_to(scratch) for file in new]
+        aside = {old: earlier / str(number) for number, old in enumerate({*stale, *places}) if old.exists()}
         earlier.mkdir()
         try:
-            for old in {*stale, *(target / file.name for file in new)}:
-                if old.exists():
-                    old.replace(earlier / old.name)
-            for file in new:
-                file.replace(target / file.name)
+            for old, away in aside.items():
+                old.replace(away)
+            for file, place in zip(new, places, strict=True):
+                place.parent.mkdir(parents=True, exist_ok=True)
+                file.replace(place)
         except BaseException:
-            for file in earlier.iterdir():
-                file.replace(target / file.name)
+            for old, away in aside.items():
+                if away.exists():
+                    away.replace(old)
             raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

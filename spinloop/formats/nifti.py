@@ -10,6 +10,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from nibabel.imageglobals import LoggingOutputSuppressor
+from nibabel.spatialimages import SpatialImage
 
 from spinloop.data.image import Image
 from spinloop.errors import InputError, InputWarning
@@ -82,34 +83,72 @@ def check_nifti_name(path: PathLike) -> None:
         raise InputError(f"{path} is not the name of a NIfTI file. End it in .nii.gz or .nii.")
 
 
-def read_nifti(path: PathLike) -> Image:
-    """Read a NIfTI file, scaled and turned to RAS+. A header that names no unit is in mm, as is usual."""
+@contextmanager
+def _reading(path: PathLike) -> Iterator[None]:
     try:
         with LoggingOutputSuppressor():
-            file = nib.load(existing(path))
-        size = 16 * math.prod(max(n, 1) for n in file.shape)
-        require_memory(size, f"{path}, of the shape {file.shape},", "Crop it, or check that its header is whole.")
-        data = np.asanyarray(file.dataobj)
-        space, time = file.header.get_xyzt_units()
-        affine = np.diag([_METRES[space]] * 3 + [1]) @ file.affine
+            yield
     except InputError:
         raise
     except Exception as error:  # A damaged header may raise any of nibabel's, numpy's and zlib's.
         raise InputError(f"{path} is not a whole NIfTI file ({error}). Save or copy it again.") from None
-    if data.dtype.kind not in "biufc" or not data.size:
-        raise InputError(f"{path} holds no numbers, but {data.size} values of {data.dtype}. Save it as a scalar image.")
-    data = data.reshape(data.shape + (1,) * (3 - data.ndim))
-    if not np.isfinite(affine).all() or np.linalg.det(affine[:3, :3]) == 0:
-        raise InputError(f"{path} has no valid affine. Set its voxel size and orientation.")
-    voxel = np.linalg.norm(affine[:3, :3], axis=0).min()
-    if voxel > 0.5 or (space in ("mm", "unknown") and voxel < 1e-5):
-        raise InputError(
-            f"{path} has voxels of {voxel * 1e3:g} mm, so the unit in its header ({space}) is wrong. Set xyzt_units."
-        )
-    if not (file.header["sform_code"] or file.header["qform_code"]):
+
+
+class NiftiFile:
+    """A NIfTI file or a nibabel image, whose values are read when they are asked for.
+
+    `affine` is in m, and a header that names no unit is in mm, as is usual. `code` names the space of the affine.
+    """
+
+    def __init__(self, source: PathLike | SpatialImage) -> None:
+        self.name = "The image" if isinstance(source, SpatialImage) else str(source)
+        with _reading(self.name):
+            file: Any = source if isinstance(source, SpatialImage) else nib.load(existing(source), keep_file_open=True)
+            header = (
+                file.header if isinstance(file.header, nib.Nifti1Header) else nib.Nifti1Image.from_image(file).header
+            )
+            (space, time), self._values = header.get_xyzt_units(), file.dataobj
+            self.affine = np.diag([_METRES[space]] * 3 + [1]) @ (np.eye(4) if file.affine is None else file.affine)
+            self.shape, dtype = (*file.shape, 1, 1, 1)[: max(file.ndim, 3)], self._values.dtype
+            self.code = int(header["sform_code"] or header["qform_code"])
+            timed = file.ndim > 3 and time in ("sec", "msec", "usec")
+            self.frame_time = float(header.get_zooms()[3]) * _SECONDS.get(time, 1.0) if timed else None
+        if dtype.kind not in "biufc" or min(self.shape) < 1:
+            cause = f"{max(math.prod(self.shape), 0)} values of {dtype}"
+            raise InputError(f"{self.name} holds no numbers, but {cause}. Save it as a scalar image.")
+        if not np.isfinite(self.affine).all() or np.linalg.det(self.affine[:3, :3]) == 0:
+            raise InputError(f"{self.name} has no valid affine. Set its voxel size and orientation.")
+        voxel = np.linalg.norm(self.affine[:3, :3], axis=0).min()
+        if voxel > 0.5 or (space in ("mm", "unknown") and voxel < 1e-5):
+            raise InputError(
+                f"{self.name} has voxels of {voxel * 1e3:g} mm, so the unit in its header ({space}) is wrong. "
+                "Set xyzt_units."
+            )
+
+    def whole(self) -> np.ndarray:
+        size = 16 * math.prod(self.shape)
+        require_memory(size, f"{self.name}, of the shape {self.shape},", "Crop it, or check that its header is whole.")
+        with _reading(self.name):
+            return np.asanyarray(self._values).reshape(self.shape)
+
+    def volumes(self, start: int, stop: int) -> np.ndarray:
+        """(x, y, z, volume), with any further axes counted as volumes. A packed file is quickest read in order."""
+        with _reading(self.name):
+            shape = (*self.shape[:3], math.prod(self.shape[3:]))
+            plain = isinstance(self._values, np.ndarray)
+            return np.asarray(
+                (self._values.reshape(shape, order="F") if plain else self._shaped(shape))[..., start:stop]
+            )
+
+    def _shaped(self, shape: tuple[int, ...]) -> Any:
+        return self._values if self._values.shape == shape else self._values.reshape(shape)
+
+
+def read_nifti(path: PathLike) -> Image:
+    """Read a NIfTI file, scaled and turned to RAS+. A header that names no unit is in mm, as is usual."""
+    file = NiftiFile(path)
+    data = file.whole()
+    if not file.code:
         message = f"{path} states no orientation, so x is taken to run from right to left. Set its sform."
         warnings.warn(message, InputWarning, stacklevel=2)
-    frame_time = None
-    if data.ndim > 3 and time in ("sec", "msec", "usec"):
-        frame_time = float(file.header.get_zooms()[3]) * _SECONDS.get(time, 1.0)
-    return Image(data, affine, frame_time).canonical()
+    return Image(data, file.affine, file.frame_time).canonical()

@@ -13,6 +13,7 @@ from spinloop.phantoms.objects import Living
 from spinloop.pipeline.contrasts import Spool, save_contrasts, warn_of_too_many
 from spinloop.pipeline.detection import Detection
 from spinloop.pipeline.experiment import Analysis
+from spinloop.pipeline.targets import Target
 from spinloop.plots.activation import Condition
 from spinloop.recon.echoes import COMBINED, Contrasts
 from spinloop.recon.method import Reconstruction
@@ -22,6 +23,7 @@ class Analyses:
     """Give it each chunk of image and truth with `add`. Its maps and series go into `folder`.
 
     The first `discard` frames are left out. The series of several contrasts are kept only if `keep_series` is set.
+    After `finish`, `targets` holds each condition's true voxels in the series that stands for the run.
     """
 
     def __init__(
@@ -29,6 +31,7 @@ class Analyses:
     ) -> None:
         self._plan, self._subject, self._settings, self._discard = plan, subject, settings, discard
         self._folder, self._keep_series = folder, keep_series
+        self.targets: dict[str, Target] = {}
         several = len(plan.kspace.contrasts) > 1
         self._detection = None if several else self._detect(plan.kspace)
         parted = several and not warn_of_too_many(plan.kspace, bool(plan.kspace.raw.stimuli))
@@ -79,6 +82,7 @@ class Analyses:
         if detection is None:
             return {}, {}
         tsnr, conditions = detection.finish()
+        self.targets = detection.targets if write else self.targets
         maps = {f"{kind}_{name}": values for name, own in conditions.items() for kind, values in own.maps.items()}
         for name, values in ({"tsnr": tsnr} | maps).items() if write else ():
             Image(values, affine).save(self._folder / f"{name}.nii.gz")

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -53,6 +54,7 @@ _LIVING = {"brain-fmri": (FMRI_TASKS, Physiology()), "rat-fmri": ((RAT_TASK,), R
 _COARSEST = 0.004
 _HEAD_SIZE = np.array([0.176, 0.216, 0.176])
 _USUAL_VOXELS = 1.2e7
+_ANATOMICAL, _ANATOMICAL_RAT = 1e-3, 2e-4  # m
 _EVENT_STREAM = 5
 
 
@@ -137,6 +139,24 @@ def _region(task: Task) -> Region:
     return task.region or read_nifti(str(task.mask))
 
 
+def _built_in(name: str, size: Any, field: float, z_range: tuple[float, float] | None, diffusion: bool) -> Phantom:
+    if name == "bubble-grid":
+        return bubble_grid(size, field, z_range=z_range)
+    if name.startswith("rat"):
+        return rat_head(size, field, z_range=z_range)
+    if name == "shepp-logan":
+        return shepp_logan(size, z_range=z_range)
+    return head(size, field, z_range=z_range, diffusion=diffusion)
+
+
+def whole_subject(subject: Subject, scanned: Phantom, field: float) -> Phantom:
+    """All of the phantom of which a part was `scanned`. A built-in one has the voxels of an anatomical scan."""
+    if (name := subject.phantom or "") not in PHANTOMS:
+        return scanned
+    usual = _ANATOMICAL_RAT if name.startswith("rat") else _ANATOMICAL
+    return _built_in(name, subject.voxel_size or usual, field, None, False)
+
+
 def make_subject(
     subject: Subject, timeline: Timeline, field: float, seed: int, others: Iterable[Timeline] = ()
 ) -> Phantom:
@@ -148,14 +168,7 @@ def make_subject(
         size = subject.voxel_size or fine_voxels(KSpace(timeline), z_range)
         for more in map(excited_range, others):
             z_range = z_range and more and (min(z_range[0], more[0]), max(z_range[1], more[1]))
-        if name == "bubble-grid":
-            phantom = bubble_grid(size, field, z_range=z_range)
-        elif name.startswith("rat"):
-            phantom = rat_head(size, field, z_range=z_range)
-        elif name == "shepp-logan":
-            phantom = shepp_logan(size, z_range=z_range)
-        else:
-            phantom = head(size, field, z_range=z_range, diffusion=subject.diffusion)
+        phantom = _built_in(name, size, field, z_range, subject.diffusion)
     elif not _is_file(name):
         raise unknown("phantom", name, PHANTOMS)
     elif subject.voxel_size:

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from spinloop.analysis.design import Design, design_matrix
 from spinloop.analysis.glm import Fit, Glm, z_threshold
-from spinloop.analysis.metrics import roc, roc_area
 from spinloop.analysis.timing import response_delay
 from spinloop.data.image import Image
 from spinloop.errors import InputError, InputWarning
@@ -18,19 +16,14 @@ from spinloop.kspace.trajectory import task_start
 from spinloop.phantoms.objects import Living
 from spinloop.pipeline.experiment import Analysis
 from spinloop.pipeline.frames import place_in_repetition
+from spinloop.pipeline.targets import Target
 from spinloop.plots.activation import Condition
 from spinloop.recon.method import Reconstruction
 
 HEAD = 0.15
 """Voxels above this fraction of the truth's 98th percentile are in the object."""
 
-ACTIVE, QUIET = 0.5, 0.05
-"""Fractions of the largest true change. Planted voxels above the first are active; near them, those below the
-second are quiet, as are all that lie further away."""
-
 _APART = 5.0  # s
-_FAINTEST = 0.02  # Percent. A smaller true change is the simulator's rounding.
-_NEAR = 2  # Voxels.
 
 
 def inside(mean: np.ndarray) -> np.ndarray:
@@ -102,6 +95,7 @@ class Detection:
             {name: planted(subject, name, slices) for name in self.stimuli},
         )
         self._parts: list[_Part] = []
+        self.targets: dict[str, Target] = {}
         self._voxel_size = slices.voxel_size
         self._courses: dict[str, list[np.ndarray]] = {name: [] for name in self.stimuli}
 
@@ -192,40 +186,21 @@ class Detection:
     ) -> Condition:
         # Relative to the typical signal where a voxel has less, so that dark voxels do not stand out.
         change = 100 * effects[1] / np.maximum(rests[1], np.median(rests[1][self.mask]))
-        where = self._planted[name]
-        peak = (change * where).flat[np.argmax(np.abs(change * where))]
-        sign = np.sign(peak) if self.settings.basis == "canonical" and abs(peak) > _FAINTEST else 1
-        score = sign * maps["z"]
-        threshold = z_threshold(score[self.mask], self.settings.alpha, self.settings.correction)
-        detected = self.mask & (score > threshold)
-        size = change / peak if abs(peak) > _FAINTEST else np.zeros_like(change)
-        near = ndimage.maximum_filter(where, 2 * _NEAR + 1)
-        active, quiet = self.mask & where & (size >= ACTIVE), self.mask & ~where & (~near | (np.abs(size) < QUIET))
-        scores: dict[str, float | None] = {
-            "z_threshold": threshold,
-            "detected_voxels": int(detected.sum()),
-            "active_voxels": int(active.sum()),
-            "false_positive_rate": float(detected[quiet].mean()) if quiet.any() else None,
-        }
-        curve, courses = None, dict[str, np.ndarray]()
-        if active.any() and quiet.any():
-            judged = active | quiet
-            curve = roc(score[judged], active[judged])
+        signed = self.settings.basis == "canonical"
+        target = self.targets[name] = Target.of(change, self.mask, self._planted[name], signed, self._voxel_size)
+        threshold = z_threshold(target.sign * maps["z"][self.mask], self.settings.alpha, self.settings.correction)
+        scores, active, courses = target.scores(maps["z"], threshold), target.active, dict[str, np.ndarray]()
+        if target.judged:
             changes = [
                 100 * float(effect[active].sum() / rest[active].sum())
                 for effect, rest in zip(effects, rests, strict=True)
             ]
             courses, lateness = self._timed(name, active)
-            strongest = np.argsort(-score[self.mask], kind="stable")[: active.sum()]
-            distance = ndimage.distance_transform_edt(~where, self._voxel_size)[self.mask]
             scores |= {
-                "sensitivity": float(detected[active].mean()),
-                "roc_area": roc_area(score[judged], active[judged]),
                 "percent_change": changes[0],
                 "true_percent_change": changes[1],
-                "peak_z": float(score[self.mask].max()),
                 "cnr": float(np.median(cnr[active])),
-                "localisation_error": float(distance[strongest].mean()),
                 "timing_error": lateness,
             }
-        return Condition(maps, active, detected, scores, curve, self.stimuli[name], courses)
+        detected = target.detected(maps["z"], threshold)
+        return Condition(maps, active, detected, scores, target.curve(maps["z"]), self.stimuli[name], courses)

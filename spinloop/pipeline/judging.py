@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spinloop.analysis.alignment import misfit
 from spinloop.data.image import Image
 from spinloop.kspace.record import KSpace
 
@@ -32,8 +33,10 @@ class Judged:
         self._images.append(np.abs(image[..., own - self._seen]))
         self._seen += image.shape[3]
 
-    def error(self, reference: Image) -> float:
-        """‖image - reference‖ / ‖reference‖ over all voxels of the `volumes`."""
+    def error(self, reference: Image, fitted: bool = False) -> float:
+        """‖image - reference‖ / ‖reference‖ over all voxels of the `volumes`, at the best scale if that is `fitted`."""
+        if fitted:
+            return misfit(np.concatenate(self._images, axis=3).astype(float), reference.data.astype(float))
         difference = np.concatenate(self._images, axis=3) - reference.data
         return float(np.sqrt(np.sum(difference**2, dtype=float) / (np.sum(reference.data**2, dtype=float) or 1)))
 

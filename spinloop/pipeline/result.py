@@ -13,29 +13,42 @@ from spinloop.plots import on_screen
 from spinloop.plots.images import comparison
 
 
-class Result(dict[str, Any]):
-    """The scores of metrics.json by name, and the `folder` with the run's files."""
-
-    def __init__(self, metrics: dict[str, Any], folder: Path) -> None:
-        super().__init__(metrics)
-        self.folder = folder
+class Scores(dict[str, Any]):
+    """The scores of metrics.json by name."""
 
     def __repr__(self) -> str:
-        lead = f"Reconstruction error {self['reconstruction_error']:.3g}, " if "reconstruction_error" in self else ""
-        lines = [f"{lead}NRMSE {self['nrmse']:.3g} by {self['method']}, {' × '.join(map(str, self['shape']))}"]
+        lines, ours = [], self.get("spinloop", {})
+
+        def score(key: str, own: dict[str, Any] = self, other: dict[str, Any] = ours, style: str = ".3g") -> str:
+            return f"{own[key]:{style}}" + (f" (spinloop's {other[key]:{style}})" if key in other else "")
+
+        if "nrmse" in self:
+            lead = f"Reconstruction error {score('reconstruction_error')}, " if "reconstruction_error" in self else ""
+            lines.append(f"{lead}NRMSE {score('nrmse')} by {self['method']}, {' × '.join(map(str, self['shape']))}")
         if "contrasts" in self:
             lines.append(
                 f"Series: {', '.join(self['contrasts'])}" + f"; analysed: {self['analysed']}" * ("tsnr" in self)
             )
         if self.get("discarded"):
             lines.append(f"The analysis leaves out the first {self['discarded']} frame(s).")
-        if self["failed_checks"]:
+        if self.get("failed_checks"):
             lines.append(f"The sequence fails these checks: {', '.join(self['failed_checks'])}")
-        for name, scores in self.get("activation", {}).items():
-            if "roc_area" in scores:
-                change = f"{scores['percent_change']:.2f}% signal change (true {scores['true_percent_change']:.2f}%)"
-                lines.append(f"{name}: {change}, ROC area {scores['roc_area']:.3f}")
+        for name, own in self.get("activation", {}).items():
+            if "roc_area" in own:
+                found = f"{own['sensitivity']:.0%} of the active voxels detected"
+                if "percent_change" in own:
+                    found = f"{own['percent_change']:.2f}% signal change (true {own['true_percent_change']:.2f}%)"
+                area = score("roc_area", own, ours.get("activation", {}).get(name, {}), ".3f")
+                lines.append(f"{name}: {found}, ROC area {area}")
         return "\n".join(lines)
+
+
+class Result(Scores):
+    """The scores of metrics.json by name, and the `folder` with the run's files."""
+
+    def __init__(self, metrics: dict[str, Any], folder: Path) -> None:
+        super().__init__(metrics)
+        self.folder = folder
 
     @property
     def image(self) -> Image:

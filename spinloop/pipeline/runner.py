@@ -13,31 +13,26 @@ from typing import Any
 import numpy as np
 
 from spinloop.data.image import Image, Series
-from spinloop.errors import InputError
-from spinloop.formats.files import PathLike, filling, write_text
+from spinloop.formats.files import PathLike, filling
 from spinloop.formats.mrd.file import read_mrd, write_mrd
 from spinloop.formats.nifti import nifti_writer
+from spinloop.formats.sidecar import write_json
 from spinloop.pipeline.acquisition import acquire, is_sequence, make_sequence
-from spinloop.pipeline.activation import Analyses
+from spinloop.pipeline.dataset import check_dataset, exporting
 from spinloop.pipeline.experiment import Experiment, Sequence, located, read_experiment
 from spinloop.pipeline.frames import frames_to_discard
-from spinloop.pipeline.judging import Judged
 from spinloop.pipeline.result import Result
+from spinloop.pipeline.scoring import Reader, Scoring
 from spinloop.recon.registry import make_method
-from spinloop.report.run import RunReport
-from spinloop.report.viewer import Preview
-from spinloop.sequences.checks import check
-from spinloop.simulator.fully_sampled import DEFINITION as REFERENCE
-from spinloop.simulator.fully_sampled import fully_sampled
-from spinloop.simulator.truth import DEFINITION, truth
 
 OUTPUTS = (
     *("report.html", "metrics.json", "experiment.toml", "sequence.seq", "calibration_[0-9]*.seq", "raw.h5"),
+    *("image.json", "image_*.json"),
     *(f"{name}.nii.gz" for name in ("image", "image_*", "truth", "tsnr", "t_*", "z_*", "change_*", "true_change_*")),
 )
 
 
-def _maps_in(folder: Path) -> list[Path]:
+def maps_in(folder: Path) -> list[Path]:
     """The maps and series of an earlier run, which must not outlive its scores."""
     try:
         metrics = json.loads((folder / "metrics.json").read_text())
@@ -47,7 +42,9 @@ def _maps_in(folder: Path) -> list[Path]:
     own = {f"{kind}_{name}" for kind in ("t", "z", "change", "true_change") for name in names}
     own |= {"tsnr"} if "activation" in metrics else set()
     own |= {f"image_{name}" for name in (*contrasts, "t2star") if contrasts}
-    return [file for file in folder.iterdir() if file.name in {f"{name}.nii.gz" for name in own}]
+    return [
+        file for file in folder.iterdir() if file.name in {name + end for name in own for end in (".nii.gz", ".json")}
+    ]
 
 
 def as_experiment(source: Experiment | PathLike) -> Experiment:
@@ -62,56 +59,50 @@ def as_experiment(source: Experiment | PathLike) -> Experiment:
     )
 
 
-def _fill(experiment: Experiment, folder: PathLike, report: bool) -> dict[str, Any]:
+class _Files:
+    """Writes image.nii.gz and truth.nii.gz as their chunks come."""
+
+    def __init__(self, stack: ExitStack, folder: Path, series: Series, grid: Image) -> None:
+        self._like = replace(grid, frame_time=series.frame_time, parameters=series.parameters)
+        self._writers = [
+            stack.enter_context(nifti_writer(folder / f"{name}.nii.gz", series.volumes)) for name in ("image", "truth")
+        ]
+
+    def add(self, image: np.ndarray, truth: np.ndarray) -> None:
+        self._writers[0](replace(self._like, data=np.abs(image)))
+        self._writers[1](replace(self._like, data=truth, parameters=None))
+
+
+def _fill(experiment: Experiment, folder: PathLike, report: bool, bids: PathLike | None = None) -> dict[str, Any]:
     experiment = Experiment(**located(experiment.model_dump(), Path.cwd()))
+    if bids is not None:
+        check_dataset(Path(bids), Path(folder))
     experiment, timeline = make_sequence(experiment)
     method = make_method(experiment.reconstruction.method, timeline, **experiment.reconstruction.settings)
     scan = acquire(experiment, timeline, folder, noise_with_task=1.0, check=method.check_scan)
-    experiment, verdict = scan.experiment, check(timeline, experiment.target())
-    with filling(folder, _maps_in(Path(folder))) as scratch:
+    experiment, subject, coils = scan.experiment, scan.subject, scan.coils
+    with filling(folder, maps_in(Path(folder))) as scratch, ExitStack() as dataset:
         write_mrd(scan.raw, scratch / "raw.h5")
-        raw, subject, coils = read_mrd(scratch / "raw.h5"), scan.subject, scan.coils
         del scan
-        plan = method.plan(raw)
-        kspace, grid, tolerance = plan.kspace, plan.geometry, experiment.simulation.tolerance
-        discard = frames_to_discard(kspace, experiment.analysis.discard)
-        analyses = Analyses(plan, subject, experiment.analysis, discard, scratch, report)
-        judged = Judged(kspace, discard, bool(subject.motion or experiment.imperfections.drift))
-        reference = fully_sampled(
-            kspace,
-            subject,
-            coils,
-            judged.volumes,
-            geometry=grid,
-            field=raw.field,
-            undistorted=plan.undistorted,
-            tolerance=tolerance,
-        )
-        ideal = truth(kspace, subject, coils, geometry=grid, field=raw.field, tolerance=tolerance)
-        preview = Preview(kspace.volumes, kspace.frame_time, len(raw.stimuli)) if report else None
-        first, nrmse = _compare(plan.series, ideal, [analyses, judged, preview], scratch if report else None)
-        scores, conditions = analyses.finish(first[0].affine)
-        metrics: dict[str, Any] = {
-            "reconstruction_error": judged.error(reference),
-            "nrmse": nrmse,
-            "method": plan.method,
-            "shape": [*first[0].data.shape, kspace.volumes],
-            "scan_time": timeline.duration,
-            "frame_time": kspace.frame_time,
-            "failed_checks": [failure.name for failure in verdict.failures],
-            "simulation_error": float(raw.notes["estimated_error"]) if "estimated_error" in raw.notes else None,
-            **plan.notes,
-            **scores,
-        }
-        if preview:
+        plan = method.plan(read_mrd(scratch / "raw.h5"))
+        scoring = Scoring(experiment, subject, coils, plan, frames_to_discard(plan.kspace, experiment.analysis.discard))
+        series, export = plan.series, None if bids is None else dataset.enter_context(exporting(Path(bids), scoring))
+        with ExitStack() as stack:
+            readers: list[Reader] = [_Files(stack, scratch, series, plan.grid)] if report else []
+            readers += [export] if export else []
+            scored = scoring.score(
+                series, scoring.truth(), scratch, preview=report, keep_series=report, readers=readers
+            )
+        scored.metrics.update(plan.notes)
+        if export:
+            export.finish(scored)
+        if report:
             experiment = _with_own_files(experiment, scratch)
             timeline.save(scratch / "sequence.seq")
             experiment.save(scratch / "experiment.toml")
-            write_text(scratch / "metrics.json", json.dumps(metrics, indent=2, allow_nan=False) + "\n")
-            words = DEFINITION, REFERENCE, experiment.toml(), repr(subject)
-            pairs = first, judged.first(reference)
-            RunReport(raw, kspace, *pairs, preview, metrics, conditions, verdict, *words).save(scratch / "report.html")
-    return metrics
+            write_json(scratch / "metrics.json", scored.metrics)
+            scoring.report(scored, experiment.toml()).save(scratch / "report.html")
+    return scored.metrics
 
 
 def _with_own_files(experiment: Experiment, folder: Path) -> Experiment:
@@ -130,46 +121,21 @@ def run(
     *,
     repeat: int | None = None,
     calibration: PathLike | Iterable[PathLike] | None = None,
+    bids: PathLike | None = None,
 ) -> Result:
     """Run `source`, which is a protocol's name, a .seq file, a TOML file or an `Experiment`, into `folder`.
 
     `repeat` is how often the console plays the file, and `calibration` names .seq files that are played on the same
     subject, or their scans. Both replace the experiment's own. A subject with a task is scanned with typical noise
-    unless the experiment says otherwise, since statistics mean nothing without it.
+    unless the experiment says otherwise, since statistics mean nothing without it. `bids` is a folder that
+    gets the run as a BIDS dataset.
     """
     files = [calibration] if isinstance(calibration, str | os.PathLike) else calibration
     played = {"repeat": repeat, "calibration": None if files is None else list(map(str, files))}
-    return Result(_fill(as_experiment(source).changed(sequence=played), folder, report=True), Path(folder).resolve())
+    return Result(_fill(as_experiment(source).changed(sequence=played), folder, True, bids), Path(folder).resolve())
 
 
 def score(experiment: Experiment) -> dict[str, Any]:
     """Only the scores of `run`. The raw data passes through a temporary folder."""
     with tempfile.TemporaryDirectory(prefix="spinloop-") as folder:
         return _fill(experiment, folder, report=False)
-
-
-def _compare(
-    images: Series, ideal: Series, readers: list[Analyses | Judged | Preview | None], folder: Path | None
-) -> tuple[tuple[Image, Image], float]:
-    """Pass image and truth to the `readers` and into `folder`; returns their first volumes and the NRMSE."""
-    first: tuple[Image, Image] | None = None
-    error_energy = truth_energy = 0.0
-    with ExitStack() as stack:
-        files = [folder / "image.nii.gz", folder / "truth.nii.gz"] if folder else []
-        writers = [stack.enter_context(nifti_writer(file, images.volumes)) for file in files]
-        for part, true in zip(images, ideal, strict=True):
-            image = replace(part, data=np.abs(part.data))
-            for write, own in zip(writers, (image, true), strict=False):
-                write(own)
-            first = first or (
-                Image(image.data[..., 0].copy(), image.affine),
-                Image(true.data[..., 0].copy(), true.affine),
-            )
-            error_energy += float(np.sum((image.data - true.data) ** 2, dtype=float))
-            truth_energy += float(np.sum(true.data**2, dtype=float))
-            if not truth_energy:
-                raise InputError("The sequence excites nothing of the subject. Check the position of its slices.")
-            for reader in filter(None, readers):
-                reader.add(part.data, true.data)
-    assert first is not None
-    return first, float(np.sqrt(error_energy / truth_energy))

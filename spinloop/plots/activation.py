@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -66,9 +67,15 @@ def course_and_roc(condition: Condition) -> Figure:
     )
     course.set_title("Mean over the truly active voxels")
     course.legend(loc="upper right")
-    if condition.curve:
-        curve.plot(np.maximum(condition.curve[0], 1e-6), condition.curve[1])
-    curve.set(
+    _roc(curve, {"": condition})
+    return figure
+
+
+def _roc(axes: Axes, conditions: dict[str, Condition]) -> None:
+    for label, own in conditions.items():
+        if own.curve:
+            axes.plot(np.maximum(own.curve[0], 1e-6), own.curve[1], label=label)
+    axes.set(
         xscale="log",
         xlim=(1e-5, 1),
         ylim=(0, 1.02),
@@ -76,4 +83,26 @@ def course_and_roc(condition: Condition) -> Figure:
         ylabel="true-positive rate",
         title="ROC",
     )
+
+
+def two_maps(theirs: Condition, ours: Condition, background: Image) -> Figure:
+    """The truly active voxels beside what a user's map and spinloop's detect, and the ROC of both."""
+    figure, across = Figure(figsize=(12, 3.1), layout="constrained"), views(background)[0]
+    counts = np.moveaxis(ours.active, across, 0).sum(axis=(1, 2))
+    place = background.affine, across, int(np.argmax(counts)) if counts.any() else len(counts) // 2
+    *cuts, curve = figure.subplots(1, 4)
+    panels = (
+        ("True", ours.maps["true_change"], ours.active, "signal change (%)"),
+        ("Your map", theirs.maps["z"], theirs.detected, "statistic"),
+        ("spinloop's map", ours.maps["z"], ours.detected, "z"),
+    )
+    for axes, (title, values, where, label) in zip(cuts, panels, strict=True):
+        limit = float(np.abs(values[where]).max(initial=0)) or 1
+        show(axes, background.data, *place, cmap="gray", vmin=0, vmax=np.percentile(background.data, 99.5))
+        drawn = show(axes, np.where(where, values, np.nan), *place, cmap="RdYlBu_r", vmin=-limit, vmax=limit)
+        axes.set(title=title, ylabel=axes.get_ylabel() if axes is cuts[0] else "")
+        figure.colorbar(drawn, ax=axes, label=label, shrink=0.8)
+    _roc(curve, {"yours": theirs, "spinloop's": ours})
+    if theirs.curve:
+        curve.legend(loc="lower right")
     return figure

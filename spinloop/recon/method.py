@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from spinloop.data.geometry import Geometry
-from spinloop.data.image import Series
+from spinloop.data.image import Image, Series
 from spinloop.data.parameters import ScanParameters
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
@@ -36,6 +36,11 @@ class Reconstruction:
     delays: tuple[float, ...] = ()
     notes: Mapping[str, float] = field(default_factory=dict)
     undistorted: bool = False
+
+    @property
+    def grid(self) -> Image:
+        """An empty volume with the voxels of the images, in RAS+."""
+        return Image(np.zeros(self.geometry.shape, bool), self.geometry.affine).canonical()
 
     def parameters(self, part: KSpace | None = None) -> ScanParameters:
         """Those of the scan, or of a `part` of it. An image has no shift once it is undistorted or mixes views."""

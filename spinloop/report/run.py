@@ -1,10 +1,10 @@
 """The report of one run."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from spinloop.data.image import Image
-from spinloop.data.raw import RawData
 from spinloop.formats.files import PathLike
 from spinloop.kspace.record import KSpace
 from spinloop.plots.activation import Condition, activation_maps, course_and_roc
@@ -17,6 +17,8 @@ from spinloop.sequences.checks.verdict import CAUTION, HEADER, Verdict
 NAMES = {
     "reconstruction_error": "Reconstruction error against full sampling",
     "nrmse": "NRMSE against the truth, all frames",
+    "scale": "Factor from the image's units to relaxed water",
+    "coverage": "Share of the object that is scored",
     "method": "Reconstruction",
     "shape": "Voxels and frames",
     "scan_time": "Scan time (s)",
@@ -50,32 +52,57 @@ def _by_contrast(contrasts: dict[str, Any]) -> list[tuple]:
     ]
 
 
+def side_by_side(page: Page, scores: Mapping[str, Any], ours: Mapping[str, Any] | None) -> None:
+    """A table of the `scores` that have a name, and of spinloop's own beside them."""
+    shown = [
+        {**own, "shape": " × ".join(map(str, own["shape"]))} if "shape" in own else own for own in (scores, ours) if own
+    ]
+    keys = [key for key in NAMES if any(own.get(key) is not None for own in shown)]
+    page.table(
+        [(NAMES[key], *(own.get(key) for own in shown)) for key in keys], ("", "Yours", "spinloop's") if ours else ()
+    )
+
+
 @dataclass(frozen=True, eq=False)
-class RunReport:
+class Shown:
     """`first` holds the first volume and its truth, and `judged` a volume and its fully sampled reference."""
 
-    raw: RawData
-    kspace: KSpace
     first: tuple[Image, Image]
     judged: tuple[Image, Image]
-    preview: Preview
-    metrics: dict[str, Any]
+    preview: Preview | None
     conditions: dict[str, Condition]
+
+
+@dataclass(frozen=True, eq=False)
+class RunReport:
+    """An image that was made elsewhere has spinloop's own `beside` it, with its scores, and `notes` on top."""
+
+    kspace: KSpace
+    shown: Shown
+    metrics: dict[str, Any]
     verdict: Verdict
     truth_definition: str
     reference_definition: str
     settings: str
     subject: str
+    beside: tuple[Shown, dict[str, Any]] | None = None
+    notes: Sequence[str] = ()
 
     def save(self, path: PathLike) -> None:
-        page = Page(f"{self.raw.timeline.name}: simulated, reconstructed and scored")
-        scores = {**self.metrics, "shape": " × ".join(map(str, self.metrics["shape"]))}
-        page.table([(NAMES[key], value) for key, value in scores.items() if key in NAMES and value is not None])
+        raw, shown, conditions = self.kspace.raw, self.shown, self.shown.conditions
+        ours, our_scores = self.beside or (None, {})
+        done = "your reconstruction, scored" if ours else "simulated, reconstructed and scored"
+        page = Page(f"{raw.timeline.name}: {done}")
+        for note in self.notes:
+            page.text(note)
+        side_by_side(page, self.metrics, our_scores)
         page.heading("Image")
-        image, truth = self.first
+        image, truth = shown.first
         page.figure(
-            comparison(*self.judged[::-1], name="Fully sampled"), "The fully sampled image beside the reconstruction"
+            comparison(*shown.judged[::-1], name="Fully sampled"), "The fully sampled image beside the reconstruction"
         )
+        if ours:
+            page.figure(comparison(*ours.judged[::-1], name="Fully sampled"), "The same for spinloop's reconstruction")
         page.text(self.reference_definition)
         page.figure(comparison(truth, image), "Truth, image and their difference in the first frame")
         page.text(self.truth_definition)
@@ -85,22 +112,23 @@ class RunReport:
                 _by_contrast(contrasts), ("series", "TE (s)", "tSNR", "condition", "change (%)", "true (%)", "ROC area")
             )
         page.heading("Explore")
-        self.preview.add_to(page, image, self.conditions)
-        for name, condition in self.conditions.items():
+        assert shown.preview is not None
+        shown.preview.add_to(page, image, conditions)
+        for name, condition in conditions.items():
             page.heading(f"Activation: {name}")
             page.figure(activation_maps(condition, image), f"True and detected activation of {name}")
             if condition.courses:
                 page.figure(course_and_roc(condition), f"Time course and ROC curve of {name}")
-            page.table([(NAMES[key], value) for key, value in condition.scores.items()])
-        if self.conditions:
+            side_by_side(page, condition.scores, our_scores.get("activation", {}).get(name))
+        if conditions:
             page.text(
                 "The true change is the same model fitted to the truth. Planted voxels with at least half the largest "
                 "true change are active. The others are quiet, except for those within two voxels of a planted one "
                 "that have over a twentieth of that change; they are not judged."
             )
         page.heading("Sequence")
-        page.figure(sequence_diagram(self.raw.timeline, *central_shot(self.kspace)), "Sequence diagram of one shot")
-        page.figure(k_space(self.raw, self.kspace), "Trajectory and k-space of one image")
+        page.figure(sequence_diagram(raw.timeline, *central_shot(self.kspace)), "Sequence diagram of one shot")
+        page.figure(k_space(raw, self.kspace), "Trajectory and k-space of one image")
         page.heading("Checks")
         page.text(f"{self.verdict.summary} {CAUTION}")
         page.table([check.row() for check in self.verdict.checks], HEADER)

@@ -25,7 +25,7 @@ class Aids:
     @classmethod
     def of(cls, raw: RawData) -> "Aids":
         scans = list(map(KSpace, raw.calibration))
-        return cls(next(filter(_is_blind, scans), None), next((scan.raw for scan in scans if _maps_field(scan)), None))
+        return cls(next(filter(_is_blind, scans), None), next((scan.raw for scan in scans if maps_field(scan)), None))
 
 
 def _is_blind(scan: KSpace) -> bool:
@@ -33,7 +33,7 @@ def _is_blind(scan: KSpace) -> bool:
     return lines.geometry.dimensions == 1 and 0.2 < lines.reverse[lines.imaging].mean() < 0.8
 
 
-def _maps_field(scan: KSpace) -> bool:
+def maps_field(scan: KSpace) -> bool:
     """An EPI's own map would be as distorted as the images that it is to correct."""
     found = two_echoes(scan)
     if found is None or abs(found[1]) > _LONGEST_SPACING or not scan.geometry.cartesian:

@@ -1,0 +1,213 @@
+"""`score`: an image or a statistical map that was made elsewhere, against the truth of a run."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spinloop.analysis.alignment import misalignment
+from spinloop.analysis.glm import z_threshold
+from spinloop.data.image import Series
+from spinloop.errors import InputError, InputWarning, unknown
+from spinloop.formats.files import PathLike, filling
+from spinloop.formats.sidecar import write_json
+from spinloop.pipeline.detection import inside
+from spinloop.pipeline.finished import FinishedRun
+from spinloop.pipeline.outside import Outside, Source, Volumes, on_grid, opened
+from spinloop.pipeline.result import Scores
+from spinloop.pipeline.runner import maps_in
+from spinloop.pipeline.scoring import Scoring
+from spinloop.report.maps import save_map_report
+
+_NEGATIVE = 0.15  # A map has more of its voxels below zero, and an image fewer.
+
+
+def _analysing(scoring: Scoring, phase: bool) -> Scoring:
+    """`scoring` for images with or without a `phase`."""
+    if phase or scoring.experiment.analysis.data == "magnitude":
+        return scoring
+    return scoring.changed(experiment=scoring.experiment.changed(analysis={"data": "magnitude"}))
+
+
+def _coverage(image: Outside, mask: np.ndarray) -> float:
+    share = float(image.covered[mask].mean())
+    if not share:
+        raise InputError(
+            f"{image.volumes.name} lies outside the scanned part of the subject. Check its affine, which must be in "
+            "the scanner's RAS+ frame, or give the bare array as .npy."
+        )
+    if share < 1:
+        image.notes.append(f"{image.volumes.name} covers {share:.0%} of the object, and only that part is scored.")
+    return share
+
+
+def _hint(image: Outside, values: np.ndarray, targets: Sequence[np.ndarray]) -> dict[str, Any] | None:
+    error, better = misalignment(values, [target * image.covered for target in targets])
+    if better is None:
+        return None
+    image.notes.insert(
+        0,
+        f"A copy of {image.volumes.name} fits the truth much better: {better}, its error falls from {error:.3g} to "
+        f"{better.error:.3g}. The scores are of the image as given. Check its orientation and the centre of its FFT.",
+    )
+    return asdict(better) | {
+        "flipped": ["xyz"[axis] for axis in better.flipped],
+        "shift": list(better.shift),
+        "order": list(better.order),
+    }
+
+
+def _score_image(run: FinishedRun, image: Outside, folder: Path, report: bool) -> dict[str, Any]:
+    scoring, name = run.scoring, image.volumes.name
+    plan, reference, judged = scoring.plan, scoring.reference.data, scoring.judged().volumes.tolist()
+    share = _coverage(image, inside(reference.mean(axis=3)))
+    scoring = scoring.changed(covered=image.covered)
+    some = np.concatenate([image.read(number, number + 1) for number in judged], axis=3)
+    if not (peak := float(np.abs(some).max())):
+        raise InputError(f"{name} holds only zeros or NaN.")
+    size = np.abs(some) / peak
+    scale = float(np.sum(size * reference) / np.sum(size**2)) / peak
+
+    def chunks() -> Iterator[np.ndarray]:
+        for part in plan.geometry.chunks(len(run.volumes)):
+            yield (image.read(part.start, part.stop) * scale).astype(
+                np.complex64 if np.iscomplexobj(some) else np.float32
+            )
+
+    def masked(series: Series) -> Series:
+        return replace(series, chunks=lambda: (chunk * image.covered[..., None] for chunk in series.chunks()))
+
+    with tempfile.TemporaryDirectory(prefix="spinloop-") as scratch:
+        ours = _analysing(scoring, False).score(masked(run.stored("image")), run.truth(), Path(scratch), fitted=True)
+    targets = [*(own.data for own in ours.shown.judged), ours.shown.first[1].data]
+    hint = _hint(image, size[..., 0], targets)
+    series = Series(len(run.volumes), plan.grid.affine, plan.kspace.frame_time, chunks)
+    theirs = _analysing(scoring, np.iscomplexobj(some)).score(series, run.truth(), folder, preview=report, fitted=True)
+    theirs.metrics.update(method=Path(name).name, scale=scale, coverage=share, misalignment=hint)
+    if report:
+        page = scoring.report(theirs, scoring.experiment.toml())
+        said = "Each error is taken at the scale that makes it least, for both images."
+        replace(page, beside=(ours.shown, ours.metrics), notes=[*image.notes, said]).save(folder / "report.html")
+    return theirs.metrics | {"spinloop": ours.metrics}
+
+
+def _score_map(
+    run: FinishedRun,
+    source: Volumes | tuple[str, np.ndarray],
+    condition: str | None,
+    threshold: float | None,
+    folder: Path | None,
+) -> tuple[Outside, dict[str, Any]]:
+    scoring, settings = _analysing(run.scoring, False), run.scoring.experiment.analysis
+    with tempfile.TemporaryDirectory(prefix="spinloop-") as scratch:
+        ours = scoring.score(run.stored("image"), run.truth(), Path(scratch))
+    if not ours.targets:
+        raise InputError(
+            f"The run in {run.folder} has no activation to score a map against. Give it a subject with a task."
+        )
+    if condition is not None and condition not in ours.targets:
+        raise unknown("condition", condition, ours.targets)
+    title = source.name if isinstance(source, Volumes) else source[0]
+    named = [name for name in ours.targets if name.lower() in Path(title).name.lower()]
+    names = [condition] if condition else [max(named, key=len)] if named else list(ours.targets)
+    likes = {name: [ours.targets[name].active * 1.0, np.abs(ours.conditions[name].maps["z"])] for name in names}
+    image = on_grid(source, scoring.plan.grid, [like for own in likes.values() for like in own])
+    if image.volumes.count != 1 or np.any((values := image.read(0, 1)[..., 0]).imag):
+        raise InputError(
+            f"A statistical map is one real volume, and {title} is not. Leave out --condition to score a series."
+        )
+    if len(names) > 1:
+        image.notes.append(f"{title} is scored against each condition. --condition names its own.")
+    if threshold is None:
+        image.notes.append("The map is thresholded as z, like the run's own. --threshold sets another limit.")
+    pairs, values, share = {}, values.real, _coverage(image, ours.targets[names[0]].mask)
+    for name in names:
+        own, covered = ours.targets[name], image.covered
+        target = replace(own, mask=own.mask & covered, active=own.active & covered, quiet=own.quiet & covered)
+        pair = []
+        for statistic, limit in ((values, threshold), (ours.conditions[name].maps["z"], None)):
+            if limit is None:
+                limit = z_threshold(target.sign * statistic[target.mask], settings.alpha, settings.correction)
+            found: dict[str, Any] = {"detected": target.detected(statistic, limit), "curve": target.curve(statistic)}
+            maps = ours.conditions[name].maps | {"z": statistic}
+            pair.append(replace(ours.conditions[name], maps=maps, scores=target.scores(statistic, limit), **found))
+        pairs[name] = pair[0], pair[1]
+    hint = _hint(image, np.abs(values), [like for own in likes.values() for like in own])
+    if folder:
+        save_map_report(
+            folder / "report.html", scoring.plan.kspace.timeline.name, pairs, ours.shown.first[0], image.notes
+        )
+    theirs, own_scores = ({name: pair[side].scores for name, pair in pairs.items()} for side in (0, 1))
+    return image, {
+        "activation": theirs,
+        "coverage": share,
+        "misalignment": hint,
+        "spinloop": {"activation": own_scores},
+    }
+
+
+def _looks_like_a_map(image: Outside, anatomy: np.ndarray) -> bool:
+    """A statistic is real, and changes sign within the object or is zero in most of it."""
+    values = image.read(0, 1)[..., 0][inside(anatomy) & image.covered]
+    if image.volumes.count > 1 or not values.any() or values.imag.any():
+        return False
+    return bool(_NEGATIVE < np.mean(values.real < 0) < 1 - _NEGATIVE or np.mean(values == 0) > 0.75)
+
+
+def score(
+    image: Source,
+    against: PathLike,
+    folder: PathLike | None = None,
+    *,
+    first_frame: int | None = None,
+    contrast: int | str | None = None,
+    undistorted: bool | None = None,
+    condition: str | None = None,
+    threshold: float | None = None,
+) -> Scores:
+    """The scores of an `image` that was made from the raw data of the run in the folder `against`.
+
+    `image` is a NIfTI, .npy or BART .cfl file, an array, an `Image` or a nibabel image. It may be complex, and have
+    any scale. A bare array lies on the run's grid. `folder` gets metrics.json and the report. The scores are those of
+    `run`, and "spinloop" holds the same for the run's own image.
+
+    An image of a part of the run starts at `first_frame`, from 0, and may hold one `contrast`, by name or from 0.
+    `undistorted` says whether it was corrected with a field map; by default it is taken to be like the run's own.
+
+    `condition` says that the image is the statistical map of that condition, and `threshold` gives the value from
+    which it counts as detected. By default that is the run's own for z.
+    """
+    source, place = opened(image), Path(against)
+    if folder is not None and Path(folder).resolve() == place.resolve():
+        raise InputError(f"{folder} is the run's own folder, whose scores would be replaced. Give another output.")
+    if threshold is not None and not np.isfinite(threshold):
+        raise InputError(f"The threshold is {threshold}. Give a number in the units of the map.")
+    run = FinishedRun.open(place)
+    if undistorted is not None:
+        run = replace(run, scoring=replace(run.scoring, plan=replace(run.scoring.plan, undistorted=undistorted)))
+    with ExitStack() as stack:
+        scratch = (
+            Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="spinloop-")))
+            if folder is None
+            else stack.enter_context(filling(folder, maps_in(Path(folder))))
+        )
+        is_map, anatomy = condition is not None or threshold is not None, next(iter(run.stored("image"))).data[..., 0]
+        if not is_map:
+            placed = on_grid(source, run.scoring.plan.grid, [anatomy])
+            is_map = bool(run.scoring.subject.stimuli) and _looks_like_a_map(placed, anatomy)
+        if is_map:
+            placed, metrics = _score_map(run, source, condition, threshold, None if folder is None else scratch)
+        else:
+            part = run.part(placed.volumes.name, placed.volumes.count, first_frame, contrast)
+            if first_frame is None and part.scoring.plan.kspace.frames < run.scoring.plan.kspace.frames:
+                placed.notes.append(f"{placed.volumes.name} is taken for frame 0. --first-frame names another.")
+            metrics = _score_image(part, placed, scratch, folder is not None)
+        write_json(scratch / "metrics.json", metrics)
+    for note in placed.notes:
+        warnings.warn(note, InputWarning, stacklevel=2)
+    return Scores(metrics)

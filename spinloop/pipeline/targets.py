@@ -1,0 +1,74 @@
+"""Where a response truly is, and how well a statistical map finds it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from spinloop.analysis.metrics import roc, roc_area
+
+ACTIVE, QUIET = 0.5, 0.05
+"""Fractions of the largest true change. Planted voxels above the first are active; near them, those below the
+second are quiet, as are all that lie further away."""
+
+_FAINTEST = 0.02  # Percent. A smaller true change is the simulator's rounding.
+_NEAR = 2  # Voxels.
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Masks of the object, of the `planted` tissue, and of the voxels that count as `active` and as `quiet`.
+
+    `sign` is that of the response's statistic, and `voxel_size` is in m.
+    """
+
+    mask: np.ndarray
+    planted: np.ndarray
+    active: np.ndarray
+    quiet: np.ndarray
+    sign: float
+    voxel_size: np.ndarray
+
+    @classmethod
+    def of(
+        cls, change: np.ndarray, mask: np.ndarray, planted: np.ndarray, signed: bool, voxel_size: np.ndarray
+    ) -> "Target":
+        """From the true `change` in percent. The statistic has the change's sign if it is `signed`."""
+        peak = (change * planted).flat[np.argmax(np.abs(change * planted))]
+        size = change / peak if abs(peak) > _FAINTEST else np.zeros_like(change)
+        near = ndimage.maximum_filter(planted, 2 * _NEAR + 1)
+        active, quiet = mask & planted & (size >= ACTIVE), mask & ~planted & (~near | (np.abs(size) < QUIET))
+        return cls(mask, planted, active, quiet, np.sign(peak) if signed and abs(peak) > _FAINTEST else 1, voxel_size)
+
+    @property
+    def judged(self) -> bool:
+        return bool(self.active.any() and self.quiet.any())
+
+    def detected(self, statistic: np.ndarray, threshold: float) -> np.ndarray:
+        return self.mask & (self.sign * statistic > threshold)
+
+    def curve(self, statistic: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        own = self.active | self.quiet
+        return roc(self.sign * statistic[own], self.active[own]) if self.judged else None
+
+    def scores(self, statistic: np.ndarray, threshold: float) -> dict[str, float | None]:
+        score, detected, own = self.sign * statistic, self.detected(statistic, threshold), self.active | self.quiet
+        found: dict[str, float | None] = {
+            "z_threshold": threshold,
+            "detected_voxels": int(detected.sum()),
+            "active_voxels": int(self.active.sum()),
+            "false_positive_rate": float(detected[self.quiet].mean()) if self.quiet.any() else None,
+        }
+        if not self.judged:
+            return found
+        # Voxels that tie for the last places, as those of a thresholded map do, share them.
+        values, count = score[self.mask], int(self.active.sum())
+        least = np.partition(values, -count)[-count]
+        share = np.where(values == least, (count - np.sum(values > least)) / np.sum(values == least), values > least)
+        distance = ndimage.distance_transform_edt(~self.planted, self.voxel_size)[self.mask]
+        return found | {
+            "sensitivity": float(detected[self.active].mean()),
+            "roc_area": roc_area(score[own], self.active[own]),
+            "peak_z": float(values.max()),
+            "localisation_error": float(share @ distance / count),
+        }
