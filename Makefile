@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark floors interop
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -23,6 +23,25 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# All tests with the oldest version of each dependency that pyproject.toml allows.
+floors:
+	$(PYTHON) -m venv --clear .floors
+	.floors/bin/python -m pip install --quiet uv
+	.floors/bin/python -m uv pip install --quiet --python .floors/bin/python --resolution lowest-direct -e ".[test]"
+	NUMBA_CACHE_DIR=.floors/numba .floors/bin/python -m pytest --numprocesses 2 --dist worksteal
+
+# MRpro needs PyTorch, so it has an environment of its own. Its parts for GPUs and for BrainWeb are left out.
+.mrpro/.installed:
+	$(PYTHON) -m venv .mrpro
+	.mrpro/bin/python -m pip install --quiet torch==2.13.0
+	.mrpro/bin/python -m pip install --quiet einops "finufft<2.6" ismrmrd nibabel platformdirs "ptwt<1" pydicom pypulseq \
+		pytorch-finufft requests scipy torchnd tqdm
+	.mrpro/bin/python -m pip install --quiet --no-deps mrpro
+	touch $@
+
+interop: .venv/.dev .mrpro/.installed
+	$(BIN)/python -m pytest interop
 
 # The peers' licences differ from ours, so they have an environment of their own.
 .peers/.installed:

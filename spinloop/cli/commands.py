@@ -216,6 +216,7 @@ def run(
         ),
     ] = None,
     bids: Annotated[Path | None, Option(metavar="DIR", help="Also write the run into this BIDS dataset.")] = None,
+    keep_phase: Annotated[bool, Option("--complex", help="Keep the phase in the BIDS dataset.")] = False,
     force: Force = False,
 ) -> None:
     """Design, simulate, reconstruct and score, and write all of it with a report into a folder."""
@@ -233,7 +234,7 @@ def run(
         )
         for file in subject_files(bids, experiment.seed) if bids else ():
             protect(file, force)
-        result = runner.run(experiment, output, bids=bids)
+        result = runner.run(experiment, output, bids=bids, keep_phase=keep_phase)
     print(f"{result}\nReport: {output / 'report.html'}" + f"\nBIDS: {bids}" * bool(bids))
 
 

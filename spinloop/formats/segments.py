@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -32,12 +33,13 @@ class Segments:
     ) -> "Segments | None":
         """The first of the `options`, which mark pieces, that adds up to the ADCs; None if none does.
 
-        An ADC may be stored in several pieces. Any number of those marked `extra` may come before the first.
+        An ADC may be stored in several pieces. Any number of those marked `extra` may come before the first, if no
+        option fits without that.
         """
         offsets = timeline.sample_offsets
-        for numbers in map(np.flatnonzero, options):
+        for leading, numbers in product((False, True), map(np.flatnonzero, options)):
             ends = np.concatenate([[0], np.cumsum(lengths[numbers])])
-            start = int(np.searchsorted(ends, ends[-1] - offsets[-1]))
+            start = leading * int(np.searchsorted(ends, ends[-1] - offsets[-1]))
             ends = ends[start:] - ends[start]
             if (
                 len(ends) > 1

@@ -86,13 +86,20 @@ def _slice_times(kspace: KSpace, grid: Geometry) -> tuple[float, ...] | None:
 
 
 def _of_one_contrast(kspace: KSpace, grid: Geometry, found: ScanParameters) -> ScanParameters:
-    pulse = int(kspace.shot[kspace.echoes[0][kspace.echoes[0] >= 0][0]])
+    centre = kspace.echoes[0][kspace.echoes[0] >= 0][0]
+    pulse = int(kspace.shot[centre])
     event, shift = kspace.timeline.rf_events[kspace.timeline.rf[kspace.timeline.rf_blocks[pulse]]], _shift(kspace)
     axes = kspace.geometry.axes @ grid.placement[:3, :3].T
     uneven = kspace.volumes > 1 and kspace.frame_time is None
+    # A train that skips the centre line passes it between two others.
+    late = (
+        0.0
+        if shift is None or not kspace.geometry.cartesian
+        else shift @ kspace.geometry.axes @ kspace.paths.middle[centre]
+    )
     return replace(
         found,
-        te=(kspace.contrasts[0].te,),
+        te=(round(kspace.contrasts[0].te - float(late), 8),),
         tr=_tr(kspace, pulse),
         flip_deg=flip_deg(event),
         frame_time=kspace.frame_time,

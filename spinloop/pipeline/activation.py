@@ -22,12 +22,19 @@ from spinloop.recon.method import Reconstruction
 class Analyses:
     """Give it each chunk of image and truth with `add`. Its maps and series go into `folder`.
 
-    The first `discard` frames are left out. The series of several contrasts are kept only if `keep_series` is set.
+    Without `settings` no activation is sought. The first `discard` frames are left out.
+    The series of several contrasts are kept only if `keep_series` is set.
     After `finish`, `targets` holds each condition's true voxels in the series that stands for the run.
     """
 
     def __init__(
-        self, plan: Reconstruction, subject: Living, settings: Analysis, discard: int, folder: Path, keep_series: bool
+        self,
+        plan: Reconstruction,
+        subject: Living,
+        settings: Analysis | None,
+        discard: int,
+        folder: Path,
+        keep_series: bool,
     ) -> None:
         self._plan, self._subject, self._settings, self._discard = plan, subject, settings, discard
         self._folder, self._keep_series = folder, keep_series
@@ -38,7 +45,7 @@ class Analyses:
         self._spools = [Spool(plan.kspace.volumes, folder) for _ in range(2 * parted)]
 
     def _detect(self, kspace: KSpace) -> Detection | None:
-        if not kspace.raw.stimuli:
+        if not kspace.raw.stimuli or self._settings is None:
             return None
         try:
             return Detection(self._plan, kspace, self._subject, self._settings, self._discard)
@@ -61,7 +68,7 @@ class Analyses:
         truths = Contrasts(self._plan, self._spools[1].volumes(), affine, like=images)
         if self._keep_series:
             save_contrasts(images, self._folder / "image.nii.gz")
-        joined = COMBINED in images.kspaces and self._settings.data == "magnitude"
+        joined = COMBINED in images.kspaces and (self._settings is None or self._settings.data == "magnitude")
         main = COMBINED if joined else max(truths.means, key=lambda name: np.sum(truths.means[name]))
         found: dict[str, Any] = {"analysed": main, "contrasts": {}}
         conditions: dict[str, Condition] = {}

@@ -73,7 +73,8 @@ def check_dataset(folder: Path, run: Path) -> None:
 class Export:
     """Writes a run into the dataset `folder`. Give it each chunk of image and truth with `add`, then call `finish`."""
 
-    def __init__(self, folder: Path, scoring: Scoring, stack: ExitStack) -> None:
+    def __init__(self, folder: Path, scoring: Scoring, keep_phase: bool, stack: ExitStack) -> None:
+        self._keep_phase = keep_phase or scoring.experiment.analysis.data == "complex"
         self._folder, self._scoring, self._stack, kspace = folder, scoring, stack, scoring.plan.kspace
         if len(kspace.contrasts) > _MOST_SERIES:
             raise InputError(f"BIDS would need {len(kspace.contrasts)} series. Choose one with the setting 'contrast'.")
@@ -117,11 +118,13 @@ class Export:
         end = "_bold.nii.gz" if self._functional else "_MEGRE.nii.gz" if echoes else "_T2starw.nii.gz"
         for contrast in np.unique(kinds).tolist():
             stem, own = self._stem(contrast), image[..., kinds == contrast]
-            if np.iscomplexobj(own):
+            if self._keep_phase and not np.iscomplexobj(own):
+                raise InputError("This reconstruction keeps no phase. Use the method sense, or leave out --complex.")
+            if self._keep_phase:
                 self._write(Path(f"{stem}_part-mag{end}"), contrast, np.abs(own), {})
                 self._write(Path(f"{stem}_part-phase{end}"), contrast, np.angle(own), {"Units": "rad"})
             else:
-                self._write(Path(f"{stem}{end}"), contrast, own, {})
+                self._write(Path(f"{stem}{end}"), contrast, np.abs(own), {})
             self._write(
                 TRUTH / f"{stem}_desc-truth{end}", contrast, truth[..., kinds == contrast], {"SkullStripped": False}
             )
@@ -182,10 +185,10 @@ class Export:
 
 
 @contextmanager
-def exporting(folder: Path, scoring: Scoring) -> Iterator[Export]:
+def exporting(folder: Path, scoring: Scoring, keep_phase: bool) -> Iterator[Export]:
     """An `Export` whose files take the place of the subject's earlier ones, once the block succeeds."""
     with filling(folder, subject_files(folder, scoring.experiment.seed)) as scratch, ExitStack() as stack:
-        yield Export(scratch, scoring, stack)
+        yield Export(scratch, scoring, keep_phase, stack)
         for name in ("README.md", "dataset_description.json"):  # The user may have added authors or a licence.
             if (folder / name).exists():
                 (scratch / name).unlink()

@@ -74,7 +74,7 @@ class FinishedRun:
             return self
         part = replace(plan, kspace=kspace.of_volumes(np.isin(np.arange(kspace.volumes), own)))
         discard = min(max(discard - (first or 0), 0), count // each - 1)
-        return FinishedRun(self.folder, replace(self.scoring, plan=part, discard=discard), own)
+        return FinishedRun(self.folder, replace(self.scoring, plan=part, discard=discard, analysed=count > each), own)
 
     def stored(self, name: str) -> Series:
         """The volumes in the run's `name`.nii.gz."""

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from spinloop.data.image import Image, Series
+from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, filling
 from spinloop.formats.mrd.file import read_mrd, write_mrd
 from spinloop.formats.nifti import nifti_writer
@@ -73,10 +74,14 @@ class _Files:
         self._writers[1](replace(self._like, data=truth, parameters=None))
 
 
-def _fill(experiment: Experiment, folder: PathLike, report: bool, bids: PathLike | None = None) -> dict[str, Any]:
+def _fill(
+    experiment: Experiment, folder: PathLike, report: bool, bids: PathLike | None = None, keep_phase: bool = False
+) -> dict[str, Any]:
     experiment = Experiment(**located(experiment.model_dump(), Path.cwd()))
     if bids is not None:
         check_dataset(Path(bids), Path(folder))
+    elif keep_phase:
+        raise InputError("A run keeps the phase only in its BIDS dataset. Give --bids, or use `recon --complex`.")
     experiment, timeline = make_sequence(experiment)
     method = make_method(experiment.reconstruction.method, timeline, **experiment.reconstruction.settings)
     scan = acquire(experiment, timeline, folder, noise_with_task=1.0, check=method.check_scan)
@@ -86,7 +91,10 @@ def _fill(experiment: Experiment, folder: PathLike, report: bool, bids: PathLike
         del scan
         plan = method.plan(read_mrd(scratch / "raw.h5"))
         scoring = Scoring(experiment, subject, coils, plan, frames_to_discard(plan.kspace, experiment.analysis.discard))
-        series, export = plan.series, None if bids is None else dataset.enter_context(exporting(Path(bids), scoring))
+        series, export = (
+            plan.series,
+            None if bids is None else dataset.enter_context(exporting(Path(bids), scoring, keep_phase)),
+        )
         with ExitStack() as stack:
             readers: list[Reader] = [_Files(stack, scratch, series, plan.grid)] if report else []
             readers += [export] if export else []
@@ -122,17 +130,20 @@ def run(
     repeat: int | None = None,
     calibration: PathLike | Iterable[PathLike] | None = None,
     bids: PathLike | None = None,
+    keep_phase: bool = False,
 ) -> Result:
     """Run `source`, which is a protocol's name, a .seq file, a TOML file or an `Experiment`, into `folder`.
 
     `repeat` is how often the console plays the file, and `calibration` names .seq files that are played on the same
     subject, or their scans. Both replace the experiment's own. A subject with a task is scanned with typical noise
     unless the experiment says otherwise, since statistics mean nothing without it. `bids` is a folder that
-    gets the run as a BIDS dataset.
+    gets the run as a BIDS dataset, with the phase if `keep_phase` is set or the analysis is complex.
     """
     files = [calibration] if isinstance(calibration, str | os.PathLike) else calibration
     played = {"repeat": repeat, "calibration": None if files is None else list(map(str, files))}
-    return Result(_fill(as_experiment(source).changed(sequence=played), folder, True, bids), Path(folder).resolve())
+    return Result(
+        _fill(as_experiment(source).changed(sequence=played), folder, True, bids, keep_phase), Path(folder).resolve()
+    )
 
 
 def score(experiment: Experiment) -> dict[str, Any]:

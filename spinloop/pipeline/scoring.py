@@ -49,7 +49,7 @@ class Scored:
 class Scoring:
     """The volumes of `plan` in an `experiment`, of which the first `discard` frames are not analysed.
 
-    Only the voxels marked `covered` count, if that is given.
+    Only the voxels marked `covered` count, if that is given. Activation is sought if the series is `analysed`.
     """
 
     experiment: Experiment
@@ -58,6 +58,7 @@ class Scoring:
     plan: Reconstruction
     discard: int
     covered: np.ndarray | None = None
+    analysed: bool = True
 
     def changed(self, **fields: Any) -> "Scoring":
         """A copy for another analysis or coverage, which keeps the reference."""
@@ -102,7 +103,14 @@ class Scoring:
         If the errors are `fitted`, each is taken at the scale that makes it least.
         """
         kspace, raw, reference = self.plan.kspace, self.plan.kspace.raw, self.reference
-        analyses = Analyses(self.plan, self.subject, self.experiment.analysis, self.discard, folder, keep_series)
+        analyses = Analyses(
+            self.plan,
+            self.subject,
+            self.experiment.analysis if self.analysed else None,
+            self.discard,
+            folder,
+            keep_series,
+        )
         judged, viewer = (
             self.judged(),
             Preview(kspace.volumes, kspace.frame_time, len(raw.stimuli)) if preview else None,

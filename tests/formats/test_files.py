@@ -50,7 +50,9 @@ def test_the_ismrmrd_library_reads_header_counters_flags_and_trajectory(raw, tmp
     assert (last.idx.kspace_encode_step_1, last.idx.slice, last.idx.repetition) == (15, 1, 1)
     assert last.position[2] == pytest.approx(2, abs=1e-3)
     np.testing.assert_array_equal(last.data, raw.read(np.array([count - 1])))
-    np.testing.assert_allclose(last.traj, Trajectory(raw.timeline).k(np.array([count - 1])), atol=1e-4)
+    np.testing.assert_allclose(
+        last.traj, Trajectory(raw.timeline).k(np.array([count - 1])) * [0.22, 0.22, 0], atol=1e-4
+    )
 
 
 @pytest.mark.skipif(not shutil.which("ismrmrd_recon_cartesian_2d"), reason="ismrmrd-tools is not installed")

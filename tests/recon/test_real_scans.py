@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from dataclasses import replace
 
 import ismrmrd
 import numpy as np
@@ -83,7 +84,9 @@ def test_the_simulated_bands_lie_where_the_scanner_measured_them():
     x, y = np.meshgrid(*[(np.arange(117) - 58) * 0.001] * 2, indexing="ij")
     ball = Phantom.from_maps((0.001, 0.001, 0.002), (np.hypot(x, y) < 0.057)[..., None], 0.3, 0.1)
     simulated = simulate(measured.timeline, ball, tolerance=0.01)
-    real, ours = (band_edges(reconstruct(raw, interpolate=4)) for raw in (measured, simulated))
+    real, ours = (
+        band_edges(reconstruct(raw, interpolate=4)) for raw in (replace(measured, placement=np.eye(4)), simulated)
+    )
     np.testing.assert_allclose(ours, real, atol=1)  # Half a pixel.
 
 
@@ -114,6 +117,7 @@ def test_a_sequence_that_does_not_belong_is_named(tmp_path):
         (tmp_path / "a.dat").write_bytes(content)
         with pytest.raises(InputError, match=message):
             read_raw(tmp_path / "a.dat", REAL / "05_EPI.seq")
+    (tmp_path / "a.dat").write_bytes(whole)
     with pytest.raises(InputError, match="--seq"):
         read_raw(tmp_path / "a.dat")
 

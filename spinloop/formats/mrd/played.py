@@ -57,9 +57,9 @@ def _placement(scan: Acquisitions, timeline: Timeline, numbers: np.ndarray) -> n
 def played_raw(scan: Acquisitions, timeline: Timeline) -> RawData:
     """The scan's samples on the ADCs of `timeline`. What the scanner has added is passed over."""
     whole = scan.heads["number_of_samples"].astype(int)
-    # The sequence's own ADCs may have any flag, so those that are least likely its own go first.
+    # The sequence's own ADCs may have any flag.
     navigated = scan.useful | (scan.flagged("IS_NAVIGATION_DATA") & scan.same_coils)
-    options = scan.same_coils, navigated, scan.useful, scan.useful & ~scan.noise, scan.imaging
+    options = scan.useful, navigated, scan.useful & ~scan.noise, scan.imaging, scan.same_coils
     for discarding, lengths in ((False, whole), (True, scan.lengths)):
         if source := Segments.matching(
             Trimmed.of(scan, discarding), lengths, options, ~scan.imaging, timeline, scan.siemens
