@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from spinloop.caches import give_libraries_a_cache
 from spinloop.errors import AccuracyWarning, CheckError, InputError, InputWarning
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ __all__ = [
     "simulate",
     "sweep",
 ]
+
+give_libraries_a_cache()
 
 # Loaded on first use, so that the command line starts without numba, sigpy or pypulseq.
 _HOMES = {

@@ -26,6 +26,7 @@ def pytest_runtest_makereport():
 def spinloop(monkeypatch, tmp_path, capsys):
     """Runs a command line in a scratch folder, expects this exit status, and returns what it printed."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SPINLOOP_DEBUG", "1")
 
     def call(line, status=0):
         monkeypatch.setattr(sys, "argv", ["spinloop", *shlex.split(line)])

@@ -1,24 +1,42 @@
 """The command line. Heavy modules are imported by the commands, so that `--help` is quick."""
 
+import os
 import signal
 import sys
+import traceback
+from typing import NoReturn
 
 from spinloop.cli.commands import app
+from spinloop.cli.options import CLAIMS
 from spinloop.errors import CheckError, InputError
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print("Error:", "".join(character if character.isprintable() else " " for character in message), file=sys.stderr)
+    sys.exit(status)
 
 
 def main() -> None:
     """Exit status: 0 done, 1 a check failed, 2 bad input."""
-    # A plain kill then unwinds like Ctrl-C, which removes what was half written.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # A kill or a closed terminal then unwinds like Ctrl-C, which removes what was half written. nohup is respected.
+    for name in ("SIGTERM", "SIGHUP"):
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda number, _: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:
-        app()
+        with CLAIMS:
+            app()
     except (InputError, OSError) as error:
-        message = "".join(character if character.isprintable() else " " for character in str(error))
-        print(f"Error: {message}", file=sys.stderr)
-        sys.exit(1 if isinstance(error, CheckError) else 2)
+        _fail(str(error), 1 if isinstance(error, CheckError) else 2)
     except MemoryError as error:
-        print(f"Error: out of memory. {error} Use fewer voxels, coils or frames.", file=sys.stderr)
-        sys.exit(2)
+        _fail(f"out of memory. {error} Use fewer voxels, coils or frames.", 2)
+    except Exception as error:
+        if os.environ.get("SPINLOOP_DEBUG"):
+            raise
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        _fail(
+            f"spinloop could not handle this input ({type(error).__name__} in {place.name}: {error}). That is a fault "
+            "of spinloop's; SPINLOOP_DEBUG=1 shows the details for a report.",
+            2,
+        )

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from spinloop import __version__
 from spinloop.cli.options import (
     Asc,
     Calibration,
@@ -36,12 +37,25 @@ from spinloop.cli.options import (
 from spinloop.errors import InputError
 
 app = typer.Typer(
-    help="Write, simulate, reconstruct and score Pulseq sequences for fast fMRI. All units are SI.",
+    help="Write, simulate, reconstruct and score Pulseq sequences for fast fMRI. A number without a unit is SI.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"spinloop {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def common(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    """The options before a command."""
 
 
 @app.command("list")
@@ -66,7 +80,7 @@ def design(
     force: Force = False,
 ) -> None:
     """Write the .seq file of a protocol, if it passes the checks."""
-    protect(output, force)
+    protect(output, force, inputs=[scanner, asc])
     from spinloop.sequences.registry import fit_protocol, make_protocol
 
     with working():
@@ -121,13 +135,13 @@ def simulate(
 ) -> None:
     """Play a .seq file on a phantom, and write the raw data as ISMRMRD."""
     options = dict(locals())
-    protect(output, force)
     from spinloop.formats.mrd.file import write_mrd
     from spinloop.pipeline.acquisition import acquire, make_sequence
-    from spinloop.pipeline.experiment import Experiment, Sequence
+    from spinloop.pipeline.experiment import Experiment, Sequence, files_of
 
     with working():
         experiment = with_scan_options(Experiment(sequence=Sequence(file=str(sequence))), options)
+        protect(output, force, inputs=files_of(experiment))
         raw = acquire(*make_sequence(experiment), output).raw
         write_mrd(raw, output)
     print(f"{output}: {len(raw.timeline.adc_blocks)} ADCs from {raw.coils} coil(s)")
@@ -153,7 +167,6 @@ def recon(
     force: Force = False,
 ) -> None:
     """Reconstruct ISMRMRD or Siemens raw data, and write the image as NIfTI."""
-    protect(output, force)
     from spinloop.cli.reconstructing import Request, write_images
 
     request = Request(method, pairs_of(settings), calibration or (), keep_phase, contrasts, force)
@@ -172,7 +185,7 @@ def interpolate(
     force: Force = False,
 ) -> None:
     """Interpolate an image, or raw data in k-space, by shifted voxels."""
-    protect(output, force)
+    protect(output, force, inputs=[source, seq])
     if not source.name.lower().endswith((".nii", ".nii.gz")):
         if axes not in ("xy", "xyz"):
             raise InputError(f"For raw data the axes are xy (in its plane) or xyz (all encoded ones), not '{axes}'.")
@@ -222,9 +235,9 @@ def run(
     """Design, simulate, reconstruct and score, and write all of it with a report into a folder."""
     options = dict(locals())
     from spinloop.pipeline import runner
-    from spinloop.pipeline.dataset import subject_files
+    from spinloop.pipeline.dataset import subject_patterns
+    from spinloop.pipeline.experiment import files_of
 
-    protect(output, force, *runner.OUTPUTS)
     with working():
         experiment = with_scan_options(runner.as_experiment(source), options).changed(
             asc=asc and str(asc),
@@ -232,9 +245,10 @@ def run(
             reconstruction={"method": method, "settings": pairs_of(recon_settings)},
             analysis={"discard": discard},
         )
-        for file in subject_files(bids, experiment.seed) if bids else ():
-            protect(file, force)
-        result = runner.run(experiment, output, bids=bids, keep_phase=keep_phase)
+        protect(output, force, *runner.OUTPUTS, inputs=[source, *files_of(experiment)])
+        if bids:
+            protect(bids, force, *subject_patterns(experiment.seed))
+        result = runner.run_into(experiment, output, Path(source), bids, keep_phase)
     print(f"{result}\nReport: {output / 'report.html'}" + f"\nBIDS: {bids}" * bool(bids))
 
 

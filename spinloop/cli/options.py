@@ -1,9 +1,10 @@
 """What the commands share: their options, progress and warnings, and the guard on earlier results."""
 
+import os
 import tomllib
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,6 +16,9 @@ if TYPE_CHECKING:
     from spinloop.pipeline import Experiment
     from spinloop.sequences import Scanner
 
+CLAIMS = ExitStack()
+"""The locks on the outputs of the command in hand."""
+
 Pairs = list[str] | None
 Output = Annotated[Path, Option("--output", "-o", help="Where to write.")]
 Force = Annotated[bool, Option("--force", help="Replace an earlier result.")]
@@ -24,13 +28,15 @@ Format = Annotated[
 ]
 Set = Annotated[Pairs, Option("--set", metavar="KEY=VALUE", help="A setting; `spinloop list NAME` shows them.")]
 ReconSet = Annotated[Pairs, Option("--recon-set", metavar="KEY=VALUE", help="A setting of the method.")]
-SoftDelay = Annotated[Pairs, Option(metavar="NAME=SECONDS", help="A soft delay of the .seq file.")]
+SoftDelay = Annotated[Pairs, Option(metavar="NAME=TIME", help="A soft delay of the .seq file, such as TE=30ms.")]
 ScannerName = Annotated[
     str | None, Option("--scanner", metavar="NAME|FILE", help="By default the file's own, or siemens-trio.")
 ]
 PhantomName = Annotated[str | None, Option("--phantom", metavar="NAME|FILE", help="By default brain, or the paper's.")]
 CoilsName = Annotated[str | None, Option("--coils", metavar="NAME|FILE", help="By default head8, or the paper's.")]
-VoxelSize = Annotated[float | None, Option(help="Of a built-in phantom, in m. By default half the image's.")]
+VoxelSize = Annotated[
+    str | None, Option(metavar="SIZE", help="Of a built-in phantom, such as 2mm. By default half the image's.")
+]
 Noise = Annotated[float | None, Option(help="Thermal noise, where 1 is typical at 3 T.")]
 Seed = Annotated[int | None, Option(help="For noise, physiology and jitter.")]
 Engine = Annotated[str | None, Option(metavar="auto|pathway|bloch")]
@@ -45,20 +51,21 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask schedul
 MethodName = Annotated[str | None, Option("--method", metavar="NAME", help="By default the one that suits the file.")]
 
 
+def _value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"v = {text}")["v"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        inner = text[1:-1] if text[:1] + text[-1:] in ("[]", "()") else text
+        return [_value(part.strip()) for part in inner.split(",")] if "," in inner else text
+
+
 def pairs_of(items: Pairs) -> dict[str, Any]:
     """KEY=VALUE, where a value is as in TOML, but text needs no quotes and a list no brackets."""
-
-    def value(text: str) -> Any:
-        try:
-            return tomllib.loads(f"v = {text}")["v"]
-        except tomllib.TOMLDecodeError:
-            return [value(part.strip()) for part in text.split(",")] if "," in text else text
-
     pairs = [item.partition("=") for item in items or ()]
     for key, mark, _ in pairs:
         if not mark:
             raise InputError(f"'{key}' has no value. Write it as KEY=VALUE.")
-    return {key.strip(): value(text.strip()) for key, _, text in pairs}
+    return {key.strip(): _value(text.strip()) for key, _, text in pairs}
 
 
 @contextmanager
@@ -102,7 +109,7 @@ def with_scan_options(experiment: "Experiment", options: dict[str, Any]) -> "Exp
             "repeat": options["repeat"],
             "calibration": list(map(str, options["calibration"] or ())) or None,
         },
-        subject={key: options[key] for key in ("phantom", "voxel_size")},
+        subject={"phantom": options["phantom"], "voxel_size": options["voxel_size"] and _value(options["voxel_size"])},
         simulation={key: options[key] for key in ("engine", "tolerance", "noise")},
     )
 
@@ -113,12 +120,17 @@ def site(name: str, asc: Path | None) -> "Scanner":
     return load_scanner(name).with_asc(asc) if asc else load_scanner(name)
 
 
-def protect(output: Path, force: bool, *patterns: str) -> None:
-    """Refuse to replace `output`, or with `patterns` the files in that folder that match one."""
-    if output.exists() and output.is_dir() != bool(patterns):
-        raise InputError(
-            f"{output} is a {'file' if patterns else 'folder'}. Give the name of a {'folder' if patterns else 'file'}."
-        )
+def protect(output: Path, force: bool, *patterns: str, inputs: Iterable[object] = ()) -> None:
+    """Claim `output` until the command ends, and refuse to replace it, or with `patterns` the files in it that match.
+
+    The files named in `inputs` are no earlier result, and not even `force` replaces them.
+    """
+    from spinloop.formats.outputs import claiming, refuse_to_replace, same_file
+
+    files = [Path(own) for own in inputs if isinstance(own, str | Path) and os.path.isfile(own)]  # noqa: PTH113
+    CLAIMS.enter_context(claiming(output, folder=bool(patterns)))
+    refuse_to_replace(files, [output])
     taken = [file for pattern in patterns for file in output.glob(pattern)] if patterns else [output] * output.exists()
+    taken = [file for file in taken if not any(same_file(file, own) for own in files)]
     if taken and not force:
         raise InputError(f"{taken[0]} already exists. Give another output, or --force to replace it.")

@@ -36,7 +36,8 @@ class Request:
 def write_images(raw: Path, output: Path, request: Request, **reading: Any) -> None:
     """Write the image of `raw`, which `read_raw` opens with `reading`. Further stacks go beside it."""
     check_nifti_name(output)
-    protect(sidecar_of(output), request.force)
+    inputs = [raw, reading.get("sequence"), *request.calibration, *request.settings.values()]
+    protect(output, request.force, inputs=inputs)
     with working():
         try:
             scans = {output: read_raw(raw, **reading)}
@@ -45,19 +46,19 @@ def write_images(raw: Path, output: Path, request: Request, **reading: Any) -> N
             reading.pop("stack", None)
             scans = {name: read_raw(raw, **reading, stack=number) for number, name in enumerate(names)}
     for file in (*scans, *map(sidecar_of, scans)):
-        protect(file, request.force)
+        protect(file, request.force, inputs=inputs)
     for file, data in scans.items():
-        _write_image(data, file, request)
+        _write_image(data, file, request, inputs)
 
 
-def _write_image(data: RawData, output: Path, request: Request) -> None:
+def _write_image(data: RawData, output: Path, request: Request, inputs: list[Any]) -> None:
     contrasts = request.contrasts
     with working():
         data = with_calibration(data, request.calibration)
         method = make_method(request.method or "auto", data.timeline, **request.settings)
         plan = method.plan(data)
         if contrasts:
-            written = _with_contrasts(plan, output, request.keep_phase, request.force)
+            written = _with_contrasts(plan, output, request.keep_phase, request.force, inputs)
         else:
             (plan.series if request.keep_phase else plan.series.magnitude()).save(output)
         ghosts = ghost_ratios(data, method, plan)
@@ -79,12 +80,12 @@ def _write_image(data: RawData, output: Path, request: Request) -> None:
         print("The image is in the patient's frame if the interpreter had its default orientation mapping.")
 
 
-def _with_contrasts(plan: Reconstruction, output: Path, keep_phase: bool, force: bool) -> list[Path]:
+def _with_contrasts(plan: Reconstruction, output: Path, keep_phase: bool, force: bool, inputs: list[Any]) -> list[Path]:
     if len(plan.kspace.contrasts) < 2:
         raise InputError(f"The image of {plan.kspace.timeline.name} has one contrast. Leave out --contrasts.")
     for file in possible_files(plan.kspace, output):
-        protect(file, force)
-        protect(sidecar_of(file), force)
+        protect(file, force, inputs=inputs)
+        protect(sidecar_of(file), force, inputs=inputs)
     output.parent.mkdir(parents=True, exist_ok=True)
     spool, series = Spool(plan.kspace.volumes, output.parent), plan.series if keep_phase else plan.series.magnitude()
     for part in series:

@@ -15,7 +15,8 @@ import numpy as np
 from spinloop.data.paradigm import Events
 from spinloop.data.raw import Trace
 from spinloop.errors import InputError, InputWarning, unknown
-from spinloop.formats.files import PathLike, read_text, replacing, write_text
+from spinloop.formats.files import PathLike, read_text
+from spinloop.formats.outputs import replacing, write_text
 from spinloop.formats.sidecar import write_json
 
 _MISSING = ("", "n/a")

@@ -1,12 +1,7 @@
-"""Reading text as people save it, and writing outputs that are never left half done."""
+"""Reading text as people save it."""
 
 import codecs
-import errno
-import secrets
-import shutil
 import tomllib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -60,63 +55,3 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. Text values need quotes.") from None
-
-
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A temporary name beside `path`, with the same ending. It becomes `path` if the block succeeds."""
-    target = Path(path)
-    if target.is_dir():
-        raise InputError(f"{target} is a folder. Give the name of a file.")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
-    try:
-        yield temporary
-        temporary.replace(target)
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise
-        raise InputError(f"There is no room for {target.name}, and nothing was replaced. Free disk space.") from None
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-@contextmanager
-def filling(folder: PathLike, stale: Iterable[Path] = ()) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` if the block succeeds, in place of the `stale` ones."""
-    target = Path(folder)
-    if target.exists() and not target.is_dir():
-        raise InputError(f"{target} is a file. Give the name of a folder.")
-    home = next(parent for parent in (target, *target.absolute().parents) if parent.is_dir())
-    scratch = home / f".spinloop-{secrets.token_hex(4)}"
-    scratch.mkdir()
-    try:
-        yield scratch
-        if not target.exists():
-            target.absolute().parent.mkdir(parents=True, exist_ok=True)
-            scratch.rename(target)
-            return
-        # The earlier files are moved aside first, so that an interruption can put them back.
-        new, earlier = sorted(file for file in scratch.rglob("*") if file.is_file()), scratch / ".earlier"
-        places = [target / file.relative_to(scratch) for file in new]
-        aside = {old: earlier / str(number) for number, old in enumerate({*stale, *places}) if old.exists()}
-        earlier.mkdir()
-        try:
-            for old, away in aside.items():
-                old.replace(away)
-            for file, place in zip(new, places, strict=True):
-                place.parent.mkdir(parents=True, exist_ok=True)
-                file.replace(place)
-        except BaseException:
-            for old, away in aside.items():
-                if away.exists():
-                    away.replace(old)
-            raise
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-
-
-def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 with Unix line ends."""
-    with replacing(path) as temporary:
-        temporary.write_bytes(text.encode())

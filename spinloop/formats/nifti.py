@@ -14,7 +14,8 @@ from nibabel.spatialimages import SpatialImage
 
 from spinloop.data.image import Image
 from spinloop.errors import InputError, InputWarning
-from spinloop.formats.files import PathLike, existing, replacing
+from spinloop.formats.files import PathLike, existing
+from spinloop.formats.outputs import replacing
 from spinloop.formats.packing import Packer
 from spinloop.formats.sidecar import metadata, sidecar_of, write_json
 from spinloop.parallel import spans

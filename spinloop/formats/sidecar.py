@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from spinloop.data.image import Image
-from spinloop.formats.files import PathLike, write_text
+from spinloop.formats.files import PathLike
+from spinloop.formats.outputs import write_text
 
 
 def sidecar_of(image: PathLike) -> Path:

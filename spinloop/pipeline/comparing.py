@@ -1,9 +1,7 @@
 """`score`: an image or a statistical map that was made elsewhere, against the truth of a run."""
 
-import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,8 @@ from spinloop.analysis.alignment import misalignment
 from spinloop.analysis.glm import z_threshold
 from spinloop.data.image import Series
 from spinloop.errors import InputError, InputWarning, unknown
-from spinloop.formats.files import PathLike, filling
+from spinloop.formats.files import PathLike
+from spinloop.formats.outputs import filling, scratch_folder
 from spinloop.formats.sidecar import write_json
 from spinloop.pipeline.detection import inside
 from spinloop.pipeline.finished import FinishedRun
@@ -82,8 +81,8 @@ def _score_image(run: FinishedRun, image: Outside, folder: Path, report: bool) -
     def masked(series: Series) -> Series:
         return replace(series, chunks=lambda: (chunk * image.covered[..., None] for chunk in series.chunks()))
 
-    with tempfile.TemporaryDirectory(prefix="spinloop-") as scratch:
-        ours = _analysing(scoring, False).score(masked(run.stored("image")), run.truth(), Path(scratch), fitted=True)
+    with scratch_folder() as scratch:
+        ours = _analysing(scoring, False).score(masked(run.stored("image")), run.truth(), scratch, fitted=True)
     targets = [*(own.data for own in ours.shown.judged), ours.shown.first[1].data]
     hint = _hint(image, size[..., 0], targets)
     series = Series(len(run.volumes), plan.grid.affine, plan.kspace.frame_time, chunks)
@@ -104,8 +103,8 @@ def _score_map(
     folder: Path | None,
 ) -> tuple[Outside, dict[str, Any]]:
     scoring, settings = _analysing(run.scoring, False), run.scoring.experiment.analysis
-    with tempfile.TemporaryDirectory(prefix="spinloop-") as scratch:
-        ours = scoring.score(run.stored("image"), run.truth(), Path(scratch))
+    with scratch_folder() as scratch:
+        ours = scoring.score(run.stored("image"), run.truth(), scratch)
     if not ours.targets:
         raise InputError(
             f"The run in {run.folder} has no activation to score a map against. Give it a subject with a task."
@@ -190,12 +189,8 @@ def score(
     run = FinishedRun.open(place)
     if undistorted is not None:
         run = replace(run, scoring=replace(run.scoring, plan=replace(run.scoring.plan, undistorted=undistorted)))
-    with ExitStack() as stack:
-        scratch = (
-            Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="spinloop-")))
-            if folder is None
-            else stack.enter_context(filling(folder, maps_in(Path(folder))))
-        )
+    inputs = [Path(image)] if isinstance(image, str | Path) else []
+    with scratch_folder() if folder is None else filling(folder, maps_in(Path(folder)), inputs) as scratch:
         is_map, anatomy = condition is not None or threshold is not None, next(iter(run.stored("image"))).data[..., 0]
         if not is_map:
             placed = on_grid(source, run.scoring.plan.grid, [anatomy])

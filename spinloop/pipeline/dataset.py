@@ -14,12 +14,13 @@ from spinloop import __version__
 from spinloop.data.image import Image
 from spinloop.errors import InputError
 from spinloop.formats.bids import write_events, write_physio
-from spinloop.formats.files import filling, write_text
 from spinloop.formats.nifti import nifti_writer
+from spinloop.formats.outputs import filling, write_text
 from spinloop.formats.sidecar import write_json
 from spinloop.kspace.parameters import frame_starts, measure
 from spinloop.kspace.trajectory import task_start
 from spinloop.pipeline.catalogue import whole_subject
+from spinloop.pipeline.experiment import files_of
 from spinloop.pipeline.scoring import Scored, Scoring
 from spinloop.recon.field import field_map, field_on
 from spinloop.recon.methods.aids import Aids, maps_field
@@ -39,9 +40,9 @@ mask of its active voxels.
 """
 
 
-def subject_files(folder: Path, seed: int) -> list[Path]:
-    """What an earlier run with this `seed` left in the dataset."""
-    return [file for root in (folder, folder / TRUTH) for file in (root / _subject(seed)).glob("*/*") if file.is_file()]
+def subject_patterns(seed: int) -> list[str]:
+    """Where the files of a run with this `seed` lie in a dataset."""
+    return [f"{root}{_subject(seed)}/*/{_subject(seed)}_*" for root in ("", f"{TRUTH.as_posix()}/")]
 
 
 def _subject(seed: int) -> str:
@@ -187,7 +188,8 @@ class Export:
 @contextmanager
 def exporting(folder: Path, scoring: Scoring, keep_phase: bool) -> Iterator[Export]:
     """An `Export` whose files take the place of the subject's earlier ones, once the block succeeds."""
-    with filling(folder, subject_files(folder, scoring.experiment.seed)) as scratch, ExitStack() as stack:
+    stale = (file for pattern in subject_patterns(scoring.experiment.seed) for file in folder.glob(pattern))
+    with filling(folder, stale, files_of(scoring.experiment)) as scratch, ExitStack() as stack:
         yield Export(scratch, scoring, keep_phase, stack)
         for name in ("README.md", "dataset_description.json"):  # The user may have added authors or a licence.
             if (folder / name).exists():

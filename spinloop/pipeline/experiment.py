@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -10,7 +10,8 @@ import tomli_w
 from pydantic import BeforeValidator, Field, model_validator
 
 from spinloop.errors import InputError, InputWarning
-from spinloop.formats.files import PathLike, read_toml, write_text
+from spinloop.formats.files import PathLike, read_toml
+from spinloop.formats.outputs import write_text
 from spinloop.phantoms.physiology import Physiology
 from spinloop.sequences.scanners import DEFAULT_SCANNER, PulseqFormat, Scanner, load_scanner
 from spinloop.settings import Settings, versioned
@@ -204,6 +205,32 @@ def with_files(tables: Any, change: Callable[[str], str]) -> Any:
 def _names(value: Any) -> bool:
     """Whether `value` is one name or several. A protocol's `calibration` is a number."""
     return isinstance(value, str) or (isinstance(value, list | tuple) and all(isinstance(item, str) for item in value))
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)
+
+
+def named_in(path: Path) -> list[Path]:
+    """The files that a phantom's or a scanner's TOML file names."""
+    texts = _texts(read_toml(path)) if path.suffix.lower() == ".toml" and path.is_file() else ()
+    return [file for file in (path.parent / text for text in texts) if file.suffix and file.is_file()]
+
+
+def files_of(experiment: Experiment) -> list[Path]:
+    """All files that the experiment reads."""
+    names: list[str] = []
+
+    def note(name: str) -> str:
+        names.append(name)
+        return name
+
+    with_files(experiment.model_dump(), note)
+    return [file for name in names for file in (Path(name), *named_in(Path(name)))]
 
 
 def located(tables: Any, folder: Path) -> Any:

@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from spinloop.errors import InputError, unknown
-from spinloop.formats.files import read_toml
-from spinloop.pipeline.experiment import Experiment, located, with_files
+from spinloop.pipeline.experiment import Experiment, located, named_in, with_files
 
 MAX_POINTS = 100_000
 
@@ -92,23 +91,13 @@ def grid(base: Experiment, table: Mapping[str, Any] | None, folder: Path) -> lis
     return points
 
 
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _texts(item)
-
-
 def _digest(path: Path, nested: bool = False) -> str:
     """Of a file's content, with that of the files that a phantom's or a scanner's TOML names."""
     if not path.is_file():
         return f"no file {path}"
     with path.open("rb") as file:
         digests = [hashlib.file_digest(file, "sha256").hexdigest()]
-    if path.suffix.lower() == ".toml" and not nested:
-        named = (path.parent / text for text in _texts(read_toml(path)))
-        digests += [_digest(file, True) for file in named if file.suffix and file.is_file()]
+    digests += [] if nested else [_digest(file, True) for file in named_in(path)]
     return " ".join(digests)
 
 

@@ -2,11 +2,9 @@
 
 import json
 import os
-import shutil
-import tempfile
 from collections.abc import Iterable
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +12,16 @@ import numpy as np
 
 from spinloop.data.image import Image, Series
 from spinloop.errors import InputError
-from spinloop.formats.files import PathLike, filling
+from spinloop.formats.files import PathLike
 from spinloop.formats.mrd.file import read_mrd, write_mrd
 from spinloop.formats.nifti import nifti_writer
+from spinloop.formats.outputs import claiming, filling, scratch_folder
 from spinloop.formats.sidecar import write_json
-from spinloop.pipeline.acquisition import acquire, is_sequence, make_sequence
+from spinloop.pipeline.acquisition import acquire, make_sequence
 from spinloop.pipeline.dataset import check_dataset, exporting
-from spinloop.pipeline.experiment import Experiment, Sequence, located, read_experiment
+from spinloop.pipeline.experiment import Experiment, Sequence, files_of, located, read_experiment
 from spinloop.pipeline.frames import frames_to_discard
+from spinloop.pipeline.inputs import check_inputs, keeps_experiment, with_own_files
 from spinloop.pipeline.result import Result
 from spinloop.pipeline.scoring import Reader, Scoring
 from spinloop.recon.registry import make_method
@@ -74,26 +74,29 @@ class _Files:
         self._writers[1](replace(self._like, data=truth, parameters=None))
 
 
-def _fill(
-    experiment: Experiment, folder: PathLike, report: bool, bids: PathLike | None = None, keep_phase: bool = False
-) -> dict[str, Any]:
-    experiment = Experiment(**located(experiment.model_dump(), Path.cwd()))
-    if bids is not None:
-        check_dataset(Path(bids), Path(folder))
-    elif keep_phase:
-        raise InputError("A run keeps the phase only in its BIDS dataset. Give --bids, or use `recon --complex`.")
+@dataclass(frozen=True)
+class _Outputs:
+    """What a run writes beyond its scores. `users_experiment` says that experiment.toml is there already, and stays."""
+
+    users_experiment: bool
+    bids: Path | None
+    keep_phase: bool
+
+
+def _fill(experiment: Experiment, folder: Path, outputs: _Outputs | None) -> dict[str, Any]:
+    report, bids, keep_phase = outputs is not None, outputs and outputs.bids, bool(outputs and outputs.keep_phase)
     experiment, timeline = make_sequence(experiment)
     method = make_method(experiment.reconstruction.method, timeline, **experiment.reconstruction.settings)
     scan = acquire(experiment, timeline, folder, noise_with_task=1.0, check=method.check_scan)
     experiment, subject, coils = scan.experiment, scan.subject, scan.coils
-    with filling(folder, maps_in(Path(folder))) as scratch, ExitStack() as dataset:
+    with filling(folder, maps_in(folder), files_of(experiment)) as scratch, ExitStack() as dataset:
         write_mrd(scan.raw, scratch / "raw.h5")
         del scan
         plan = method.plan(read_mrd(scratch / "raw.h5"))
         scoring = Scoring(experiment, subject, coils, plan, frames_to_discard(plan.kspace, experiment.analysis.discard))
         series, export = (
             plan.series,
-            None if bids is None else dataset.enter_context(exporting(Path(bids), scoring, keep_phase)),
+            None if bids is None else dataset.enter_context(exporting(bids, scoring, keep_phase)),
         )
         with ExitStack() as stack:
             readers: list[Reader] = [_Files(stack, scratch, series, plan.grid)] if report else []
@@ -104,23 +107,15 @@ def _fill(
         scored.metrics.update(plan.notes)
         if export:
             export.finish(scored)
-        if report:
-            experiment = _with_own_files(experiment, scratch)
-            timeline.save(scratch / "sequence.seq")
-            experiment.save(scratch / "experiment.toml")
+        if outputs:
+            experiment = with_own_files(experiment, scratch)
+            if not experiment.sequence.file:
+                timeline.save(scratch / "sequence.seq")
+            if not outputs.users_experiment:
+                experiment.save(scratch / "experiment.toml")
             write_json(scratch / "metrics.json", scored.metrics)
             scoring.report(scored, experiment.toml()).save(scratch / "report.html")
     return scored.metrics
-
-
-def _with_own_files(experiment: Experiment, folder: Path) -> Experiment:
-    """The experiment with its sequences named as they are in `folder`, into which the calibration's are copied."""
-    names = list(experiment.sequence.calibration)
-    for number, file in enumerate(names):
-        if is_sequence(file):
-            names[number] = f"calibration_{number + 1}.seq"
-            shutil.copyfile(file, folder / names[number])
-    return experiment.changed(sequence={"file": experiment.sequence.file and "sequence.seq", "calibration": names})
 
 
 def run(
@@ -141,12 +136,28 @@ def run(
     """
     files = [calibration] if isinstance(calibration, str | os.PathLike) else calibration
     played = {"repeat": repeat, "calibration": None if files is None else list(map(str, files))}
-    return Result(
-        _fill(as_experiment(source).changed(sequence=played), folder, True, bids, keep_phase), Path(folder).resolve()
-    )
+    origin = None if isinstance(source, Experiment) else Path(source)
+    return run_into(as_experiment(source).changed(sequence=played), Path(folder), origin, bids, keep_phase)
+
+
+def run_into(
+    experiment: Experiment, folder: Path, source: Path | None, bids: PathLike | None = None, keep_phase: bool = False
+) -> Result:
+    """`run` for an `experiment` that may have been read from the file `source`."""
+    experiment = Experiment(**located(experiment.model_dump(), Path.cwd()))
+    if bids is not None:
+        check_dataset(Path(bids), folder)
+    elif keep_phase:
+        raise InputError("A run keeps the phase only in its BIDS dataset. Give --bids, or use `recon --complex`.")
+    with claiming(folder, folder=True), nullcontext() if bids is None else claiming(bids, folder=True):
+        check_inputs(experiment, folder, [name for name in OUTPUTS if "*" not in name or name.endswith(".seq")])
+        outputs = _Outputs(
+            keeps_experiment(experiment, folder, source), None if bids is None else Path(bids), keep_phase
+        )
+        return Result(_fill(experiment, folder, outputs), folder.resolve())
 
 
 def score(experiment: Experiment) -> dict[str, Any]:
     """Only the scores of `run`. The raw data passes through a temporary folder."""
-    with tempfile.TemporaryDirectory(prefix="spinloop-") as folder:
-        return _fill(experiment, folder, report=False)
+    with scratch_folder() as folder:
+        return _fill(Experiment(**located(experiment.model_dump(), Path.cwd())), folder, None)

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import warnings
 from collections.abc import Mapping
 from contextlib import closing
@@ -14,9 +15,10 @@ from matplotlib.figure import Figure
 
 import spinloop
 from spinloop.errors import InputError, InputWarning
-from spinloop.formats.files import PathLike, write_text
+from spinloop.formats.files import PathLike
+from spinloop.formats.outputs import claiming, clear_leftovers, refuse_to_replace, write_text
 from spinloop.pipeline.cluster import on_cluster, outcomes
-from spinloop.pipeline.experiment import Experiment, located, read_with_sweep
+from spinloop.pipeline.experiment import Experiment, files_of, located, read_with_sweep
 from spinloop.pipeline.grid import Point, grid, identity
 from spinloop.pipeline.runner import as_experiment, score
 from spinloop.plots import on_screen
@@ -24,6 +26,11 @@ from spinloop.report.sweep import Row, Summary, label
 from spinloop.settings import versioned
 
 FORMAT = 1
+_NOT_TEXT = re.compile(
+    r"\s*[-=+@]|[\t\r]"
+    r"|\s*([\d.,/:%$€() -]+(e[-+]?\d+)?|true|false|(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)[-/ ]?\d+)\s*$",
+    re.I,
+)
 OUTPUTS = ("results.csv", "report.html")
 
 
@@ -75,12 +82,17 @@ def _rows(point: Point, record: Mapping[str, Any]) -> list[Row]:
     return [head | {"condition": name} | metrics | scores | tail for name, scores in conditions.items()]
 
 
+def _as_text(value: Any) -> Any:
+    """An apostrophe before text that a spreadsheet would take for a formula, a number, a date or a truth value."""
+    return f"'{value}" if isinstance(value, str) and _NOT_TEXT.match(value) else value
+
+
 def _csv(rows: list[Row]) -> str:
     last, text = ["warnings", "error"], io.StringIO()
     columns = dict.fromkeys(key for row in rows for key in row if key not in last)
     writer = csv.DictWriter(text, [*columns, *last], lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({key: _as_text(value) for key, value in row.items()} for row in rows)
     return text.getvalue()
 
 
@@ -106,6 +118,18 @@ class Sweep:
         return bool(stored) and stored <= set(self._names.values())
 
     def run(self) -> SweepResult:
+        experiments = (
+            point.experiment for point in self._names if point.experiment and point.seed == self.points[0].seed
+        )
+        refuse_to_replace(
+            {file for own in experiments for file in files_of(own)}, (self.folder / name for name in OUTPUTS)
+        )
+        with claiming(self.folder, folder=True):
+            for folder in (self.folder, self.folder / "points"):
+                clear_leftovers(folder)
+            return self._run()
+
+    def _run(self) -> SweepResult:
         files = {name: self.folder / "points" / f"{name}.json" for name in self._names.values()}
         records = {name: record for name, file in files.items() if (record := _stored(file))}
         if other := {str(record["spinloop"]) for record in records.values()} - {spinloop.__version__}:

@@ -9,7 +9,8 @@ from importlib.resources import files
 
 from matplotlib.figure import Figure
 
-from spinloop.formats.files import PathLike, write_text
+from spinloop.formats.files import PathLike
+from spinloop.formats.outputs import write_text
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em; color: #1c2430 }

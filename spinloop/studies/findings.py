@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import SupportsFloat
 
-from spinloop.formats.files import write_text
+from spinloop.formats.outputs import write_text
 from spinloop.report.page import Page
 
 CLOSE = 0.25

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from spinloop.errors import unknown
-from spinloop.formats.files import PathLike, filling
+from spinloop.formats.files import PathLike
+from spinloop.formats.outputs import filling
 from spinloop.pipeline.cluster import on_cluster
 from spinloop.studies import compare, es_ini, mspecs, multi_ini, multishot, vsi
 from spinloop.studies.findings import Claim, Findings

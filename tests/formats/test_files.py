@@ -9,7 +9,7 @@ import pytest
 
 from spinloop import InputError, design, simulate
 from spinloop.formats import Image, read_events, read_mrd, read_nifti, write_mrd
-from spinloop.formats.files import replacing
+from spinloop.formats.outputs import replacing
 from spinloop.formats.pulseq import as_timeline
 from spinloop.kspace.trajectory import Trajectory
 from spinloop.phantoms import Activation, Events, Physiology, Sphere, Spins, head8

@@ -13,7 +13,7 @@ import numpy as np
 from spinloop.data.raw import RawData
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError
-from spinloop.formats.files import PathLike, existing, replacing
+from spinloop.formats.files import PathLike, existing
 from spinloop.formats.mrd.description import central_samples, header_xml
 from spinloop.formats.mrd.extras import FORMAT, GROUP, extras_size, own_group, read_extras, write_extras
 from spinloop.formats.mrd.foreign import read_acquisitions
@@ -22,6 +22,7 @@ from spinloop.formats.mrd.library import ismrmrd
 from spinloop.formats.mrd.opening import opened
 from spinloop.formats.mrd.played import played_raw
 from spinloop.formats.mrd.stated import stated_raw
+from spinloop.formats.outputs import replacing
 from spinloop.formats.pulseq import SequenceLike, as_timeline
 from spinloop.kspace.record import KSpace
 from spinloop.parallel import behind, track

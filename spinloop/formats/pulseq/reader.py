@@ -15,7 +15,8 @@ import numpy as np
 from spinloop.data.events import Gradient
 from spinloop.data.timeline import Timeline, start_times
 from spinloop.errors import InputError, InputWarning
-from spinloop.formats.files import PathLike, read_text, write_text
+from spinloop.formats.files import PathLike, read_text
+from spinloop.formats.outputs import write_text
 from spinloop.formats.pulseq.extensions import SUPPORTED, read_extensions
 from spinloop.formats.pulseq.libraries import read_libraries
 from spinloop.formats.pulseq.repetition import repeated
