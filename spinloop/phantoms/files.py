@@ -25,15 +25,15 @@ class _TissueEntry(Settings):
     pd: str = Field(description="a NIfTI file")
     t1: float | str = Field(description="s, or a NIfTI file")
     t2: float | str = Field(description="s, or a NIfTI file")
-    t2_prime: float | str | None = None
+    t2_prime: float | str | None = Field(default=None, description="s, or a NIfTI file")
     chemical_shift_ppm: float = 0.0
-    diffusion: float | str = 0.0
+    diffusion: float | str = Field(default=0.0, description="m²/s, or a NIfTI file")
     blood_volume: float | str = 0.0
 
 
 class _PhantomEntry(Settings):
     tissue: tuple[_TissueEntry, ...] = Field(min_length=1, description="one [[tissue]] table for each")
-    off_resonance: float | str = 0.0
+    off_resonance: float | str = Field(default=0.0, description="Hz, or a NIfTI file")
     b1: float | str = 1.0
     field: float | None = Field(default=None, gt=0, le=25, description="T")
 

@@ -30,7 +30,7 @@ class Sequence(Settings):
     settings: dict[str, Any] = Field(default_factory=dict)
     pulseq_format: PulseqFormat | None = None
     file: str | None = None
-    soft_delays: dict[str, float] = Field(default_factory=dict)
+    soft_delays: dict[str, float] = Field(default_factory=dict, description="s")
     repeat: int = Field(default=1, ge=1, le=1_000_000, description="how often the console plays the file")
     calibration: Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)] = Field(
         default=(), description=".seq files that are played once on the same subject, or their scans"

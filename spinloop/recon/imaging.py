@@ -56,6 +56,7 @@ class Imaging:
         folded: bool,
     ) -> None:
         self.scan, self.recipe, self.white, self.source, self.field = scan, recipe, white, source, field
+        self.folded = folded
         self._crop = _CROP * (folded and recipe.combination not in ("rss", "grappa"))
         kspace, apart = scan.kspace, recipe.combination != "rss"
         g = kspace.geometry if apart else kspace.packet_geometry

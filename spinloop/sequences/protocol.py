@@ -1,10 +1,12 @@
 """What all protocols have in common."""
 
+import warnings
 from typing import Annotated, Any, ClassVar, get_args
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from spinloop.errors import InputWarning
 from spinloop.formats.pulseq import SequenceLike
 from spinloop.kspace.grid import nearest_axes
 from spinloop.sequences.parts.placement import Placement, View
@@ -15,6 +17,11 @@ from spinloop.settings import Settings
 def _pair(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else (value, value)
 
+
+LONGEST_TR = 60.0
+"""In s. Even CSF has relaxed long before, so a longer TR is one in ms."""
+
+_LONGEST_USUAL_TE = 0.5  # s
 
 Length = Annotated[float, Field(ge=1e-3, le=1)]
 Place = Annotated[float, Field(ge=-0.5, le=0.5)]
@@ -30,6 +37,7 @@ class Protocol(Settings):
     """
 
     name: ClassVar[str]
+    longest_usual_tr: ClassVar[float] = 30.0
 
     @model_validator(mode="before")
     @classmethod
@@ -40,6 +48,19 @@ class Protocol(Settings):
             key: None if key in optional and str(value).lower() in ("min", "auto", "none") else value
             for key, value in values.items()
         }
+
+    def idle(self) -> dict[str, object]:
+        """For the settings that others can leave without effect: the reason where that is so, and else False."""
+        return {}
+
+    def warn(self) -> None:
+        """Warn of settings that have no effect, and of times that were probably meant in ms."""
+        preset = getattr(self, "preset", None) if type(self).__module__.startswith("spinloop.") else None
+        self.warn_of_idle(self.idle(), type(self)(preset=preset) if preset else None)
+        for key, longest in (("te", _LONGEST_USUAL_TE), ("tr", self.longest_usual_tr)):
+            if (value := getattr(self, key, None)) and value > longest:
+                message = f"{key} is {value:g} s, which is unusually long. If you mean {value:g} ms, write {value:g}ms."
+                warnings.warn(message, InputWarning, stacklevel=3)
 
     @property
     def usual_scanner(self) -> str:
@@ -84,6 +105,9 @@ class Stack(Centred):
     @property
     def placement(self) -> Placement:
         return Placement.of(self.orientation, self.rotation_deg, self.centre)
+
+    def idle(self) -> dict[str, object]:
+        return {"gap": self.slices == 1 and "there is one slice"}
 
     def definitions(self, te: float, tr: float, flip_deg: float) -> dict[str, Any]:
         spacing, order = self.thickness + self.gap, np.argsort(nearest_axes(self.placement.axes))

@@ -39,6 +39,7 @@ def fit_protocol(
 ) -> Fitted:
     """The design of a named protocol, by default for its usual scanner and in that scanner's format."""
     protocol = make_protocol(name, **settings)
+    protocol.warn()
     target = load_scanner(scanner or protocol.usual_scanner)
     if pulseq_format and target.changed(pulseq_format=pulseq_format).pulseq_format > target.pulseq_format:
         raise InputError(f"{target.name} reads formats up to {target.pulseq_format}, not {pulseq_format}.")

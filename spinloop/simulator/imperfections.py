@@ -40,7 +40,7 @@ class Imperfections(Settings):
     @classmethod
     def _in_seconds(cls, delays: tuple[float, ...]) -> tuple[float, ...]:
         if max(map(abs, delays)) > 1e-3:
-            raise ValueError("a delay is over 1 ms. Give delays in s, such as 2e-6 for 2 µs.")
+            raise ValueError("a delay is over 1 ms. If you mean µs, write 2us or 2e-6.")
         return delays
 
     def moment(self, timeline: Timeline) -> Callable[[np.ndarray], np.ndarray]:

@@ -77,6 +77,8 @@ class Extensions:
                 raise InputError(f"The sequence has no soft delays, so '{name}' cannot be set.")
             if name not in hints:
                 raise unknown("soft delay", name, hints)
+            if name.upper().startswith("TE") and value > 1:
+                raise InputError(f"Soft delay {name} is {value:g} s. If you mean {value:g} ms, write {value:g}ms.")
             limits = [(factor, -offset * factor) for _, (hint, offset, factor) in delays if hint == name]
             low = max((limit for factor, limit in limits if factor > 0), default=-np.inf)
             high = min((limit for factor, limit in limits if factor < 0), default=np.inf)

@@ -1,6 +1,7 @@
 """From the text of a Pulseq file to a `Timeline`."""
 
 import hashlib
+import math
 import os
 import re
 import tempfile
@@ -8,9 +9,10 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
 from spinloop.data.events import Gradient
 from spinloop.data.timeline import Timeline, start_times
@@ -21,6 +23,7 @@ from spinloop.formats.pulseq.extensions import SUPPORTED, read_extensions
 from spinloop.formats.pulseq.libraries import read_libraries
 from spinloop.formats.pulseq.repetition import repeated
 from spinloop.formats.pulseq.sections import Section, Sections, split
+from spinloop.settings import Settings
 
 SequenceLike = Any
 """The path of a .seq file, a `Timeline`, or a pypulseq `Sequence`."""
@@ -32,6 +35,11 @@ _OLD_RASTERS = {
     "BlockDurationRaster": 1e-5,
 }
 _SLACK = 1e-9  # Times in s that differ by less are equal.
+_LONGEST_DELAY = 600.0  # s
+
+
+class _SoftDelays(Settings):
+    soft_delays: dict[str, Annotated[float, Field(le=_LONGEST_DELAY)]] = Field(description="s")
 
 
 def read_seq(path: PathLike, soft_delays: Mapping[str, float] | None = None, repeat: int = 1) -> Timeline:
@@ -51,9 +59,21 @@ def write_seq(timeline: Timeline, path: PathLike) -> None:
 
 def seq_text(sequence: Any, **options: bool) -> str:
     """The file that a pypulseq `Sequence` writes with these `options`."""
+    raster = sequence.block_duration_raster
+    for number, duration in sequence.block_durations.items():
+        if abs(duration / raster - round(duration / raster)) >= 1e-6:
+            raise InputError(
+                f"Block {number} lasts {duration * 1e6:.10g} µs, which is off the raster of {raster * 1e6:g} µs. "
+                f"Make it {math.ceil(duration / raster) * raster * 1e6:.10g} µs."
+            )
+    if not sequence.block_durations:
+        raise InputError("The sequence has no blocks. Add them with add_block.")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "sequence.seq"
-        sequence.write(str(path), check_timing=False, **options)
+        try:
+            sequence.write(str(path), check_timing=False, **options)
+        except (AssertionError, ArithmeticError, LookupError, TypeError, ValueError) as error:
+            raise InputError(f"pypulseq cannot write the sequence ({error!r}). Its check_timing may say why.") from None
         return read_text(path)
 
 
@@ -75,7 +95,7 @@ def parse_seq(
     text: str, file: str = "the sequence", soft_delays: Mapping[str, float] | None = None, repeat: int = 1
 ) -> Timeline:
     """Parse the text of a .seq file; `file` names it in messages."""
-    sections = split(text, file)
+    sections, soft_delays = split(text, file), _SoftDelays(soft_delays=dict(soft_delays or {})).soft_delays
     version = _version(sections)
     minor = version[1]
     definitions, rasters = _definitions(sections["DEFINITIONS"], minor)

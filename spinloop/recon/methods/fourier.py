@@ -110,6 +110,22 @@ class Fourier(Options):
         white = whitener(covariance, raw.coils)
         return Imaging(prepare(kspace, corrections), self._recipe(combination, kspace), white, source, field, folded)
 
+    def _idle(self, imaging: Imaging) -> dict[str, object]:
+        kspace, kind = imaging.scan.kspace, imaging.recipe.combination
+        cartesian, reverse = kspace.geometry.cartesian, kspace.reverse[kspace.imaging]
+        one_way = cartesian and (reverse.all() or not reverse.any()) and "all lines are read in one direction"
+        unfolds = kind not in ("rss", "grappa") and (kind != "sense" or imaging.folded)
+        by_fft = cartesian and imaging.field is None and not unfolds and "an FFT gives this image"
+        return {
+            "damping": by_fft,
+            "iterations": by_fft,
+            "ghost_correction": one_way,
+            "phase_reference": one_way,
+            "reference": not self.ghost_correction and "ghost_correction is off",
+            "navigators": not kspace.navigator.any() and "the scan has none",
+            "interpolate_axes": self.interpolate == 1 and "interpolate is 1",
+        }
+
     def plan(self, raw: RawData) -> Reconstruction:
         kspace = self.sorted(raw)
         if kspace.geometry.dimensions < 2:
@@ -122,6 +138,8 @@ class Fourier(Options):
             first = imaging.scan.images([int(np.argmax(kspace.echoes[0] >= 0))])[0]()
             if not any(map(leaves_out, first.spans())):
                 _warn(f"partial_fourier has no effect, since {raw.timeline.name} reads both sides of k-space.")
+
+        self.warn_of_idle(self._idle(imaging))
 
         def chunks() -> Iterator[np.ndarray]:
             for number, chunk in enumerate(imaging.chunks()):
@@ -177,6 +195,9 @@ class Grappa(Fourier):
 
     def _recipe(self, combination: Combination, kspace: KSpace) -> Recipe:
         return replace(super()._recipe(combination, kspace), strength=self.kernel_damping)
+
+    def _idle(self, imaging: Imaging) -> dict[str, object]:
+        return super()._idle(imaging) | {"kernel_damping": not imaging.folded and "no line is missing"}
 
     def _choice(self, kspace: KSpace, noisy: bool, folded: bool) -> tuple[Combination, Source | None]:
         if not kspace.geometry.cartesian or kspace.multiband > 1:

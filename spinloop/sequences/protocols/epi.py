@@ -10,7 +10,7 @@ from spinloop.sequences.parts.pulses import Excitation, interleaved, slice_posit
 from spinloop.sequences.parts.readouts import EpiTrain, encoded_lines
 from spinloop.sequences.parts.timing import Block, duration, labels, pause, slack
 from spinloop.sequences.parts.writer import Writer
-from spinloop.sequences.protocol import SliceProtocol
+from spinloop.sequences.protocol import LONGEST_TR, SliceProtocol
 from spinloop.sequences.scanners import Scanner
 
 _NAVIGATORS = 3
@@ -27,7 +27,7 @@ class Epi(SliceProtocol):
 
     slices: int = Field(default=30, ge=1, le=256)
     te: float | None = Field(default=0.03, gt=0, le=1, description="s")
-    tr: float | None = Field(default=2.0, gt=0, le=1000, description="s, for all slices")
+    tr: float | None = Field(default=2.0, gt=0, le=LONGEST_TR, description="s, for all slices")
     flip_deg: float = Field(default=77.0, gt=0, le=180)
     bandwidth: float = Field(default=2800.0, ge=10, description="Hz/pixel, on the flat top")
     ramp_sampling: bool = True

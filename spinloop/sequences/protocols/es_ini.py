@@ -18,7 +18,7 @@ class EsIni(ProjectionProtocol):
     te: float | None = Field(
         default=0.0332, gt=0, le=1, description="s, effective; the shortest if only tr or echo_shift is changed"
     )
-    tr: float | None = Field(default=0.025, gt=0, le=100, description="s")
+    tr: float | None = Field(default=0.025, gt=0, le=5, description="s")
     flip_deg: float = Field(default=13.0, gt=0, le=180)
     bandwidth: float = Field(default=2894.0, ge=10, description="Hz/pixel, on the flat top")
     partial_fourier: float = Field(default=0.75, gt=0.5, le=1, description="fraction of the lines")

@@ -28,6 +28,7 @@ class Gre(SliceProtocol):
     """RF-spoiled 2D gradient echo: one line of each slice in every TR."""
 
     name: ClassVar[str] = "gre"
+    longest_usual_tr: ClassVar[float] = 4.0
 
     matrix: Sizes = Field(default=(128, 128), description="one size or read and phase")
     te: float | None = Field(default=None, gt=0, le=1, description="s")
@@ -41,6 +42,12 @@ class Gre(SliceProtocol):
     calibration_lines: int = Field(default=24, ge=12, description="central lines that are all read under acceleration")
     dummies: int = Field(default=64, ge=0, le=100_000, description="TRs before the first line")
     frames: int = Field(default=1, ge=1, le=65_535)
+
+    def idle(self) -> dict[str, object]:
+        return super().idle() | {
+            "echo_spacing": self.echoes == 1 and "there is one echo",
+            "calibration_lines": self.acceleration == 1 and "the scan is not accelerated",
+        }
 
     def build(self, scanner: Scanner) -> Timeline:
         writer = Writer(scanner, self.placement)

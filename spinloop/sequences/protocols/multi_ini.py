@@ -32,6 +32,12 @@ class MultiIni(Crushed):
             raise ValueError(f"give 1, 2 or 3, or some of {', '.join(AXES)}, each once.")
         return views
 
+    def idle(self) -> dict[str, object]:
+        alone = (len(self.projections) == 1 and "there is one projection") or (
+            not self.frames and "there are no frames"
+        )
+        return {"order": alone, "rest": alone or (self.order != "runs" and "the projections alternate")}
+
     def build(self, scanner: Scanner) -> Timeline:
         shots = Shots(self, self.projections, self.dephasing(scanner), scanner)
         if len(self.projections) == 1:

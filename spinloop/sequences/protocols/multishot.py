@@ -12,7 +12,7 @@ from spinloop.sequences.parts.pulses import Excitation, fat_saturation, interlea
 from spinloop.sequences.parts.readouts import EpiTrain
 from spinloop.sequences.parts.timing import Block, duration, labels, pause, slack
 from spinloop.sequences.parts.writer import Writer
-from spinloop.sequences.protocol import Lengths, Sizes, Stack
+from spinloop.sequences.protocol import LONGEST_TR, Lengths, Sizes, Stack
 from spinloop.sequences.scanners import Scanner
 
 _OVERSCAN = 16
@@ -37,7 +37,7 @@ class MultishotEpi(Stack):
     echo: Literal["gradient", "spin", "both"] = Field(default="gradient", description="gradient, spin or both")
     te: float | None = Field(default=None, gt=0, le=1, description="s, of the only or the first echo")
     te_spin: float | None = Field(default=None, gt=0, le=1, description="s, of the second of both echoes")
-    tr: float | None = Field(default=1.0, gt=0, le=1000, description="s, for one shot of all slices")
+    tr: float | None = Field(default=1.0, gt=0, le=LONGEST_TR, description="s, for one shot of all slices")
     flip_deg: float | None = Field(default=None, gt=0, le=180, description="by default 60, or 90 with a spin echo")
     sampling_rate: float = Field(default=166e3, ge=1e3, le=1e7, description="Hz")
     ramp_sampling: bool = False
@@ -79,6 +79,13 @@ class MultishotEpi(Stack):
             )
         first = height // 2 - overscan * m
         return range(first + shot, first + shot + m * math.ceil((height - first) / m), m)
+
+    def idle(self) -> dict[str, object]:
+        return super().idle() | {
+            "overscan": self.k_space == "full" and "all of k-space is read",
+            "te_spin": self.echo != "both" and "echo is not both; a lone spin echo takes te",
+            "echo_time_shift": self.shots == 1 and "there is one shot",
+        }
 
     def build(self, scanner: Scanner) -> Timeline:
         writer = Writer(scanner, self.placement)

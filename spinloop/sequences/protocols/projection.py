@@ -15,7 +15,7 @@ from spinloop.sequences.parts.pulses import Excitation, spoiling_phase, with_pha
 from spinloop.sequences.parts.readouts import EpiTrain, encoded_lines
 from spinloop.sequences.parts.timing import Block, Unreachable, duration, pause, round_up, slack
 from spinloop.sequences.parts.writer import Writer
-from spinloop.sequences.protocol import Centred, Length, Size
+from spinloop.sequences.protocol import LONGEST_TR, Centred, Length, Size
 from spinloop.sequences.scanners import Scanner
 
 
@@ -27,6 +27,7 @@ class ProjectionProtocol(Centred):
     """A hard pulse on the whole head, and one EPI plane of k-space after each."""
 
     reconstruction: ClassVar[str] = "minimum-norm"
+    longest_usual_tr: ClassVar[float] = 10.0
 
     fov: Annotated[tuple[Length, Length, Length], BeforeValidator(_triple)] = Field(
         default=(0.256, 0.256, 0.256), description="m, one value or x, y and z"
@@ -35,7 +36,7 @@ class ProjectionProtocol(Centred):
         default=(64, 64, 64), description="one size or x, y and z"
     )
     te: float | None = Field(default=0.03, gt=0, le=1, description="s")
-    tr: float | None = Field(default=0.1, gt=0, le=100, description="s")
+    tr: float | None = Field(default=0.1, gt=0, le=LONGEST_TR, description="s")
     flip_deg: float = Field(default=30.0, gt=0, le=180)
     bandwidth: float = Field(default=2520.0, ge=10, description="Hz/pixel, on the flat top")
     partial_fourier: float = Field(default=1.0, gt=0.5, le=1, description="fraction of the lines")

@@ -17,7 +17,7 @@ from spinloop.sequences.parts.pulses import interleaved, slice_positions, turnin
 from spinloop.sequences.parts.readouts import EpiTrain, TiltedTrain
 from spinloop.sequences.parts.timing import Block, duration, labels, pause, slack
 from spinloop.sequences.parts.writer import Writer
-from spinloop.sequences.protocol import Lengths, Sizes, Stack
+from spinloop.sequences.protocol import LONGEST_TR, Lengths, Sizes, Stack
 from spinloop.sequences.scanners import Scanner
 
 _SPOILER_CYCLES = 4  # Across the slice.
@@ -53,7 +53,7 @@ class Sms(Stack):
     )
     cycle: bool = Field(default=False, description="move all bands on by one step with each excitation")
     te: float | None = Field(default=0.04, gt=0, le=1, description="s")
-    tr: float | None = Field(default=1.0, gt=0, le=1000, description="s, for all slices")
+    tr: float | None = Field(default=1.0, gt=0, le=LONGEST_TR, description="s, for all slices")
     flip_deg: float = Field(default=90.0, gt=0, le=120)
     bandwidth: float = Field(default=2604.0, ge=10, description="Hz/pixel, on the flat top")
     ramp_sampling: bool = False
@@ -70,6 +70,12 @@ class Sms(Stack):
     @property
     def dwell(self) -> float:
         return 1 / (self.bandwidth * self.matrix[0])
+
+    def idle(self) -> dict[str, object]:
+        return super().idle() | {
+            "shift_fraction": "caipi" not in self.shift and f"shift is {self.shift}, without CAIPI",
+            "tilt": "vat" not in self.shift and f"shift is {self.shift}, without VAT",
+        }
 
     def build(self, scanner: Scanner) -> Timeline:
         if self.slices % self.multiband:
