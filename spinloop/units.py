@@ -28,7 +28,7 @@ UNITS = (*LIKELY, "1/s", "T/s", "T/m/s", "rad", "rad/m", "rad/m²", "m²/s", "de
 def _registry() -> Any:
     from pint import UnitRegistry  # Slow to import, and needed only once a unit is typed.
 
-    units = UnitRegistry(on_redefinition="ignore")
+    units: Any = UnitRegistry(on_redefinition="ignore")
     units.define("@alias pixel = px = Px")
     units.define("@alias second = secs")
     return units

@@ -23,7 +23,7 @@ def _written_by_a_run(file: Path) -> bool:
 
 
 def keeps_experiment(experiment: Experiment, folder: Path, source: Path | None) -> bool:
-    """Whether the experiment.toml in `folder` is the user's, and stays. It must then be the `experiment` that is run."""
+    """Whether experiment.toml in `folder` is the user's, and stays. It must then be the `experiment` that is run."""
     file = folder / "experiment.toml"
     if not file.is_file() or (not (source and same_file(source, file)) and _written_by_a_run(file)):
         return False

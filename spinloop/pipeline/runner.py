@@ -84,7 +84,11 @@ class _Outputs:
 
 
 def _fill(experiment: Experiment, folder: Path, outputs: _Outputs | None) -> dict[str, Any]:
-    report, bids, keep_phase = outputs is not None, outputs and outputs.bids, bool(outputs and outputs.keep_phase)
+    report, bids, keep_phase = (
+        outputs is not None,
+        outputs.bids if outputs else None,
+        bool(outputs and outputs.keep_phase),
+    )
     experiment, timeline = make_sequence(experiment)
     method = make_method(experiment.reconstruction.method, timeline, **experiment.reconstruction.settings)
     scan = acquire(experiment, timeline, folder, noise_with_task=1.0, check=method.check_scan)

@@ -56,7 +56,7 @@ class Protocol(Settings):
     def warn(self) -> None:
         """Warn of settings that have no effect, and of times that were probably meant in ms."""
         preset = getattr(self, "preset", None) if type(self).__module__.startswith("spinloop.") else None
-        self.warn_of_idle(self.idle(), type(self)(preset=preset) if preset else None)
+        self.warn_of_idle(self.idle(), self.model_validate({"preset": preset}) if preset else None)
         for key, longest in (("te", _LONGEST_USUAL_TE), ("tr", self.longest_usual_tr)):
             if (value := getattr(self, key, None)) and value > longest:
                 message = f"{key} is {value:g} s, which is unusually long. If you mean {value:g} ms, write {value:g}ms."

@@ -138,7 +138,9 @@ class Classes:
                 self._ask(indices)
                 return
             self.error = self._checked_error()
-            if self.error <= self.allowed or self._threshold <= max(noise, self.allowed * 1e-3):
+            if not (
+                self.error > self.allowed and self._threshold > max(noise, self.allowed * 1e-3)
+            ):  # NaN ends it too.
                 return
             self._threshold /= 3
 
