@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from spinloop.analysis.arguments import numbers
 from spinloop.analysis.design import Design
-from spinloop.analysis.glm import z_of_t
+from spinloop.analysis.glm import Glm, z_of_t
 from spinloop.errors import InputError
 from spinloop.parallel import spans, thread_map
 
@@ -21,7 +22,10 @@ def complex_z(data: np.ndarray, design: Design, condition: str) -> np.ndarray:
     It is the likelihood ratio, with θ fitted in each voxel under both hypotheses. The ratio is referred to Student's
     distribution instead of its limit χ², which holds the level in short series too.
     """
-    x, own = design.matrix, design.of(condition)
+    x, own, data = design.matrix, design.of(condition), numbers("The data", data)
+    if own.start >= design.width:
+        raise InputError(f"'{condition}' is no condition.")
+    Glm(design)  # Refuses a design that cannot be fitted.
     if design.lags is not None or not np.iscomplexobj(data) or np.shape(data)[-1] != len(x):
         raise InputError(f"The test needs a canonical design, and complex data with its {len(x)} frames last.")
     # The constant comes first and the condition last, each with a positive sign.
@@ -34,7 +38,7 @@ def complex_z(data: np.ndarray, design: Design, condition: str) -> np.ndarray:
         parts = y @ basis
         (null, _), (full, along) = _along_best_phase(parts[:, :-1]), _along_best_phase(parts)
         left = np.sum(np.abs(y) ** 2, axis=1) - full
-        ratio = np.divide(np.maximum(full - null, 0), left, out=np.zeros(len(y)), where=left > 1e-13 * full)
+        ratio = np.divide(np.maximum(full - null, 0), left, out=np.zeros(len(y)), where=~(left <= 1e-13 * full))
         return np.sign(along[:, 0] * along[:, -1]) * np.sqrt(dof * ratio)
 
     return z_of_t(np.concatenate(thread_map(t_of, spans(len(table), 2048))), dof).reshape(data.shape[:-1])

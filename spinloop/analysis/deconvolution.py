@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import linalg, sparse
 
+from spinloop.analysis.arguments import numbers
 from spinloop.analysis.design import Design
 from spinloop.errors import InputError
 from spinloop.parallel import serial
@@ -43,10 +44,15 @@ class Deconvolution:
             )
         self._ends = np.cumsum([0] + [x.shape[0] for x in self._regressors])
         self._count = 0
+        self._shape: tuple[int, ...] = ()
+        self._type = np.dtype(float)
 
     @serial()
     def add(self, frames: np.ndarray) -> None:
         """Take the next frames, (…, frame)."""
+        frames = np.atleast_1d(numbers("The data", frames))
+        if self._count and (frames.shape[:-1], np.iscomplexobj(frames)) != (self._shape, self._type.kind == "c"):
+            raise InputError(f"The earlier frames were {self._shape} of {self._type}, and these are not.")
         if self._count + frames.shape[-1] > self._ends[-1]:
             raise InputError(f"The data has more frames than the designs' {self._ends[-1]}.")
         y = np.array(frames.reshape(-1, frames.shape[-1]).T, np.result_type(frames, np.float32), order="C")
@@ -72,7 +78,9 @@ class Deconvolution:
         if self._count != self._ends[-1]:
             raise InputError(f"The designs have {self._ends[-1]} frames, and the data {self._count}.")
         right = self._sums - np.hstack(self._overlaps) @ np.vstack(self._nuisances)
-        beta = np.ascontiguousarray(linalg.cho_solve((self._factor, False), right), self._sums.dtype).view(self._type)
+        beta = np.ascontiguousarray(
+            linalg.cho_solve((self._factor, False), right, check_finite=False), self._sums.dtype
+        ).view(self._type)
         return {name: beta[own].T.reshape(*self._shape, -1) for name, own in self._columns.items()}
 
 
@@ -81,7 +89,10 @@ def dspm(response: np.ndarray, lags: np.ndarray) -> np.ndarray:
 
     After Dale et al. (Neuron 26:55, 2000). It is a t statistic only if the baseline's values are independent.
     """
+    response, lags = numbers("The response", response), numbers("lags", lags, real=True, finite=True)
+    if response.shape[-1:] != lags.shape:
+        raise InputError(f"The response has the shape {response.shape}, and needs its {lags.size} lags last.")
     if np.count_nonzero(lags < 0) < 3:
         raise InputError("dSPM needs a baseline of 3 lags or more. Start the FIR window before 0 s.")
     spread = response.real[..., lags < 0].std(axis=-1, ddof=1, keepdims=True)
-    return np.divide(response.real, spread, out=np.zeros_like(response.real), where=spread > 0)
+    return np.divide(response.real, spread, out=np.zeros_like(response.real), where=spread != 0)

@@ -6,10 +6,13 @@ from typing import Literal
 
 import numpy as np
 
+from spinloop.analysis.arguments import frame_times
 from spinloop.analysis.retroicor import retroicor
 from spinloop.data.paradigm import Events
 from spinloop.data.raw import Trace
 from spinloop.errors import InputError, unknown
+
+_LONGEST_WINDOW = 1000.0  # s
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,11 @@ class Design:
     matrix: np.ndarray
     columns: dict[str, slice]
     lags: np.ndarray | None = None
+
+    @property
+    def width(self) -> int:
+        """How many regressors the conditions have. They come first."""
+        return max((own.stop for name, own in self.columns.items() if name not in ("drift", "physiology")), default=0)
 
     def of(self, name: str) -> slice:
         if name not in self.columns:
@@ -73,9 +81,14 @@ def design_matrix(
     take one offset for each. `confounds` (frame, regressor) are further regressors of no interest, which join the
     drift's.
     """
-    times = np.asarray(times, float)
-    if times.ndim != 1 or len(times) < 3:
-        raise InputError(f"A time series needs at least 3 frames, not {times.size}.")
+    times = frame_times(times)
+    if not isinstance(stimuli, Mapping) or not all(isinstance(events, Events) for events in stimuli.values()):
+        raise InputError('stimuli must name each condition, as in {"visual": Events(onsets, durations)}.')
+    if not 0 <= drift_cutoff < (nyquist := 0.5 * (len(times) - 1) / (times[-1] - times[0])):
+        period = f" For a period of {drift_cutoff:g} s, give 1/{drift_cutoff:g}." * (drift_cutoff > 1)
+        raise InputError(f"drift_cutoff is {drift_cutoff:g} Hz, and must be from 0 up to {nyquist:.3g} Hz.{period}")
+    if basis == "fir" and not (0 < fir_window[1] - fir_window[0] < _LONGEST_WINDOW and 0 < (fir_step or 1) < 100):
+        raise InputError(f"fir_window {fir_window} must rise, and like fir_step ({fir_step}) be in s.")
     if basis not in ("canonical", "fir"):
         raise unknown("basis", basis, ("canonical", "fir"))
     lags = None
@@ -90,6 +103,8 @@ def design_matrix(
         raise InputError("A condition cannot be named 'drift' or 'physiology'. Rename it.")
     parts["drift"] = drift_regressors(times, drift_cutoff)
     if confounds is not None:
+        confounds = np.asarray(confounds, float)
+        confounds = confounds[:, None] if confounds.ndim == 1 else confounds
         if np.ndim(confounds) != 2 or len(confounds) != len(times) or not np.isfinite(confounds).all():
             raise InputError(f"confounds must be finite, and (frame, regressor) for {len(times)} frames.")
         parts["drift"] = np.hstack([parts["drift"], confounds - np.mean(confounds, axis=0)])

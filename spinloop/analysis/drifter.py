@@ -9,6 +9,8 @@ from collections.abc import Mapping
 import numpy as np
 from numba import njit
 
+from spinloop.analysis.arguments import frame_times, numbers, whole
+from spinloop.analysis.peaks import require_cover
 from spinloop.analysis.rhythm import BANDS, track_rate
 from spinloop.data.raw import Trace
 from spinloop.errors import InputError, unknown
@@ -104,7 +106,11 @@ def drifter(
     for each frame. Each of their `harmonics` is removed within about `bandwidth` Hz to either side, and what is slower
     than `cutoff` Hz counts as the brain's.
     """
-    data, times = np.asarray(data), np.asarray(times, float)
+    data, times, harmonics = (
+        np.atleast_1d(numbers("The data", data)),
+        frame_times(times),
+        whole("harmonics", harmonics, 1),
+    )
     if times.shape != data.shape[-1:] or len(times) < 3 or not np.ptp(np.diff(times)) < 1e-3 * (times[1] - times[0]):
         raise InputError(f"DRIFTER needs one time for each of the data's {data.shape[-1]} frames, evenly rising.")
     if not (bandwidth > 0 and cutoff > 0):
@@ -112,19 +118,26 @@ def drifter(
     dwell, table = float(times[1] - times[0]), data.reshape(-1, len(times))
     if rates is None:
         clock = times if traces else times - times[0]
-        traces = traces or dict.fromkeys(BANDS, Trace(np.abs(table).mean(axis=0), dwell))
+        traces = traces or dict.fromkeys(BANDS, Trace(np.nanmean(np.abs(table), axis=0), dwell))
         for name in traces.keys() - BANDS.keys():
             raise unknown("trace", name, BANDS)
+        for name, trace in traces.items():
+            require_cover(trace, name, clock, 1 / BANDS[name][1])
         tracked = {name: track_rate(trace, BANDS[name]) for name, trace in traces.items()}
         rates = {name: np.interp(clock + dwell / 2, rate.times, rate.values) for name, rate in tracked.items()}
-    cycles = [np.outer(rate, np.arange(1, harmonics + 1)) for name, rate in rates.items()]
+    each = [numbers(f"The {name} rate", rate, real=True, finite=True) for name, rate in rates.items()]
+    if not each or any(rate.shape not in ((), times.shape) or not np.all((rate > 0) & (rate <= 12)) for rate in each):
+        raise InputError(
+            f"Each rate needs one value, or one for each of the {len(times)} frames, in Hz: 72/min is 1.2."
+        )
+    cycles = [np.outer(np.broadcast_to(rate, times.shape), np.arange(1, harmonics + 1)) for rate in each]
     turns = np.exp(2j * np.pi * dwell * np.hstack(cycles))
     gains = _gains(turns, dwell, bandwidth, cutoff)
     out = table.astype(np.result_type(table, np.float32))
 
     def clean(part: slice) -> None:
         own = np.array(out[part].T, np.result_type(out, float), order="C")
-        own -= own.mean(axis=0)
+        own = np.nan_to_num(own - own.mean(axis=0), posinf=0, neginf=0)
         out[part] -= _smooth(own.view(float), turns, *gains).view(own.dtype).T
 
     thread_map(clean, spans(len(out), _LANES))

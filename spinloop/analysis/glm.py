@@ -4,12 +4,15 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import signal, special, stats
 
+from spinloop.analysis.arguments import marks, numbers
 from spinloop.analysis.design import Design
 from spinloop.errors import InputError, unknown
 
 _CORRELATIONS = (-0.6, 0.99)
+_CORRECTIONS = {"fdr": "fdr", "bonferroni": "bonferroni", "fwe": "bonferroni", "none": "none", "fpr": "none"}
 NoiseModel = Literal["ar1", "white"]
 
 
@@ -46,15 +49,27 @@ class Fit:
         """`effect` in percent of the signal at rest."""
         return 100 * _ratio(self.effect(condition), self.beta[-1])
 
-    def t(self, contrast: str | np.ndarray) -> np.ndarray:
-        """Student's t of a canonical condition, or of weights for all regressors."""
+    def _weights(self, contrast: str | ArrayLike) -> np.ndarray:
         weights = np.zeros(len(self.beta))
         if isinstance(contrast, str):
             if self.design.lags is not None:
                 raise InputError("A FIR response has no single t. Use `z`, or give weights for the regressors.")
-            weights[self.design.of(contrast)] = 1
-        else:
-            weights[:] = contrast
+            if len(weights[own := self.design.of(contrast)]) != 1:
+                raise InputError(f"'{contrast}' is no condition, and has no single t. Give weights for the regressors.")
+            weights[own] = 1
+            return weights
+        given, conditions = np.atleast_1d(np.squeeze(numbers("A contrast", contrast, real=True, finite=True))), self.design.width
+        if given.shape not in ((conditions,), weights.shape) or not given.any():
+            raise InputError(
+                f"A contrast needs one weight for each of the {conditions} regressor(s) of the conditions, or for all "
+                f"{len(weights)}, and not only zeros. This has the shape {given.shape}."
+            )
+        weights[: len(given)] = given
+        return weights
+
+    def t(self, contrast: str | np.ndarray) -> np.ndarray:
+        """Student's t of a canonical condition, or of weights for the conditions' regressors or for all."""
+        weights = self._weights(contrast)
         spread = np.zeros(self.mean.shape)
         for correlation, inverse in self._inverses.items():
             spread[self.correlation == correlation] = weights @ inverse @ weights
@@ -70,7 +85,7 @@ class Fit:
             explained[self.correlation == correlation] = np.sum(beta * np.linalg.solve(inverse[own, own], beta), axis=0)
         count = own.stop - own.start
         tail = stats.f.logsf(_ratio(explained / count, self.variance), count, self.dof)
-        return np.where(self.variance > 0, -special.ndtri_exp(np.clip(tail, -740, -1e-16)), 0)
+        return np.where(self.variance == 0, 0, -special.ndtri_exp(np.clip(tail, -740, -1e-16)))
 
     @property
     def tsnr(self) -> np.ndarray:
@@ -88,10 +103,12 @@ def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 class Glm:
     """Give it the frames in order with `add`, then `fit`.
 
-    Complex data is tested along the phase of its mean, which has none of the Rician bias of magnitudes.
+    Complex data is tested along the phase of its mean, which has none of the Rician bias of magnitudes. A voxel
+    that holds NaN or inf gets NaN in every map.
     """
 
-    def __init__(self, design: Design, noise_model: NoiseModel = "ar1") -> None:
+    def __init__(self, design: Design, noise_model: _CORRECTIONS = {"fdr": "fdr", "bonferroni": "bonferroni", "fwe": "bonferroni", "none": "none", "fpr": "none"}
+NoiseModel = "ar1") -> None:
         if noise_model not in ("ar1", "white"):
             raise unknown("noise model", noise_model, ("ar1", "white"))
         frames, regressors = design.matrix.shape
@@ -108,14 +125,20 @@ class Glm:
                 "Scan for longer, jitter the onsets, or use fewer regressors."
             )
         self.design, self.noise_model, self._count = design, noise_model, 0
+        self._broken = np.zeros(0, bool)
         self._neighbours = np.pad(x[1:], ((0, 1), (0, 0))) + np.pad(x[:-1], ((1, 0), (0, 0)))
 
     def add(self, frames: np.ndarray) -> None:
         """Take the next frames, (…, frame)."""
+        frames = np.atleast_1d(numbers("The data", frames))
         y = frames.reshape(-1, frames.shape[-1]).T.astype(complex if np.iscomplexobj(frames) else float)
         own = slice(self._count, self._count + len(y))
         if own.stop > len(self.design.matrix):
-            raise InputError(f"The data has more frames than the design's {len(self.design.matrix)}.")
+            raise InputError(f"The data has more frames than the design's {len(self.design.matrix)}. They go last.")
+        if self._count and (frames.shape[:-1], y.dtype) != (self._shape, self._first.dtype):
+            raise InputError(f"The earlier frames were {self._shape} of {self._first.dtype}, and these are not.")
+        broken = ~np.isfinite(y.sum(axis=0))
+        self._broken, y[:, broken] = broken | (self._broken if self._count else False), 0
         if not self._count:
             self._shape, self._first, self._last = frames.shape[:-1], y[0].copy(), np.zeros_like(y[0])
             self._sums = np.zeros((2 if self.noise_model == "ar1" else 1, len(self._gram), y.shape[1]), y.dtype)
@@ -131,7 +154,10 @@ class Glm:
         """Generalised least squares. The AR(1) `correlation` is estimated unless given; `mask` says where from."""
         x = self.design.matrix
         if self._count != len(x):
-            raise InputError(f"The design has {len(x)} frames, and the data {self._count}.")
+            raise InputError(f"The design has {len(x)} frames, and the data {self._count}. They go on its last axis.")
+        if correlation is not None and not -1 < correlation < 1:
+            raise InputError(f"The correlation is {correlation}; give a number between -1 and 1.")
+        pool = ~self._broken & (True if mask is None else marks("The mask", mask, self._shape).ravel())
         sums, first, last, (square, lagged) = self._sums, self._first, self._last, self._squares[:, 0].real
         if np.iscomplexobj(sums):
             turn = np.exp(-1j * np.angle(sums[0, -1]))
@@ -145,7 +171,7 @@ class Glm:
         if self.noise_model == "ar1":
             if correlation is None:
                 observed = _ratio(lagged - np.sum(beta * (sums[1] - across @ beta / 2), axis=0), left)
-                rho = self._correlations(observed, (left > 0) & (True if mask is None else np.ravel(mask)))
+                rho = self._correlations(observed, (left > 0) & pool)
             else:
                 rho[:] = correlation
             ends, edge = x[[0, -1]], np.array([first, last])
@@ -156,7 +182,9 @@ class Glm:
                 beta[:, own] = inverses[r] @ right
                 total = (1 + r * r) * square[own] - 2 * r * lagged[own] - r * r * np.sum(edge[:, own] ** 2, axis=0)
                 variance[own] = np.maximum(total - np.sum(beta[:, own] * right, axis=0), 0) / dof * (left[own] > 0)
-        maps = np.reshape([sums[0, -1] / len(x), np.sqrt(left / dof), variance, rho], (4, *self._shape))
+        maps = np.array([sums[0, -1] / len(x), np.sqrt(left / dof), variance, rho])
+        maps[:3, self._broken] = beta[:, self._broken] = np.nan
+        maps = maps.reshape(4, *self._shape)
         return Fit(self.design, beta.reshape(-1, *self._shape), maps[0], maps[1], maps[2], maps[3], dof, inverses)
 
     def _correlations(self, observed: np.ndarray, pool: np.ndarray) -> np.ndarray:
@@ -185,17 +213,29 @@ class Glm:
         return np.round(np.interp(middle + trust * (observed - middle), means, trial), 2)
 
 
-def fit_glm(data: np.ndarray, design: Design, noise_model: NoiseModel = "ar1", mask: np.ndarray | None = None) -> Fit:
+def fit_glm(data: np.ndarray, design: Design, noise_model: _CORRECTIONS = {"fdr": "fdr", "bonferroni": "bonferroni", "fwe": "bonferroni", "none": "none", "fpr": "none"}
+NoiseModel = "ar1", mask: np.ndarray | None = None) -> Fit:
     """Fit `design` to real or complex `data` (…, frame)."""
     model = Glm(design, noise_model)
-    model.add(np.asarray(data))
+    model.add(data)
     return model.fit(mask)
 
 
 def z_threshold(z: np.ndarray, alpha: float, correction: Literal["fdr", "bonferroni", "none"]) -> float:
-    """The z above which a voxel is detected, for a one-sided test of the scores `z` at the level `alpha`."""
-    if correction == "fdr":
+    """The z above which a voxel is detected, for a one-sided test of the scores `z` at the level `alpha`.
+
+    NaN marks a voxel that was not tested.
+    """
+    name = _CORRECTIONS.get(str(correction).strip().lower())
+    if name is None:
+        raise unknown("correction", str(correction), set(_CORRECTIONS.values()))
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise InputError(f"alpha is {alpha!r}; give a probability between 0 and 1, such as 0.05.")
+    tested = numbers("z", z, real=True).ravel() if np.size(z) else np.zeros(0)
+    tested = tested[~np.isnan(tested)]
+    threshold = stats.norm.isf(alpha / (1 if name == "none" else max(len(tested), 1)))
+    if name == "fdr" and len(tested):
         from nilearn.glm import fdr_threshold  # Slow to import.
 
-        return float(min(fdr_threshold(np.ravel(z), alpha), stats.norm.isf(alpha / max(np.size(z), 1))))
-    return float(stats.norm.isf(alpha / (max(np.size(z), 1) if correction == "bonferroni" else 1)))
+        return float(min(fdr_threshold(tested.astype(float), alpha), threshold))
+    return float(threshold)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, stats
 
+from spinloop.analysis.arguments import numbers
 from spinloop.errors import InputError
 
 
@@ -13,13 +14,19 @@ def correlation_map(series: np.ndarray, reference: np.ndarray) -> tuple[np.ndarr
 
     `series` is (…, frame). The p holds for white noise (Bandettini et al., MRM 30:161, 1993).
     """
-    count = np.shape(series)[-1]
+    series, reference = (
+        numbers("The series", series, real=True),
+        numbers("The reference", reference, real=True, finite=True),
+    )
+    count = np.atleast_1d(series).shape[-1]
     if np.shape(reference) != (count,) or count < 4:
         raise InputError(f"The reference needs one value for each of the {count} frames, and there must be 4 or more.")
     line = np.linalg.qr(np.vander(np.arange(count, dtype=float), 2))[0]
     y, x = (values - values @ line @ line.T for values in (np.asarray(series, float), np.asarray(reference, float)))
+    if np.linalg.norm(x) <= 1e-12 * np.linalg.norm(reference):
+        raise InputError("The reference is a straight line, so nothing correlates with it.")
     lengths = np.linalg.norm(y, axis=-1) * np.linalg.norm(x)
-    varies = lengths > 1e-12 * np.linalg.norm(series, axis=-1) * np.linalg.norm(reference)
+    varies = ~(lengths <= 1e-12 * np.linalg.norm(series, axis=-1) * np.linalg.norm(reference))  # NaN stays NaN.
     r = np.divide(y @ x, lengths, out=np.zeros(np.shape(lengths)), where=varies)
     return r, stats.t.sf(r * np.sqrt((count - 3) / np.maximum(1 - r**2, 1e-300)), count - 3)
 
@@ -31,7 +38,7 @@ def rcbv(before: np.ndarray, after: np.ndarray, te: float) -> np.ndarray:
     """
     if np.shape(before) != np.shape(after) or not 0 < te < 1:
         raise InputError(f"rCBV needs two images of one shape, and TE in s; these are {np.shape(after)} and {te:g}.")
-    a, b = np.abs(before), np.abs(after)
+    a, b = np.abs(numbers("before", before)), np.abs(numbers("after", after))
     return np.log(np.divide(a, b, out=np.full(a.shape, np.nan), where=(a > 0) & (b > 0))) / te
 
 
@@ -53,6 +60,7 @@ def count_shifted_voxels(t: np.ndarray, threshold: float = 3.18) -> ShiftedVoxel
 
     The original voxels have even indices. As in the paper, active voxels with no active neighbour are left out.
     """
+    t = numbers("The map", t, real=True)
     if np.ndim(t) < 2 or t.shape[0] % 2 or t.shape[1] % 2:
         raise InputError(f"A map interpolated twofold has an even number of voxels along x and y, not {np.shape(t)}.")
     above = t > threshold

@@ -2,33 +2,42 @@
 
 import numpy as np
 
+from spinloop.analysis.arguments import marks, numbers, whole
 from spinloop.errors import InputError
 
 
 def nrmse(image: np.ndarray, truth: np.ndarray) -> float:
     """‖image - truth‖ / ‖truth‖, with no scale fitted."""
+    image, truth = numbers("The image", image, finite=True), numbers("The truth", truth, finite=True)
     if np.shape(image) != np.shape(truth) or not np.any(truth):
         raise InputError(f"The image {np.shape(image)} needs a truth of its shape that is not all zero.")
-    return float(np.linalg.norm(np.subtract(image, truth)) / np.linalg.norm(truth))
+    return float(np.linalg.norm(np.abs(image - truth).astype(float)) / np.linalg.norm(np.abs(truth).astype(float)))
 
 
 def tsnr(series: np.ndarray) -> np.ndarray:
-    """The mean of |series| (…, frame) over its standard deviation around a straight line."""
-    size = np.abs(series).astype(float)
-    if size.shape[-1] < 3:
+    """The mean of |series| (…, frame) over its standard deviation around a straight line.
+
+    It is 0 where the series does not vary, and NaN where it holds NaN.
+    """
+    size = np.abs(numbers("The series", series)).astype(float)
+    if not size.ndim or size.shape[-1] < 3:
         raise InputError("tSNR needs at least 3 frames.")
     line = np.linalg.qr(np.vander(np.arange(size.shape[-1], dtype=float), 2))[0]
     spread = (size - size @ line @ line.T).std(axis=-1, ddof=2)
-    return np.divide(size.mean(axis=-1), spread, out=np.zeros(spread.shape), where=spread > 0)
+    mean = size.mean(axis=-1)
+    return np.divide(mean, spread, out=np.zeros(spread.shape), where=~(spread <= 1e-13 * mean))
 
 
 def roc(scores: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """False- and true-positive rates as the threshold on `scores` falls, given which are truly `active`."""
-    scores, active = np.ravel(scores), np.ravel(active).astype(bool)
+    scores = numbers("The scores", scores, real=True)
+    scores, active = scores.ravel(), marks("active", active, scores.shape).ravel()
+    if np.isnan(scores).any():
+        raise InputError("The scores hold NaN, which has no rank. Leave those voxels out.")
     if active.all() or not active.any():
         raise InputError("A ROC curve needs both active and inactive voxels.")
     order = np.argsort(-scores)
-    last = np.append(np.diff(scores[order]) != 0, True)
+    last = np.append(scores[order][1:] != scores[order][:-1], True)
     false, true = (np.append(0, np.cumsum(kind[order])[last]) / kind.sum() for kind in (~active, active))
     return false, true
 
@@ -40,8 +49,12 @@ def roc_area(scores: np.ndarray, active: np.ndarray) -> float:
 
 
 def fwhm(profile: np.ndarray) -> np.ndarray:
-    """The full width, in samples, at half the peak of |profile| along its last axis, linear between samples."""
-    size = np.pad(np.abs(profile).astype(float), [(0, 0)] * (np.ndim(profile) - 1) + [(1, 1)])
+    """The full width, in samples, at half the peak of |profile| along its last axis, linear between samples.
+
+    It is NaN for a profile of zeros.
+    """
+    size = np.abs(np.atleast_1d(numbers("The profile", profile, finite=True))).astype(float)
+    size = np.pad(size, [(0, 0)] * (size.ndim - 1) + [(1, 1)])
     place, peak = np.arange(size.shape[-1]), np.argmax(size, axis=-1)[..., None]
     half = size.max(axis=-1, keepdims=True) / 2
     low = size <= half
@@ -52,7 +65,7 @@ def fwhm(profile: np.ndarray) -> np.ndarray:
         below, above = (np.take_along_axis(size, outer + step, -1) for step in (0, inward))
         return (half - below) / np.maximum(above - below, 1e-300)
 
-    return (right - left - reach(left, 1) - reach(right, -1))[..., 0]
+    return np.where(half > 0, right - left - reach(left, 1) - reach(right, -1), np.nan)[..., 0]
 
 
 def ghost_ratio(image: np.ndarray, inside: np.ndarray, axis: int = 1, shots: int = 1) -> float:
@@ -61,7 +74,10 @@ def ghost_ratio(image: np.ndarray, inside: np.ndarray, axis: int = 1, shots: int
     Ghosts are shifted along `axis` by multiples of the field of view over 2·`shots`. Two voxels around the
     object are left out, for its ringing.
     """
-    size = np.abs(image)
+    size, shots = np.abs(numbers("The image", image, finite=True)), whole("shots", shots, 1)
+    inside = marks("inside", inside, size.shape[: np.ndim(inside)])
+    if not -inside.ndim <= axis < inside.ndim or not size[inside].any():
+        raise InputError(f"A ghost ratio needs an object with signal, and one of its {inside.ndim} axes.")
     shifts = np.rint(np.arange(1, 2 * shots) * size.shape[axis] / (2 * shots)).astype(int)
     ghosts = np.any([np.roll(inside, shift, axis) for shift in shifts], axis=0)
     ghosts &= ~np.any([np.roll(inside, shift, axis) for shift in range(-2, 3)], axis=0)
@@ -72,5 +88,10 @@ def ghost_ratio(image: np.ndarray, inside: np.ndarray, axis: int = 1, shots: int
 
 def slice_leakage(response: np.ndarray, source: int, axis: int = 2) -> np.ndarray:
     """The energy that a signal in slice `source` leaves in each slice, relative to what it leaves in its own."""
+    response = numbers("The response", response, finite=True)
+    if not -response.ndim <= axis < response.ndim or not -response.shape[axis] <= source < response.shape[axis]:
+        raise InputError(f"A response of the shape {response.shape} has no slice {source} along the axis {axis}.")
+    if not np.take(response, source, axis).any():
+        raise InputError(f"Slice {source} has no signal, so nothing can leak from it. Slices count from 0.")
     energy = np.sum(np.abs(np.moveaxis(response, axis, 0).reshape(response.shape[axis], -1)) ** 2, axis=1)
     return energy / energy[source]

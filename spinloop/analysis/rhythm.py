@@ -6,6 +6,7 @@ This is the first stage of DRIFTER (Särkkä et al., NeuroImage 60:1517, 2012).
 import numpy as np
 from scipy import signal
 
+from spinloop.analysis.peaks import checked_values
 from spinloop.data.raw import Trace
 from spinloop.errors import InputError
 from spinloop.parallel import serial
@@ -56,11 +57,12 @@ def track_rate(trace: Trace, band: tuple[float, float]) -> Trace:
 
     A filter lags behind the rate, so it is run forwards and backwards, and the two are averaged.
     """
+    trace = Trace(checked_values(trace, "given"), trace.dwell)
     low, high = band[0], min(band[1], 0.45 / trace.dwell)
     if not 0 < 1.2 * low < high:
         raise InputError(f"Samples every {trace.dwell:g} s are too slow for rates from {low:g} Hz. Give a recording.")
-    if len(trace.values) * trace.dwell < 1 / low or not np.ptp(trace.values):
-        raise InputError(f"To follow a rate from {low:g} Hz, the trace must vary and last {1 / low:.3g} s or more.")
+    if len(trace.values) * trace.dwell < 1 / low:
+        raise InputError(f"To follow a rate from {low:g} Hz, the trace must last {1 / low:.3g} s or more.")
     edges = [low / 1.5, min(1.2 * high, 0.48 / trace.dwell)]
     passed = signal.sosfiltfilt(signal.butter(2, edges, "bandpass", fs=1 / trace.dwell, output="sos"), trace.values)
     stride = max(int(1 / (4 * high * trace.dwell)), 1)

@@ -13,6 +13,7 @@ from spinloop.errors import InputError
 from spinloop.parallel import serial
 
 INDICES = ("onset", "time_to_half", "time_to_peak")
+_LONGEST_LAG = 500.0  # s
 _DELAYS = np.linspace(-12, 12, 49)  # s. They hold the latencies that a task may have.
 
 
@@ -72,7 +73,9 @@ def fit_response(lags: ArrayLike, response: ArrayLike) -> ResponseFit:
     t, y = np.asarray(lags, float), np.asarray(response)
     if t.ndim != 1 or y.shape != t.shape or len(t) < 8 or np.iscomplexobj(y) or not np.isfinite(y).all():
         raise InputError("A response needs one real, finite value at each of 8 or more lags.")
-    if not np.ptp(y):
+    if not np.isfinite(t).all() or not 3 < t.max() < _LONGEST_LAG:
+        raise InputError(f"The lags reach {t.max():g}, and a response takes several seconds. Give them in s.")
+    if not np.ptp(y.astype(float)):
         raise InputError("The response is flat, so it has no timing.")
     level, scale = y.mean(dtype=float), y.std(dtype=float)
     y = (y - level) / scale
@@ -142,6 +145,8 @@ def paired_test(first: ArrayLike, second: ArrayLike, expected: float = 0.0, conf
         )
     if not 0 < confidence < 1:
         raise InputError(f"confidence is {confidence}; give a fraction such as 0.95.")
+    if not np.ptp(b - a):
+        raise InputError("All pairs differ by the same amount, so there is no scatter to test against. Add noise.")
     test = stats.ttest_rel(b, a)
     low, high = test.confidence_interval(confidence)
     other = stats.ttest_1samp(b - a, expected)
