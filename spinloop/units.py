@@ -21,7 +21,7 @@ LIKELY = {
 }
 """For each unit, those that a number which is absurd in it was probably meant in."""
 
-UNITS = (*LIKELY, "1/s", "T/s", "T/m/s", "rad", "rad/m", "rad/m²", "m²/s", "deg", "ppm")
+UNITS = (*LIKELY, "1/s", "T/s", "T/m/s", "rad", "rad/m", "rad/m²", "m²/s", "deg", "ppm", "mm")
 
 
 @cache
@@ -30,7 +30,7 @@ def _registry() -> Any:
 
     units: Any = UnitRegistry(on_redefinition="ignore")
     units.define("@alias pixel = px = Px")
-    units.define("@alias second = secs")
+    units.define("bpm = 1 / minute")
     return units
 
 

@@ -58,7 +58,10 @@ class Fit:
                 raise InputError(f"'{contrast}' is no condition, and has no single t. Give weights for the regressors.")
             weights[own] = 1
             return weights
-        given, conditions = np.atleast_1d(np.squeeze(numbers("A contrast", contrast, real=True, finite=True))), self.design.width
+        given, conditions = (
+            np.atleast_1d(np.squeeze(numbers("A contrast", contrast, real=True, finite=True))),
+            self.design.width,
+        )
         if given.shape not in ((conditions,), weights.shape) or not given.any():
             raise InputError(
                 f"A contrast needs one weight for each of the {conditions} regressor(s) of the conditions, or for all "
@@ -107,8 +110,7 @@ class Glm:
     that holds NaN or inf gets NaN in every map.
     """
 
-    def __init__(self, design: Design, noise_model: _CORRECTIONS = {"fdr": "fdr", "bonferroni": "bonferroni", "fwe": "bonferroni", "none": "none", "fpr": "none"}
-NoiseModel = "ar1") -> None:
+    def __init__(self, design: Design, noise_model: NoiseModel = "ar1") -> None:
         if noise_model not in ("ar1", "white"):
             raise unknown("noise model", noise_model, ("ar1", "white"))
         frames, regressors = design.matrix.shape
@@ -125,7 +127,8 @@ NoiseModel = "ar1") -> None:
                 "Scan for longer, jitter the onsets, or use fewer regressors."
             )
         self.design, self.noise_model, self._count = design, noise_model, 0
-        self._broken = np.zeros(0, bool)
+        self._broken, self._first = np.zeros(0, bool), np.zeros(0)
+        self._shape: tuple[int, ...] = ()
         self._neighbours = np.pad(x[1:], ((0, 1), (0, 0))) + np.pad(x[:-1], ((1, 0), (0, 0)))
 
     def add(self, frames: np.ndarray) -> None:
@@ -213,8 +216,7 @@ NoiseModel = "ar1") -> None:
         return np.round(np.interp(middle + trust * (observed - middle), means, trial), 2)
 
 
-def fit_glm(data: np.ndarray, design: Design, noise_model: _CORRECTIONS = {"fdr": "fdr", "bonferroni": "bonferroni", "fwe": "bonferroni", "none": "none", "fpr": "none"}
-NoiseModel = "ar1", mask: np.ndarray | None = None) -> Fit:
+def fit_glm(data: np.ndarray, design: Design, noise_model: NoiseModel = "ar1", mask: np.ndarray | None = None) -> Fit:
     """Fit `design` to real or complex `data` (…, frame)."""
     model = Glm(design, noise_model)
     model.add(data)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import nibabel as nib
 import numpy as np
@@ -16,19 +16,23 @@ from spinloop.resources import require_memory
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Space = Literal["scanner", "mni", "unstated"]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Image:
     """`data` (x, y, z) or (x, y, z, frame), and the `affine` from voxel indices to scanner metres (RAS+).
 
     `frame_time` is the time from frame to frame in s, or None if the fourth axis is not time. A reconstructed
-    image has the `parameters` of its scan.
+    image has the `parameters` of its scan. `space` says if the affine leads to MNI coordinates instead, or if its file
+    did not say.
     """
 
     data: np.ndarray
     affine: np.ndarray
     frame_time: float | None = None
     parameters: ScanParameters | None = None
+    space: Space = "scanner"
 
     def __repr__(self) -> str:
         size = " × ".join(f"{value * 1e3:.3g}" for value in self.voxel_size)
@@ -44,10 +48,10 @@ class Image:
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """The values of the voxels in which `positions` (…, 3) lie, with 0 outside the volume and for NaN."""
-        if self.data.ndim != 3:
-            raise InputError(f"A map has three axes, not the shape {self.data.shape}.")
+        if self.data.ndim < 3 or self.data.size != np.prod(self.data.shape[:3]):
+            raise InputError(f"A map is one volume, and this has the shape {self.data.shape}.")
         index = (positions - self.affine[:3, 3]) @ np.linalg.inv(self.affine[:3, :3]).T
-        values = np.nan_to_num(self.data).astype(np.float32)
+        values = np.nan_to_num(self.data).astype(np.float32).reshape(self.data.shape[:3])
         return ndimage.map_coordinates(values, np.moveaxis(index, -1, 0), order=0, mode="grid-constant")
 
     def plot(self, frame: int = 0) -> "Figure":
@@ -74,10 +78,14 @@ class Series:
     frame_time: float | None
     chunks: Callable[[], Iterator[np.ndarray]]
     parameters: ScanParameters | None = None
+    space: Space = "scanner"
 
     def __iter__(self) -> Iterator[Image]:
         """The chunks, turned to RAS+."""
-        return (Image(chunk, self.affine, self.frame_time, self.parameters).canonical() for chunk in self.chunks())
+        return (
+            Image(chunk, self.affine, self.frame_time, self.parameters, self.space).canonical()
+            for chunk in self.chunks()
+        )
 
     def load(self) -> Image:
         """All volumes as one image, which has three axes if there is only one."""

@@ -7,7 +7,9 @@ import math
 import re
 import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Mapping
+from difflib import SequenceMatcher
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +22,82 @@ from spinloop.formats.outputs import replacing, write_text
 from spinloop.formats.sidecar import write_json
 
 _MISSING = ("", "n/a")
+_NAMES = {"trialtype": "trial_type", "condition": "trial_type"}
+_UNREAD = {"amplitude", "weight", "intensity"}
+_LONGEST = 500.0  # s. If most events last longer or lie further apart, their times are in ms.
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _cells(line: str, mark: str) -> list[str]:
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=mark, strict=True), [])]
+
+
+def _header(lines: list[str], path: PathLike) -> tuple[int, str, list[str]]:
+    """The number of the header's line from 0, the mark between cells, and the columns."""
+    for number, line in enumerate(lines):
+        for mark in "\t;,":
+            names = [re.sub("[ -]", "_", cell.strip(" \"'").lower()) for cell in line.split(mark)]
+            if {"onset", "duration"} <= set(names):
+                return number, mark, [_NAMES.get(name, name) if "trial_type" not in names else name for name in names]
+        if re.match(r"\s*[-\d.]+\s*[\t;,]\s*[\d.]", line):
+            raise InputError(
+                f"{path}, line {number + 1}: numbers come before a header with the columns onset and duration."
+            )
+    raise InputError(f"{path} has no header with the columns onset and duration, split by tabs.")
+
+
+def _rows(path: PathLike) -> dict[int, dict[str, str]]:
+    """Every row that is not empty, by its line."""
+    lines = read_text(path).split("\n")
+    (start, mark, names), rows = _header(lines, path), {}
+    for name in ("onset", "duration", "trial_type", "modulation"):
+        if names.count(name) > 1:
+            raise InputError(f"{path}, line {start + 1}: the column {name} appears twice. Keep one.")
+    for name in sorted(_UNREAD & set(names)) if "modulation" not in names else ():
+        _warn(f"The column {name} of {path} is not read. If it scales the events, name it modulation.")
+    for number, line in enumerate(lines[start + 1 :], start + 2):
+        try:
+            cells = _cells(line, mark)
+        except csv.Error:
+            raise InputError(
+                f'{path}, line {number}: a quotation mark is not closed. Write one in text as "".'
+            ) from None
+        if not any(cells):
+            continue
+        if any(cells[len(names) :]) or len(cells) <= max(names.index("onset"), names.index("duration")):
+            raise InputError(f"{path}, line {number}: {len(cells)} cells under a header of {len(names)}.")
+        row = rows[number] = dict(zip(names, cells, strict=False))
+        row["trial_type"] = "" if row.get("trial_type", "").lower() in _MISSING else row["trial_type"]
+        for name in ("onset", "duration", "modulation"):
+            _number(row, name, 0, f"{path}, line {number}")
+    return rows
+
+
+def trial_types(path: PathLike) -> set[str]:
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return {row["trial_type"] for row in _rows(path).values()}
+
+
+def _chosen_kind(path: PathLike, trial_type: str, counts: Counter[str]) -> str:
+    """The file's own spelling of `trial_type`. Others that may be slips for it are named."""
+    alike = [kind for kind in counts if kind and _folded(kind) == _folded(trial_type)]
+    if trial_type not in counts and len(alike) != 1:
+        if any(counts):
+            raise unknown(f"trial_type in {path}:", trial_type, filter(None, counts))
+        raise InputError(f"{path} has no events with a trial_type {trial_type}.")
+    chosen = trial_type if trial_type in counts else alike[0]
+    for kind in sorted(counts.keys() - {chosen, ""}):
+        ours, other = (re.sub(r"\W|_", "", _folded(name)) for name in (chosen, kind))
+        numbered = re.sub(r"\d", "", ours) == re.sub(r"\d", "", other)
+        slip = counts[kind] == 1 < counts[chosen] and not numbered and SequenceMatcher(None, ours, other).ratio() > 0.8
+        if ours == other or slip:
+            _warn(f"{path} also has the trial_type '{kind}', which is left out. If it is '{chosen}', spell it so.")
+    if counts[""]:
+        _warn(f"{counts['']} row(s) of {path} have no trial_type, and are left out.")
+    return chosen
 
 
 def read_events(path: PathLike, trial_type: str | None = None) -> Events:
@@ -27,49 +105,26 @@ def read_events(path: PathLike, trial_type: str | None = None) -> Events:
 
     Cells may be split by tabs, semicolons or commas; with the first two, numbers may have a decimal comma.
     """
-    lines = read_text(path).split("\n")
-    for start, line in enumerate(lines):  # noqa: B007
-        headers = {
-            mark: [re.sub("[ -]", "_", cell.strip().lower()) for cell in next(csv.reader([line], delimiter=mark), [])]
-            for mark in "\t;,"
-        }
-        mark = next((mark for mark, names in headers.items() if {"onset", "duration"} <= set(names)), None)
-        if mark:
-            break
-    else:
-        raise InputError(f"{path} has no header with the columns onset and duration, split by tabs.")
-    names, rows, kinds = headers[mark], [], set()
-    for name in ("onset", "duration", "trial_type", "modulation"):
-        if names.count(name) > 1:
-            raise InputError(f"{path}, line {start + 1}: the column {name} appears twice. Keep one.")
-    for number, cells in enumerate(csv.reader(lines[start + 1 :], delimiter=mark), start + 2):
-        cells = [cell.strip() for cell in cells]
-        if not any(cells):
-            continue
-        if any(cells[len(names) :]) or len(cells) <= max(names.index("onset"), names.index("duration")):
-            raise InputError(f"{path}, line {number}: {len(cells)} cells under a header of {len(names)}.")
-        row = dict(zip(names, cells, strict=False))
-        kinds.add(row.get("trial_type", ""))
-        if trial_type is None or _folded(row.get("trial_type", "")) == _folded(trial_type):
-            where = f"{path}, line {number}"
-            rows.append(
-                [
-                    _number(row, name, absent, where)
-                    for name, absent in (("onset", None), ("duration", 0), ("modulation", 1))
-                ]
-            )
+    rows = _rows(path)
     if not rows:
-        if trial_type and any(kinds):
-            raise unknown(f"trial_type in {path}:", trial_type, kinds)
-        raise InputError(f"{path} has no events{f' with a trial_type {trial_type}' if trial_type else ''}.")
-    wanted = _folded(trial_type or "")
-    for kind in sorted(kinds) if wanted else ():
-        if _folded(kind) != wanted and re.sub(r"\W|_", "", _folded(kind)) == re.sub(r"\W|_", "", wanted):
-            message = (
-                f"{path} also has the trial_type '{kind}', which is left out. If it is '{trial_type}', spell it so."
-            )
-            warnings.warn(message, InputWarning, stacklevel=2)
-    return Events(*zip(*rows, strict=True))
+        raise InputError(f"{path} has no events.")
+    counts = Counter(row["trial_type"] for row in rows.values())
+    if trial_type is not None:
+        chosen = _chosen_kind(path, str(trial_type), counts)
+        rows = {number: row for number, row in rows.items() if row["trial_type"] == chosen}
+    elif len(counts) > 1:
+        kinds = ", ".join(f"'{kind}'" for kind in counts)
+        _warn(f"The conditions {kinds} of {path} are merged into one. Name one as trial_type to keep it alone.")
+    columns = (("onset", None), ("duration", 0), ("modulation", 1))
+    table = [
+        tuple(_number(row, name, absent, f"{path}, line {n}") for name, absent in columns) for n, row in rows.items()
+    ]
+    if len(set(table)) < len(table):
+        _warn(f"{path} has the same event more than once, and each adds to the response.")
+    events = Events(*zip(*table, strict=True))
+    if np.median(events.durations) >= _LONGEST or (len(table) > 1 and np.median(np.diff(events.onsets)) >= _LONGEST):
+        _warn(f"The times in {path} reach {events.onsets[-1]:g}, which looks like ms. They are taken as s.")
+    return events
 
 
 def _folded(name: str) -> str:

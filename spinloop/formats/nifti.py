@@ -12,7 +12,7 @@ import numpy as np
 from nibabel.imageglobals import LoggingOutputSuppressor
 from nibabel.spatialimages import SpatialImage
 
-from spinloop.data.image import Image
+from spinloop.data.image import Image, Space
 from spinloop.errors import InputError, InputWarning
 from spinloop.formats.files import PathLike, existing
 from spinloop.formats.outputs import replacing
@@ -22,6 +22,7 @@ from spinloop.parallel import spans
 from spinloop.resources import require_disk, require_memory
 
 _METRES = {"meter": 1.0, "mm": 1e-3, "micron": 1e-6, "unknown": 1e-3}
+_CODES: dict[Space, int] = {"scanner": 1, "unstated": 2, "mni": 4}
 _SECONDS = {"msec": 1e-3, "usec": 1e-6}
 
 
@@ -70,8 +71,8 @@ def _header(image: Image, dtype: np.dtype, shape: tuple[int, ...]) -> bytes:
     header.set_data_shape(shape)
     header.set_data_dtype(dtype)
     affine = np.diag([1e3, 1e3, 1e3, 1]) @ image.affine
-    header.set_qform(affine, "scanner")
-    header.set_sform(affine, "scanner")
+    header.set_qform(affine, _CODES[image.space])
+    header.set_sform(affine, _CODES[image.space])
     header.set_xyzt_units("mm", "sec" if image.frame_time else None)
     header["pixdim"][4] = image.frame_time or 1
     buffer = io.BytesIO()
@@ -126,6 +127,10 @@ class NiftiFile:
                 "Set xyzt_units."
             )
 
+    @property
+    def space(self) -> Space:
+        return next((space for space, code in _CODES.items() if code == self.code), "unstated")
+
     def whole(self) -> np.ndarray:
         size = 16 * math.prod(self.shape)
         require_memory(size, f"{self.name}, of the shape {self.shape},", "Crop it, or check that its header is whole.")
@@ -145,11 +150,22 @@ class NiftiFile:
         return self._values if self._values.shape == shape else self._values.reshape(shape)
 
 
-def read_nifti(path: PathLike) -> Image:
-    """Read a NIfTI file, scaled and turned to RAS+. A header that names no unit is in mm, as is usual."""
+def read_nifti(path: PathLike | SpatialImage) -> Image:
+    """Read a NIfTI file or a nibabel image, scaled and turned to RAS+. A header that names no unit is in mm."""
     file = NiftiFile(path)
     data = file.whole()
     if not file.code:
-        message = f"{path} states no orientation, so x is taken to run from right to left. Set its sform."
+        message = f"{file.name} states no orientation, so x is taken to run from right to left. Set its sform."
         warnings.warn(message, InputWarning, stacklevel=2)
-    return Image(data, file.affine, file.frame_time).canonical()
+    return Image(data, file.affine, file.frame_time, None, file.space).canonical()
+
+
+def read_in_scanner(path: PathLike | SpatialImage) -> Image:
+    """A map that is to lie in the scanner's frame, where nothing says how to get there from MNI's."""
+    if (image := read_nifti(path)).space == "mni":
+        message = (
+            f"{NiftiFile(path).name} is in MNI space, and its coordinates are taken as the scanner's. The built-in "
+            "head lies 2 cm from there. Resample it to the scan, or set its code to 1."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return image

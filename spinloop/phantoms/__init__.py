@@ -1,7 +1,7 @@
 """Objects to scan, what changes in them, and the coils around them."""
 
 from spinloop.data.paradigm import Events, Glover
-from spinloop.phantoms.activation import Activation, ContrastAgent, Sphere
+from spinloop.phantoms.activation import Activation, ContrastAgent
 from spinloop.phantoms.anatomy import head
 from spinloop.phantoms.coils import CoilMaps, LoopArray, head8, head32, rat_loop, surface_loop
 from spinloop.phantoms.files import read_coils, read_phantom
@@ -10,6 +10,7 @@ from spinloop.phantoms.motion import Motion
 from spinloop.phantoms.objects import Change, Phantom, Spins, Tissue
 from spinloop.phantoms.physiology import Physiology
 from spinloop.phantoms.rat import rat_head
+from spinloop.phantoms.regions import Sphere
 
 __all__ = [
     "Activation",

@@ -1,59 +1,16 @@
 """BOLD activation, and a blood-pool contrast agent."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from spinloop.data.image import Image
 from spinloop.data.paradigm import Events, Glover
-from spinloop.errors import InputError, unknown
-from spinloop.phantoms.anatomy import ISOCENTRE_MNI
-from spinloop.phantoms.objects import Change, Living, Phantom, Subject, Tissue
+from spinloop.errors import InputError, InputWarning
+from spinloop.phantoms.objects import Change, Phantom, Subject, Tissue
+from spinloop.phantoms.regions import Frame, Region, checked_frame, region_map
 
-
-@dataclass(frozen=True)
-class Sphere:
-    """A region with `centre` and `radius` in m, in the scanner's coordinates."""
-
-    centre: tuple[float, float, float]
-    radius: float
-
-
-def _around(x: float, y: float, z: float, radius: float) -> Sphere:
-    cx, cy, cz = np.array([x, y, z]) * 1e-3 - ISOCENTRE_MNI
-    return Sphere((cx, cy, cz), radius * 1e-3)
-
-
-REGIONS: dict[str, tuple[Sphere, ...]] = {
-    "visual-left": (_around(-11, -90, 2, 15),),
-    "visual-right": (_around(11, -90, 2, 15),),
-    "motor-left": (_around(-38, -22, 54, 14),),
-    "motor-right": (_around(38, -22, 54, 14),),
-}
-"""Spheres around the calcarine sulcus and the hand area, placed by their MNI coordinates."""
-REGIONS |= {name: REGIONS[f"{name}-left"] + REGIONS[f"{name}-right"] for name in ("visual", "motor")}
-REGIONS["barrel"] = (Sphere((-0.0046, 0.003, 0.0), 0.0012),)  # The whisker field of the rat's left cortex.
-
-Region = str | Sphere | Image | np.ndarray
-
-
-def region_map(region: Region, subject: Living) -> np.ndarray:
-    """How far each voxel or spin of `subject` belongs to `region`, from 0 to 1."""
-    positions = subject.positions()
-    if isinstance(region, np.ndarray):
-        if region.shape != positions.shape[:-1]:
-            raise InputError(f"The mask has the shape {region.shape}, and the subject {positions.shape[:-1]}.")
-        return region.astype(np.float32)
-    if isinstance(region, Image):
-        low, high = np.nanmin(region.data), np.nanmax(region.data)
-        if low < 0 or high > 1 + 1e-3:
-            raise InputError(f"A mask holds values from 0 to 1; this has {low:g} to {high:g}.")
-        return region.at(positions)
-    if isinstance(region, str) and region not in REGIONS:
-        raise unknown("region", region, REGIONS)
-    spheres = REGIONS[region] if isinstance(region, str) else (region,)
-    within = [np.sum((positions - s.centre) ** 2, axis=-1) <= s.radius**2 for s in spheres]
-    return np.any(within, axis=0).astype(np.float32)
+_LATEST = 50.0  # s. A latency from here on is one in ms.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +20,9 @@ class Activation:
     The response settles at 1 in a long block, and comes `latency` s late. The change is in R2′, so a gradient
     echo sees it over its whole echo time and a spin echo refocuses it. In an object with no tissue named
     `grey`, all of the region responds.
+
+    `region` is a name, a `Sphere`, or a mask: a NIfTI file, a nibabel image, an `Image`, or an array on the subject's
+    grid. A NIfTI code of 4 puts a mask in MNI space and 1 in the scanner's. For any other, `space` says which.
     """
 
     name: str
@@ -71,6 +31,13 @@ class Activation:
     delta_r2_star: float = -0.7
     latency: float = 0.0
     response: Glover = field(default_factory=Glover)
+    space: Frame | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.events, Events):
+            raise InputError(f"The events of '{self.name}' must be Events, such as Events(onsets, durations).")
+        if not (np.isfinite(self.delta_r2_star).all() and abs(self.latency) < _LATEST):
+            raise InputError(f"'{self.name}' needs a finite delta_r2_star, and a latency in s, not {self.latency:g}.")
 
     def course(self, times: np.ndarray) -> np.ndarray:
         return self.events.response(times - self.latency, self.response)
@@ -78,16 +45,24 @@ class Activation:
     def apply(self, subject: Subject) -> Subject:
         if self.name in subject.stimuli:
             raise InputError(f"Two activations are named '{self.name}'. Give each its own name.")
-        where = region_map(self.region, subject)
+        where = region_map(self.region, subject, self.space and checked_frame(self.space))
         tissues = subject.tissues if isinstance(subject, Phantom) else ()
         grey = next((tissue for tissue in tissues if tissue.name == "grey"), None)
         silent = {tissue.name: 0.0 for tissue in tissues if grey and tissue is not grey}
         change = Change("r2_prime", self.delta_r2_star * where, self.course, silent)
+        responding = [tissue.pd != 0 for tissue in tissues if tissue.name not in silent]
+        active = where * (np.any(responding, axis=0) if tissues else 1)
+        if not active.any():
+            message = (
+                f"The region of '{self.name}' holds no {'grey matter' if grey else 'tissue'} of the phantom, so "
+                "nothing responds. It may lie outside the scanned slices, to which a built-in phantom is cut."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
         return replace(
             subject,
             changes=(*subject.changes, change),
             stimuli={**subject.stimuli, self.name: self.events},
-            active={**subject.active, self.name: where * (grey.pd > 0) if grey else where},
+            active={**subject.active, self.name: active},
         )
 
 

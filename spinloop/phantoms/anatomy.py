@@ -10,11 +10,9 @@ from scipy import ndimage
 from spinloop.data.events import GAMMA
 from spinloop.phantoms.fields import AIR_PPM, BONE_PPM, dipole_field, head_b1, shim
 from spinloop.phantoms.grids import Span, box_average, covering, ellipsoid, inside
+from spinloop.phantoms.mni import HEAD, ISOCENTRE_MNI
 from spinloop.phantoms.objects import Phantom, voxel_sizes
 from spinloop.phantoms.tissues import tissue
-
-ISOCENTRE_MNI = np.array([0.0, -0.017, 0.010])
-"""The MNI coordinate, in m, that lies at the isocentre."""
 
 _HALF_SIZE = (0.088, 0.108, 0.088)
 _STEP = 0.002  # The grid on which the shapes around the brain and the B0 map are made.
@@ -122,4 +120,5 @@ def head(
         b1=head_b1(axes, field),
         centre=centre,
         field=field,
+        to_mni=HEAD,
     )

@@ -1,23 +1,27 @@
 """Users' own phantoms and coil maps, from NIfTI files."""
 
+import warnings
 from itertools import product
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 from scipy import ndimage
 
 from spinloop.data.image import Image
-from spinloop.errors import InputError
+from spinloop.errors import InputError, InputWarning
 from spinloop.formats.files import PathLike, read_toml
 from spinloop.formats.nifti import read_nifti
 from spinloop.phantoms.coils import CoilMaps
+from spinloop.phantoms.mni import Shifted
 from spinloop.phantoms.objects import Map, Phantom, Tissue, voxel_sizes
 from spinloop.settings import Settings, versioned
 
 FORMAT = 1
 _LONGEST = {"t1": 20.0, "t2": 5.0, "t2_prime": 5.0}  # A typical value above these, in s, is one in ms.
 _STRONGEST_B1 = 5.0
+_FEW_VOXELS = 4
 
 
 class _TissueEntry(Settings):
@@ -36,6 +40,8 @@ class _PhantomEntry(Settings):
     off_resonance: float | str = Field(default=0.0, description="Hz, or a NIfTI file")
     b1: float | str = 1.0
     field: float | None = Field(default=None, gt=0, le=25, description="T")
+    space: Literal["scanner", "mni"] | None = Field(default=None, description="of maps whose header leaves it open")
+    centred: bool = Field(default=False, description="put the middle of the object at the isocentre")
 
 
 def read_phantom(path: PathLike) -> Phantom:
@@ -48,7 +54,9 @@ def read_phantom(path: PathLike) -> Phantom:
         entry = _PhantomEntry(tissue=(_TissueEntry(pd=file.name, t1=1.0, t2=0.1),))
     else:
         entry = _PhantomEntry(**versioned(read_toml(file), FORMAT, file))
-    grid = _upright(read_nifti(file.parent / entry.tissue[0].pd))
+    first = read_nifti(file.parent / entry.tissue[0].pd)
+    grid, space = _upright(first), entry.space if first.space == "unstated" else first.space
+    entry.warn_of_idle({"space": space != entry.space and f"the header of pd says {space}"})
 
     def load(name: str, value: float | str, filled: np.ndarray | None = None) -> Map:
         if not isinstance(value, str):
@@ -66,12 +74,33 @@ def read_phantom(path: PathLike) -> Phantom:
                 raise InputError(f"{name} of '{item.name}' is about {typical:g}, which looks like ms. Give it in s.")
         tissues.append(Tissue(item.name, pd, chemical_shift_ppm=item.chemical_shift_ppm, **maps))
     filled = np.any([tissue.pd != 0 for tissue in tissues], axis=0)
-    x, y, z = (grid.affine @ [*(np.array(filled.shape) // 2), 1])[:3].tolist()
+    moved = _middle(filled, grid) if entry.centred else np.zeros(3)
+    if not entry.centred:
+        _warn_of_corner(file, grid)
+    x, y, z = ((grid.affine @ [*(np.array(filled.shape) // 2), 1])[:3] - moved).tolist()
     off_resonance, b1 = load("off_resonance", entry.off_resonance, filled), load("b1", entry.b1, filled)
     typical = float(np.median(np.abs(np.broadcast_to(b1, filled.shape)[filled]))) if filled.any() else 1.0
     if _STRONGEST_B1 < typical < np.inf:
         raise InputError(f"b1 is about {typical:g}, which looks like percent. Give it as a factor, where 1 is nominal.")
-    return Phantom(voxel_sizes(grid.voxel_size), tuple(tissues), off_resonance, b1, (x, y, z), entry.field)
+    size, to_mni = voxel_sizes(grid.voxel_size), Shifted(moved) if space == "mni" else None
+    return Phantom(size, tuple(tissues), off_resonance, b1, (x, y, z), entry.field, to_mni=to_mni)
+
+
+def _middle(filled: np.ndarray, grid: Image) -> np.ndarray:
+    """The centre of the voxel in the middle of the box around the object."""
+    index = np.argwhere(filled if filled.any() else ~filled)
+    return (grid.affine @ [*((index.min(axis=0) + index.max(axis=0) + 1) // 2), 1])[:3]
+
+
+def _warn_of_corner(file: Path, grid: Image) -> None:
+    shape, origin = np.array(grid.data.shape[:3]), np.linalg.solve(grid.affine, [0, 0, 0, 1])[:3]
+    at_edge = np.minimum(np.abs(origin), np.abs(origin - shape + 1)) <= 1
+    if (long := shape > _FEW_VOXELS).sum() >= 2 and at_edge[long].all():
+        message = (
+            f"The origin of {file} is at a corner of its grid, so the object lies beside the isocentre and will wrap "
+            "around. Set the affine, or name the maps in a TOML file with centred = true."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _upright(image: Image) -> Image:

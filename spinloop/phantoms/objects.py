@@ -46,7 +46,8 @@ class Living:
     """What changes in an object over time.
 
     `traces` and `stimuli` are what a scanner room would record of it. `active` holds, for each condition,
-    the map of where the response was planted; it is for scoring.
+    the map of where the response was planted; it is for scoring. `to_mni` takes positions (…, 3) to MNI
+    coordinates, both in m, if the object is a head whose place there is known.
     """
 
     changes: tuple[Change, ...] = ()
@@ -54,6 +55,7 @@ class Living:
     traces: Mapping[str, Course] = field(default_factory=dict)
     stimuli: Mapping[str, Events] = field(default_factory=dict)
     active: Mapping[str, np.ndarray] = field(default_factory=dict)
+    to_mni: Callable[[np.ndarray], np.ndarray] | None = None
 
     def with_effects(self, *effects: "Effect") -> Self:
         """This object with activation, physiology, motion or a contrast agent added."""

@@ -10,9 +10,11 @@ from spinloop.formats.files import PathLike
 from spinloop.formats.mrd.file import mrd_size
 from spinloop.formats.pulseq import as_timeline, read_seq
 from spinloop.formats.scans import with_calibration
+from spinloop.kspace.record import KSpace
 from spinloop.phantoms.coils import Coils
 from spinloop.phantoms.objects import Phantom
-from spinloop.pipeline.catalogue import make_coils, make_subject, usual_setup
+from spinloop.pipeline.catalogue import PHANTOMS, make_coils, make_subject, usual_setup
+from spinloop.pipeline.doubts import warn_of_idle_scan, warn_of_misplacement
 from spinloop.pipeline.experiment import Experiment
 from spinloop.resources import require_disk
 from spinloop.sequences.checks import scanner_of
@@ -94,6 +96,8 @@ def acquire(
         calibration=played,
     )
     raw = with_calibration(raw, announced.calibration[len(played) :])
-    return Acquisition(
-        experiment.changed(coils=name, subject={"phantom": phantom}, simulation={"noise": noise}), subject, coils, raw
-    )
+    experiment = experiment.changed(coils=name, subject={"phantom": phantom}, simulation={"noise": noise})
+    warn_of_idle_scan(experiment, subject)
+    if phantom not in PHANTOMS:
+        warn_of_misplacement(subject, KSpace(timeline))
+    return Acquisition(experiment, subject, coils, raw)

@@ -10,7 +10,7 @@ import numpy as np
 from spinloop.data.paradigm import Events
 from spinloop.data.timeline import Timeline
 from spinloop.errors import InputError, InputWarning, unknown
-from spinloop.formats.bids import read_events
+from spinloop.formats.bids import read_events, trial_types
 from spinloop.formats.nifti import read_nifti
 from spinloop.kspace.extent import stated_triple
 from spinloop.kspace.grid import spectrum
@@ -18,7 +18,7 @@ from spinloop.kspace.pulses import pulse_roles
 from spinloop.kspace.record import KSpace
 from spinloop.kspace.trajectory import task_start
 from spinloop.phantoms import coils
-from spinloop.phantoms.activation import Activation, ContrastAgent, Region, Sphere
+from spinloop.phantoms.activation import Activation, ContrastAgent
 from spinloop.phantoms.anatomy import head
 from spinloop.phantoms.files import read_coils, read_phantom
 from spinloop.phantoms.geometric import bubble_grid, shepp_logan
@@ -26,6 +26,7 @@ from spinloop.phantoms.motion import Motion
 from spinloop.phantoms.objects import Effect, Phantom
 from spinloop.phantoms.physiology import Physiology
 from spinloop.phantoms.rat import rat_head
+from spinloop.phantoms.regions import Region, Sphere
 from spinloop.pipeline.experiment import Blocks, Subject, Task
 
 PHANTOMS = {
@@ -120,7 +121,15 @@ def _events(task: Task, until: float, rng: np.random.Generator) -> Events:
         return Events.blocks(task.blocks.on, task.blocks.off, until, task.blocks.start)
     if task.jitter:
         return Events.jittered(task.jitter.duration, task.jitter.shortest, task.jitter.mean, until, rng)
-    return read_events(str(task.events), task.trial_type)
+    file, kinds = str(task.events), set() if task.trial_type else trial_types(str(task.events))
+    named = [kind for kind in kinds if kind == task.name] or [
+        kind for kind in kinds if kind.lower() == task.name.lower()
+    ]
+    if len(kinds) > 1 and len(named) == 1:
+        message = f"'{task.name}' takes the rows of {file} that have its name, and no others. Set trial_type to choose."
+        warnings.warn(message, InputWarning, stacklevel=2)
+        return read_events(file, named[0])
+    return read_events(file, task.trial_type)
 
 
 def _repeated(events: Events, length: float, period: float, until: float) -> Events:
@@ -134,6 +143,8 @@ def _repeated(events: Events, length: float, period: float, until: float) -> Eve
 
 
 def _region(task: Task) -> Region:
+    if task.centre_mni_mm is not None:
+        return Sphere.from_mni(task.centre_mni_mm, task.radius * 1e3)
     if task.centre is not None:
         return Sphere(task.centre, task.radius)
     return task.region or read_nifti(str(task.mask))
@@ -189,10 +200,17 @@ def make_subject(
             events = _events(task, until, rng)
         else:
             events = _repeated(_events(task, length[0], rng), length[0], period[0], until)
-        if subject.activation and not np.any(events.onsets < until):
-            message = f"No event of '{task.name}' starts within the scan's {until:.3g} s. Onsets are in s."
+        if subject.activation and not len(events.onsets):
+            message = f"No event of '{task.name}' starts within the scan's {until:.3g} s. Times are in s."
             warnings.warn(message, InputWarning, stacklevel=2)
-        effects.append(Activation(task.name, _region(task), events, task.delta_r2_star, task.latency))
+        sphere = task.centre is not None or task.centre_mni_mm is not None
+        idle = {
+            "radius": not sphere and "the region is no sphere",
+            "trial_type": not task.events and "the events come from no file",
+            "space": task.centre_mni_mm is not None and task.space == "scanner" and "the centre is in MNI space",
+        }
+        task.warn_of_idle(idle, table=f"In '{task.name}', ")
+        effects.append(Activation(task.name, _region(task), events, task.delta_r2_star, task.latency, space=task.space))
     if physiology := subject.physiology or usual_physiology:
         effects.append(physiology.model_copy(update={"seed": physiology.seed + seed}))
     if moves := subject.motion:

@@ -115,7 +115,7 @@ def _score_map(
     named = [name for name in ours.targets if name.lower() in Path(title).name.lower()]
     names = [condition] if condition else [max(named, key=len)] if named else list(ours.targets)
     likes = {name: [ours.targets[name].active * 1.0, np.abs(ours.conditions[name].maps["z"])] for name in names}
-    image = on_grid(source, scoring.plan.grid, [like for own in likes.values() for like in own])
+    image = on_grid(source, scoring.plan.grid, scoring.subject, [like for own in likes.values() for like in own])
     if image.volumes.count != 1 or np.any((values := image.read(0, 1)[..., 0]).imag):
         raise InputError(
             f"A statistical map is one real volume, and {title} is not. Leave out --condition to score a series."
@@ -193,7 +193,7 @@ def score(
     with scratch_folder() if folder is None else filling(folder, maps_in(Path(folder)), inputs) as scratch:
         is_map, anatomy = condition is not None or threshold is not None, next(iter(run.stored("image"))).data[..., 0]
         if not is_map:
-            placed = on_grid(source, run.scoring.plan.grid, [anatomy])
+            placed = on_grid(source, run.scoring.plan.grid, run.scoring.subject, [anatomy])
             is_map = bool(run.scoring.subject.stimuli) and _looks_like_a_map(placed, anatomy)
         if is_map:
             placed, metrics = _score_map(run, source, condition, threshold, None if folder is None else scratch)

@@ -1,6 +1,7 @@
 """Finds activation in a series as it is reconstructed, and scores it against the truth's."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from spinloop.analysis.design import Design, design_matrix
 from spinloop.analysis.glm import Fit, Glm, z_threshold
+from spinloop.analysis.peaks import find_cycles
 from spinloop.analysis.timing import response_delay
 from spinloop.data.image import Image
+from spinloop.data.raw import Trace
 from spinloop.errors import InputError, InputWarning
 from spinloop.kspace.record import KSpace
 from spinloop.kspace.trajectory import task_start
@@ -24,10 +27,24 @@ HEAD = 0.15
 """Voxels above this fraction of the truth's 98th percentile are in the object."""
 
 _APART = 5.0  # s
+_SAME = 1 - 1e-10  # The squared cosine from which two regressors are one.
 
 
 def inside(mean: np.ndarray) -> np.ndarray:
     return mean > HEAD * np.percentile(mean[mean > 0.01 * mean.max()], 98)
+
+
+def _usable(traces: Mapping[str, Trace]) -> dict[str, Trace]:
+    """A scan may be too short for a breath."""
+    usable = {}
+    for name, trace in traces.items():
+        try:
+            find_cycles(trace, name)
+        except InputError as error:
+            warnings.warn(f"The analysis has no {name} regressors. {error}", InputWarning, stacklevel=2)
+        else:
+            usable[name] = trace
+    return usable
 
 
 def planted(subject: Living, name: str, grid: Image) -> np.ndarray:
@@ -71,15 +88,17 @@ class Detection:
                 InputWarning,
                 stacklevel=2,
             )
+        self._regressor = self._shared_regressors()
+        modelled = {name: self.stimuli[name] for name in dict.fromkeys(self._regressor.values())}
         options = settings.model_dump(include={"basis", "fir_window", "fir_step", "drift_cutoff"})
         options["confounds"] = self._separable(place_in_repetition(kspace)[self._kept])
-        traces = raw.traces if settings.physiological else None
+        traces = _usable(raw.traces) if settings.physiological else None
         # Shots within a fraction of a breath have much the same regressors, which could not be told apart.
         offsets = [start, *(start + delay for delay in plan.delays if abs(delay) > _APART)]
         self._designs: list[tuple[Design, Design]] = [
             (
-                design_matrix(t + self._lags[0], self.stimuli, **options, traces=traces, trace_offset=offsets),
-                design_matrix(t, self.stimuli, **options),
+                design_matrix(t + self._lags[0], modelled, **options, traces=traces, trace_offset=offsets),
+                design_matrix(t, modelled, **options),
             )
             for t in self.times.T
         ]
@@ -94,10 +113,30 @@ class Detection:
             packet[np.minimum(slices.data, len(packet) - 1)],
             {name: planted(subject, name, slices) for name in self.stimuli},
         )
+        self._reached = {name for name in self.stimuli if subject.active[name].any()}
         self._parts: list[_Part] = []
         self.targets: dict[str, Target] = {}
         self._voxel_size = slices.voxel_size
         self._courses: dict[str, list[np.ndarray]] = {name: [] for name in self.stimuli}
+
+    def _shared_regressors(self) -> dict[str, str]:
+        """For each condition, the first whose response has the same course. One regressor finds both."""
+        courses = {name: events.response(self.times[:, 0]) for name, events in self.stimuli.items()}
+        shared = {
+            name: next(
+                first
+                for first, other in courses.items()
+                if abs(own @ other) ** 2 > _SAME * (own @ own) * (other @ other)
+            )
+            for name, own in courses.items()
+        }
+        for name, first in shared.items():
+            if name != first:
+                message = (
+                    f"'{name}' has the timing of '{first}', so one map finds both. Each is scored in its own region."
+                )
+                warnings.warn(message, InputWarning, stacklevel=2)
+        return shared
 
     def _separable(self, confounds: np.ndarray) -> np.ndarray | None:
         """The `confounds`, unless they would take up most of a response."""
@@ -144,7 +183,7 @@ class Detection:
                 )
                 for n, count in zip(numbers, counts, strict=True)
             ]
-            delays.append(response_delay(series, name, self.stimuli[name]))
+            delays.append(response_delay(series, self._regressor[name], self.stimuli[name]))
         image, truth = own.mean(axis=1, dtype=float)
         courses = {"time": self.times[:, numbers] @ counts / counts.sum(), "image": image, "truth": truth}
         return courses, None if np.isnan(delays).any() else delays[0] - delays[1]
@@ -163,7 +202,7 @@ class Detection:
             return out
 
         conditions = {}
-        for name in self.stimuli:
+        for condition, name in self._regressor.items():
             maps = {
                 "z": assemble(measured, Fit.z, name),
                 "change": assemble(measured, Fit.percent_change, name),
@@ -173,7 +212,7 @@ class Detection:
             maps["true_change"] = assemble(true, Fit.percent_change, name)
             effects = [assemble(fits, Fit.effect, name) for fits in (measured, true)]
             rests = [assemble(fits, lambda fit: fit.beta[-1]) for fits in (measured, true)]
-            conditions[name] = self._score(name, maps, effects, rests, assemble(measured, Fit.cnr, name))
+            conditions[condition] = self._score(condition, maps, effects, rests, assemble(measured, Fit.cnr, name))
         return assemble(measured, lambda fit: fit.tsnr), conditions
 
     def _score(
@@ -187,7 +226,14 @@ class Detection:
         # Relative to the typical signal where a voxel has less, so that dark voxels do not stand out.
         change = 100 * effects[1] / np.maximum(rests[1], np.median(rests[1][self.mask]))
         signed = self.settings.basis == "canonical"
-        target = self.targets[name] = Target.of(change, self.mask, self._planted[name], signed, self._voxel_size)
+        target = Target.of(change, self.mask, self._planted[name], signed, self._voxel_size)
+        for other, first in self._regressor.items():
+            if other != name and first == self._regressor[name]:
+                target = target.beside(self._planted[other])
+        self.targets[name] = target
+        if name in self._reached and not target.active.any():
+            message = f"The region of '{name}' gives no response in the scanned slices, so it has no ROC curve."
+            warnings.warn(message, InputWarning, stacklevel=2)
         threshold = z_threshold(target.sign * maps["z"][self.mask], self.settings.alpha, self.settings.correction)
         scores, active, courses = target.scores(maps["z"], threshold), target.active, dict[str, np.ndarray]()
         if target.judged:

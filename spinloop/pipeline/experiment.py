@@ -20,6 +20,7 @@ from spinloop.simulator.imperfections import Imperfections
 FORMAT = 1
 Triple = tuple[float, float, float]
 _Size = Annotated[float, Field(ge=1e-5, le=0.05)]
+_Mni = Annotated[float, Field(ge=-150, le=150)]
 _PATHS = ("file", "phantom", "coils", "scanner", "asc", "mask", "events", "reference", "source_covariance", "field_map")
 
 
@@ -63,8 +64,12 @@ class Task(Settings):
     name: str = Field(pattern=r"^[A-Za-z0-9_-]{1,40}$", description="letters, digits, - and _")
     region: str | None = None
     centre: Triple | None = Field(default=None, description="m")
+    centre_mni_mm: tuple[_Mni, _Mni, _Mni] | None = Field(default=None, description="mm")
     radius: float = Field(default=0.01, gt=0, le=0.3, description="m")
     mask: str | None = None
+    space: Literal["scanner", "mni"] | None = Field(
+        default=None, description="of the centre, or of a mask that has none"
+    )
     blocks: Blocks | None = None
     jitter: Jitter | None = None
     events: str | None = None
@@ -74,7 +79,7 @@ class Task(Settings):
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
-        for keys in (("region", "centre", "mask"), ("blocks", "jitter", "events")):
+        for keys in (("region", "centre", "centre_mni_mm", "mask"), ("blocks", "jitter", "events")):
             if sum(getattr(self, key) is not None for key in keys) != 1:
                 raise ValueError(f"give '{self.name}' exactly one of {', '.join(keys)}.")
         return self

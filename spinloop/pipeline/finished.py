@@ -1,5 +1,6 @@
 """A finished run, opened again to score something else against it."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from spinloop.data.image import Series
-from spinloop.errors import InputError
+from spinloop.errors import InputError, InputWarning
 from spinloop.formats.mrd.file import read_mrd
 from spinloop.formats.nifti import NiftiFile
 from spinloop.formats.pulseq import read_seq
@@ -39,7 +40,8 @@ class FinishedRun:
         else:  # A method of the user's, which this process does not know. Only its grid is needed.
             plan = replace(make_method("auto", raw.timeline).plan(raw), method=chosen.method)
         played = [read_seq(file) for file in experiment.sequence.calibration if is_sequence(file)]
-        subject = make_subject(experiment.subject, raw.timeline, raw.field, experiment.seed, played)
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # The run has said all that.
+            subject = make_subject(experiment.subject, raw.timeline, raw.field, experiment.seed, played)
         coils, discard = experiment.coils or usual_setup(raw.timeline)[1], experiment.analysis.discard
         scoring = Scoring(experiment, subject, make_coils(coils), plan, frames_to_discard(plan.kspace, discard))
         return cls(folder, scoring, np.arange(plan.kspace.volumes))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import permutations
 from pathlib import Path
 from typing import TypeAlias
@@ -17,6 +17,8 @@ from spinloop.errors import InputError
 from spinloop.formats.arrays import read_cfl, read_npy
 from spinloop.formats.files import PathLike
 from spinloop.formats.nifti import NiftiFile
+from spinloop.phantoms.mni import HEAD
+from spinloop.phantoms.objects import Living
 
 Source: TypeAlias = PathLike | Image | np.ndarray | SpatialImage
 _SAME_VOXEL = 0.02  # Of a voxel.
@@ -31,6 +33,7 @@ class Volumes:
     count: int
     read: Callable[[int, int], np.ndarray]
     affine: np.ndarray | None
+    mni: bool = False
 
 
 def _of_array(name: str, values: np.ndarray, affine: np.ndarray | None) -> Volumes:
@@ -49,7 +52,7 @@ def opened(source: Source) -> Volumes | tuple[str, np.ndarray]:
     """The volumes of a source that has a grid, or the name and the values of a bare array."""
     if isinstance(source, Image):
         data = source.data.reshape(*(*source.data.shape, 1, 1)[:3], _one_series("The image", source.data.shape))
-        return _of_array("The image", data, source.affine)
+        return replace(_of_array("The image", data, source.affine), mni=source.space == "mni")
     if isinstance(source, np.ndarray):
         return "The array", source
     if not isinstance(source, SpatialImage):
@@ -64,7 +67,12 @@ def opened(source: Source) -> Volumes | tuple[str, np.ndarray]:
     # Many programs write an array with the identity, which says nothing about its place.
     placed = file.code and not np.allclose(file.affine[:3] * 1e3, np.eye(3, 4))
     return Volumes(
-        file.name, file.shape[:3], _one_series(file.name, file.shape), file.volumes, file.affine if placed else None
+        file.name,
+        file.shape[:3],
+        _one_series(file.name, file.shape),
+        file.volumes,
+        file.affine if placed else None,
+        file.space == "mni",
     )
 
 
@@ -115,9 +123,10 @@ def _bare(name: str, values: np.ndarray, grid: Image, targets: Sequence[np.ndarr
     return Outside(_of_array(name, chosen, grid.affine), np.ones(shape, bool), notes)
 
 
-def _resampled(source: Volumes, grid: Image) -> Outside:
+def _resampled(source: Volumes, grid: Image, subject: Living) -> Outside:
     assert source.affine is not None
-    index = np.moveaxis((grid.positions() - source.affine[:3, 3]) @ np.linalg.inv(source.affine[:3, :3]).T, -1, 0)
+    places = (subject.to_mni or HEAD)(grid.positions()) if source.mni else grid.positions()
+    index = np.moveaxis((places - source.affine[:3, 3]) @ np.linalg.inv(source.affine[:3, :3]).T, -1, 0)
     last = np.array(source.shape)[:, None, None, None] - 1
     covered = np.all((index >= -0.5 - _SAME_VOXEL) & (index <= last + 0.5 + _SAME_VOXEL), axis=0)
     index, notes = np.clip(index, 0, last)[:, covered], []
@@ -143,12 +152,14 @@ def _resampled(source: Volumes, grid: Image) -> Outside:
     return Outside(Volumes(source.name, covered.shape, source.count, read, grid.affine), covered, notes)
 
 
-def on_grid(source: Volumes | tuple[str, np.ndarray], grid: Image, targets: Sequence[np.ndarray]) -> Outside:
+def on_grid(
+    source: Volumes | tuple[str, np.ndarray], grid: Image, subject: Living, targets: Sequence[np.ndarray]
+) -> Outside:
     """`source` at the voxels of `grid`. Where a bare array's shape leaves its axes open, the `targets` decide."""
     if not isinstance(source, Volumes):
         return _bare(*source, grid, targets)
     if source.affine is not None:
-        return _resampled(source, grid)
+        return _resampled(source, grid, subject)
     found = _bare(source.name, source.read(0, source.count), grid, targets)
     found.notes.insert(0, f"{source.name} states no position, so it is taken to lie on the run's grid.")
     return found

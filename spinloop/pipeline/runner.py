@@ -19,6 +19,7 @@ from spinloop.formats.outputs import claiming, filling, scratch_folder
 from spinloop.formats.sidecar import write_json
 from spinloop.pipeline.acquisition import acquire, make_sequence
 from spinloop.pipeline.dataset import check_dataset, exporting
+from spinloop.pipeline.doubts import warn_of_idle_analysis
 from spinloop.pipeline.experiment import Experiment, Sequence, files_of, located, read_experiment
 from spinloop.pipeline.frames import frames_to_discard
 from spinloop.pipeline.inputs import check_inputs, keeps_experiment, with_own_files
@@ -93,6 +94,7 @@ def _fill(experiment: Experiment, folder: Path, outputs: _Outputs | None) -> dic
     method = make_method(experiment.reconstruction.method, timeline, **experiment.reconstruction.settings)
     scan = acquire(experiment, timeline, folder, noise_with_task=1.0, check=method.check_scan)
     experiment, subject, coils = scan.experiment, scan.subject, scan.coils
+    warn_of_idle_analysis(experiment.analysis, scan.raw)
     with filling(folder, maps_in(folder), files_of(experiment)) as scratch, ExitStack() as dataset:
         write_mrd(scan.raw, scratch / "raw.h5")
         del scan

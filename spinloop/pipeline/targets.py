@@ -1,6 +1,6 @@
 """Where a response truly is, and how well a statistical map finds it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -39,6 +39,12 @@ class Target:
         near = ndimage.maximum_filter(planted, 2 * _NEAR + 1)
         active, quiet = mask & planted & (size >= ACTIVE), mask & ~planted & (~near | (np.abs(size) < QUIET))
         return cls(mask, planted, active, quiet, np.sign(peak) if signed and abs(peak) > _FAINTEST else 1, voxel_size)
+
+    def beside(self, planted: np.ndarray) -> "Target":
+        """Where another response with the same timing is `planted`, voxels are not judged."""
+        return replace(
+            self, quiet=self.quiet & ~ndimage.maximum_filter(planted, 2 * _NEAR + 1), planted=self.planted | planted
+        )
 
     @property
     def judged(self) -> bool:

@@ -60,7 +60,7 @@ def interpolated_series(image: Image, factor: int = 2, axes: str = "xy") -> Seri
         for part in spans(data.shape[3], 2**23 // int(np.prod([*data.shape[:3], *factors]))):
             yield keep(shifted_and_interleaved(data[..., part], factors))
 
-    return Series(data.shape[3], image.affine / [*factors, 1], image.frame_time, chunks)
+    return Series(data.shape[3], image.affine / [*factors, 1], image.frame_time, chunks, image.parameters, image.space)
 
 
 def interpolate(image: Image, factor: int = 2, axes: str = "xy") -> Image:

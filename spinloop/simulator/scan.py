@@ -17,6 +17,7 @@ from spinloop.phantoms.coils import CoilMaps, Coils, uniform
 from spinloop.phantoms.objects import Phantom, Spins
 from spinloop.resources import require_memory
 from spinloop.simulator.bloch.engine import BlochEngine, default_spins
+from spinloop.simulator.doubts import warn_of_clocks
 from spinloop.simulator.imperfections import Imperfections
 from spinloop.simulator.matter import Matter
 from spinloop.simulator.noise import add_noise
@@ -75,6 +76,8 @@ def simulate(
     _require_room(timeline, subject, len(array.noise_covariance), stream)
     matter = Matter.of(subject, field)
     schedule = Schedule(timeline, field, imperfections, subject.motion, bool(matter.spins[DIFFUSION].any()), seed)
+
+    warn_of_clocks(subject, timeline.duration - schedule.task_start)
 
     solver: BlochEngine | PathwayEngine | None = None
     if len(matter) and schedule.readouts:

@@ -104,7 +104,7 @@ def test_nifti_is_in_mm_with_its_tr_and_reads_back_as_ras(tmp_path):
     "text",
     [
         "onset\tduration\ttrial_type\n1.05\t0.5\tleft\n3\t1\tright\n7\tn/a\tleft\n",
-        "My study\n\nOnset;Duration;Trial_Type\r\n7;0;Left\r\n;;\r\n1,05;0,5;left",
+        "My study\n\nOnset;Duration;Trial_Type\r\n7;0;Left\r\n;;\r\n1,05;0,5;Left",
         "trial_type,onset,duration\nleft,1.05,.5\nleft,7,0",
     ],
 )

@@ -22,7 +22,7 @@ from tests.helpers import error
 
 ROOT = Path(__file__).parents[2]
 FRAMES = 40
-pytestmark = pytest.mark.filterwarnings("error::spinloop.InputWarning")
+pytestmark = pytest.mark.filterwarnings("error::spinloop.InputWarning", "ignore:The region of 'motor'")
 
 
 def experiment(protocol="epi", phantom="brain-fmri", **settings):

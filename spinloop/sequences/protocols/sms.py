@@ -74,6 +74,7 @@ class Sms(Stack):
     def idle(self) -> dict[str, object]:
         return super().idle() | {
             "shift_fraction": "caipi" not in self.shift and f"shift is {self.shift}, without CAIPI",
+            "cycle": self.shift == "none" and "the bands are not shifted",
             "tilt": "vat" not in self.shift and f"shift is {self.shift}, without VAT",
         }
 

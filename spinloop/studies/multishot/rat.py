@@ -10,7 +10,7 @@ from spinloop.formats import Image, RawData
 from spinloop.kspace.record import KSpace
 from spinloop.kspace.trajectory import task_start
 from spinloop.phantoms import Activation, ContrastAgent, Events, Phantom, rat_head, rat_loop
-from spinloop.phantoms.activation import REGIONS, region_map
+from spinloop.phantoms.regions import REGIONS, region_map
 from spinloop.pipeline.catalogue import RAT_PHYSIOLOGY
 from spinloop.plots.images import show
 from spinloop.recon import reconstruct

@@ -1,0 +1,140 @@
+"""Regions of a subject: named ones, spheres and masks, in the scanner's frame or in MNI's."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+from nibabel.spatialimages import SpatialImage
+from numpy.typing import ArrayLike
+
+from spinloop.data.image import Image
+from spinloop.errors import InputError, InputWarning, unknown
+from spinloop.formats.nifti import read_nifti
+from spinloop.phantoms.mni import HEAD
+from spinloop.phantoms.objects import Living
+
+Frame = Literal["scanner", "mni"]
+_LARGEST = 1.0  # m. No bore is as wide.
+_FEWEST_GREYS = 32  # A mask of bytes with more levels is graded, and one with fewer is an atlas.
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=4)
+
+
+def checked_frame(space: str) -> Frame:
+    if (name := str(space).lower()) not in ("scanner", "mni"):
+        raise unknown("space", str(space), ("scanner", "mni"))
+    return "mni" if name == "mni" else "scanner"
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """A region with `centre` and `radius` in m. `space` is "scanner" or "mni"."""
+
+    centre: tuple[float, float, float]
+    radius: float
+    space: Frame = "scanner"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "space", checked_frame(self.space))
+        if np.shape(self.centre) != (3,) or not np.isfinite(self.centre).all() or not self.radius >= 0:
+            raise InputError(
+                f"A sphere needs a centre (x, y, z) and a radius, in m; not {self.centre} and {self.radius}."
+            )
+        if max(np.abs(self.centre).max(), self.radius if np.isfinite(self.radius) else 0) > _LARGEST:
+            _warn(
+                f"A sphere at {tuple(self.centre)} with a radius of {self.radius:g} looks like mm, and is taken as m. "
+                "For MNI coordinates in mm, use Sphere.from_mni, or centre_mni_mm in an experiment."
+            )
+
+    @classmethod
+    def from_mni(cls, centre_mm: ArrayLike, radius_mm: float) -> "Sphere":
+        """The sphere around the MNI coordinate `centre_mm` (x, y, z), as papers and atlases give it."""
+        return cls(tuple((np.asarray(centre_mm, float).ravel() * 1e-3).tolist()), radius_mm * 1e-3, "mni")
+
+
+REGIONS: dict[str, tuple[Sphere, ...]] = {
+    "visual-left": (Sphere.from_mni((-11, -90, 2), 15),),
+    "visual-right": (Sphere.from_mni((11, -90, 2), 15),),
+    "motor-left": (Sphere.from_mni((-38, -22, 54), 14),),
+    "motor-right": (Sphere.from_mni((38, -22, 54), 14),),
+}
+"""Spheres around the calcarine sulcus and the hand area."""
+REGIONS |= {name: REGIONS[f"{name}-left"] + REGIONS[f"{name}-right"] for name in ("visual", "motor")}
+REGIONS["barrel"] = (Sphere((-0.0046, 0.003, 0.0), 0.0012),)  # The whisker field of the rat's left cortex.
+
+Region: TypeAlias = str | os.PathLike[str] | Sphere | Image | SpatialImage | np.ndarray
+
+
+def _fractions(mask: np.ndarray) -> np.ndarray:
+    """From 0 to 1. A mask of 0 and one other value is binary, and one of bytes runs up to 255."""
+    if mask.dtype.kind not in "biuf":
+        raise InputError(f"A mask holds real numbers, not {mask.dtype}.")
+    values = np.nan_to_num(mask.astype(np.float32), posinf=np.inf, neginf=-np.inf)
+    low, high = float(values.min()), float(values.max())
+    if low >= -1e-3 and high <= 1 + 1e-3:
+        return np.clip(values, 0, 1)
+    levels = np.unique(values[values != 0])
+    graded = high == 255 and len(levels) > _FEWEST_GREYS and not np.any(levels % 1)
+    if low < 0 or not np.isfinite(high) or not (len(levels) == 1 or graded):
+        raise InputError(
+            f"A mask holds values from 0 to 1, or 0 and one other; this has {len(levels)} from {low:g} to {high:g}. "
+            "Choose one label of an atlas, threshold a map, or divide percent by 100."
+        )
+    return values / high
+
+
+def _positions(subject: Living, space: Frame, named: bool = False) -> np.ndarray:
+    if space == "scanner":
+        return subject.positions()
+    if subject.to_mni is None and not named:
+        _warn(
+            "A region is in MNI space, and the phantom's place there is not known. It is taken to lie as the built-in "
+            'head does. If its own maps are in MNI space, give its file the key space = "mni".'
+        )
+    return (subject.to_mni or HEAD)(subject.positions())
+
+
+def _frame_of(mask: Image, space: Frame | None) -> Frame:
+    if mask.space != "unstated":
+        if space not in (None, mask.space):
+            _warn(f"space has no effect, since the mask's header says that it is in {mask.space} space.")
+        return mask.space
+    if space is None:
+        _warn(
+            "The mask's header does not say whether it is in MNI space or in the scanner's, which lie 2 cm apart. "
+            'It is taken as the scanner\'s. Set space to "mni" or "scanner".'
+        )
+    return space or "scanner"
+
+
+def region_map(region: Region, subject: Living, space: Frame | None = None) -> np.ndarray:
+    """How far each voxel or spin of `subject` belongs to `region`, from 0 to 1.
+
+    `space` is that of a sphere, or of a mask whose header leaves it open.
+    """
+    if isinstance(region, os.PathLike | SpatialImage) or (isinstance(region, str) and ".nii" in region):
+        region = read_nifti(region)
+    if isinstance(region, Image):
+        return Image(_fractions(region.data), region.affine).at(_positions(subject, _frame_of(region, space)))
+    spheres: tuple[Sphere, ...]
+    if isinstance(region, Sphere):
+        places, spheres = _positions(subject, "mni" if space == "mni" else region.space), (region,)
+    elif space is not None:
+        _warn("space has no effect, since the region is neither a sphere nor a mask with an affine.")
+        return region_map(region, subject)
+    elif isinstance(region, str):
+        if region not in REGIONS:
+            raise unknown("region", region, REGIONS)
+        places, spheres = _positions(subject, REGIONS[region][0].space, named=True), REGIONS[region]
+    else:
+        mask, shape = np.asarray(region), subject.positions().shape[:-1]
+        if mask.shape not in (shape, (*shape, 1)):
+            raise InputError(f"The mask has the shape {mask.shape}, and the subject {shape}.")
+        return _fractions(mask.reshape(shape))
+    # The slack keeps voxels that lie exactly on the surface inside, whatever the rounding.
+    within = [np.sum((places - own.centre) ** 2, axis=-1) <= own.radius**2 * (1 + 1e-9) for own in spheres]
+    return np.any(within, axis=0).astype(np.float32)
