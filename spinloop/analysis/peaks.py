@@ -1,6 +1,7 @@
 """The peaks of a pulse or breathing trace that may drift, clip, change in height or drop out."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
 from spinloop.analysis.arguments import numbers
@@ -13,7 +14,7 @@ RATES = {"cardiac": (0.5, 12.0), "respiratory": (0.07, 4.0)}
 _NEARLY_AS_HIGH = 0.7  # Of the autocorrelation's highest peak. Later peaks are multiples of the period.
 _FAINTEST_RHYTHM = 0.1  # The autocorrelation at one period.
 _APART = {"cardiac": 0.55}  # Periods between peaks, which keeps out the dicrotic wave. Breaths vary more: _NEAREST.
-_NEAREST = 0.4
+_NEAREST = 0.25
 _PROMINENT = 0.3  # Of the usual peak nearby.
 _FLAT = 0.03  # Of the usual peak of the whole trace.
 
@@ -73,7 +74,7 @@ def find_cycles(trace: Trace, name: str) -> np.ndarray:
     peaks, found = signal.find_peaks(smooth, distance=distance, prominence=0, wlen=max(int(3 * period), 3))
     if len(peaks) >= 2:
         height = found["prominences"]
-        usual = ndimage.percentile_filter(height, 60, 7, mode="mirror")
+        usual = np.percentile(sliding_window_view(np.pad(height, 3, "reflect"), 7), 60, axis=1, method="higher")
         peaks = peaks[(height > _PROMINENT * usual) & (height > _FLAT * np.percentile(height, 90))]
     if len(peaks) < 2:
         raise InputError(f"The {name} trace has fewer than two peaks. Record for longer, or leave it out.")
