@@ -8,7 +8,7 @@ from spinloop import InputError, reconstruct, simulate
 from spinloop.formats import read_raw, write_mrd
 from spinloop.formats.pulseq import as_timeline
 from spinloop.phantoms import Spins, head8
-from spinloop.simulator.pathway import epoch
+from spinloop.simulator.pathway.graph import epoch
 from tests.foreign_sequences import ALL, CENTRE, EVEN, SYSTEM, Builder, N, epi, smooth
 from tests.helpers import error, random_phantom
 

@@ -25,8 +25,8 @@ from spinloop.simulator import EddyCurrent, Imperfections, scan
 from spinloop.simulator.matter import Matter
 from spinloop.simulator.noise import TYPICAL_NOISE
 from spinloop.simulator.numerics import gaussian
-from spinloop.simulator.pathway import epoch
 from spinloop.simulator.pathway.engine import PathwayEngine
+from spinloop.simulator.pathway.graph import epoch
 from spinloop.simulator.schedule import Schedule
 from tests import sequences_for_tests as seqs
 from tests.helpers import error, random_phantom

@@ -11,7 +11,9 @@ from spinloop.formats import read_seq
 from spinloop.formats.pulseq import as_timeline
 from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Physiology, head, head8
-from spinloop.simulator.pathway import classes, encoding, epoch, lines, slab
+from spinloop.simulator.pathway.encoding import lines, routes
+from spinloop.simulator.pathway.graph import epoch
+from spinloop.simulator.pathway.magnetisation import classes, slab
 from tests import sequences_for_tests as seqs
 from tests.helpers import error, needs_data, public_files, random_coils, random_phantom
 from tests.sequences_for_tests import adc, hard, sequence, trap, wait
@@ -72,7 +74,7 @@ def test_slabs_in_other_directions(directions):
     assert error(simulate(seq, phantom).samples, bloch(seq, phantom, None, (5, 20, 16))) < TOLERANCE
 
 
-@pytest.mark.parametrize("route", [encoding.by_lines, encoding.by_nufft])
+@pytest.mark.parametrize("route", [routes.by_lines, routes.by_nufft])
 def test_each_route_agrees_with_a_direct_sum(route):
     rng = np.random.default_rng(3)
     size = np.array([0.002, 0.003, 0.004])
@@ -87,10 +89,10 @@ def test_each_route_agrees_with_a_direct_sum(route):
     mix, path = np.array([[1, 0], [0.5, 1j], [1, 1]], np.complex64), np.array([0, 1, 1])
     waves = np.exp(-2j * np.pi * courses[..., :4] @ features[:4] - courses[..., 4:] @ features[4:])
     expected = np.einsum("rv,vc,rsv->rcs", mix @ images, coils, waves[path])
-    points = encoding.Points.of(features, 4, size, coils, np.arange(650))
-    job = encoding.Job(images, courses, path, mix, np.array([0, 20, 40, 60]))
-    assert error(encoding.encode(points, job, 1e-4, encoding.direct), expected) < 1e-5
-    assert error(encoding.encode(points, job, 1e-4, route), expected) < 2e-4
+    points = routes.Points.of(features, 4, size, coils, np.arange(650))
+    job = routes.Job(images, courses, path, mix, np.array([0, 20, 40, 60]))
+    assert error(routes.encode(points, job, 1e-4, routes.direct), expected) < 1e-5
+    assert error(routes.encode(points, job, 1e-4, route), expected) < 2e-4
 
 
 def test_too_many_pathways_give_a_warning(monkeypatch):
@@ -142,9 +144,9 @@ def test_partitions_encoded_as_a_stack_agree_with_each_alone(monkeypatch):
     phantom, stacked = random_phantom((40, 6, 3), 0.005).with_effects(Physiology()), []
     original = lines._Columns._stacked
     monkeypatch.setattr(lines._Columns, "_stacked", lambda *arguments: stacked.append(original(*arguments)))
-    monkeypatch.setattr(encoding, "_costs", lambda *_: {encoding.by_lines: 0})
+    monkeypatch.setattr(routes, "_costs", lambda *_: {routes.by_lines: 0})
     together = simulate(timeline, phantom, head8()).samples
-    monkeypatch.setattr(encoding, "_costs", lambda *_: {encoding.direct: 0})
+    monkeypatch.setattr(routes, "_costs", lambda *_: {routes.direct: 0})
     assert stacked
     assert error(together, simulate(timeline, phantom, head8()).samples) < 0.3 * TOLERANCE  # The encoder's share.
 

@@ -11,13 +11,13 @@ from spinloop.errors import AccuracyWarning
 from spinloop.parallel import spans, thread_map, threads
 from spinloop.phantoms.coils import Coils
 from spinloop.simulator.matter import Exponent, Matter
-from spinloop.simulator.pathway import epoch
-from spinloop.simulator.pathway.families import Family
-from spinloop.simulator.pathway.plan import Plan
-from spinloop.simulator.pathway.points import Points
-from spinloop.simulator.pathway.repetition import Repeats, by_work
-from spinloop.simulator.pathway.signals import FamilySignal
-from spinloop.simulator.pathway.terms import smallest
+from spinloop.simulator.pathway.encoding.points import Points
+from spinloop.simulator.pathway.encoding.repetition import Repeats, by_work
+from spinloop.simulator.pathway.encoding.signals import FamilySignal
+from spinloop.simulator.pathway.graph import epoch
+from spinloop.simulator.pathway.graph.terms import smallest
+from spinloop.simulator.pathway.magnetisation.families import Family
+from spinloop.simulator.pathway.magnetisation.plan import Plan
 from spinloop.simulator.pulses import Z
 from spinloop.simulator.schedule import Schedule
 

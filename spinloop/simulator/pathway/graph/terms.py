@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from spinloop.simulator.numerics import FAST
-from spinloop.simulator.pathway.graph import Graph, pruned
+from spinloop.simulator.pathway.graph.structure import Graph, pruned
 
 
 @dataclass(frozen=True, eq=False)

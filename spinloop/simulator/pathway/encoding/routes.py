@@ -14,8 +14,8 @@ from numba import njit
 
 from spinloop.parallel import FFT_PLANNING, free_threads, spans, thread_map
 from spinloop.simulator.numerics import FAST, groups, phasors
-from spinloop.simulator.pathway.lines import ALIKE, by_lines, readout_axis
-from spinloop.simulator.pathway.points import Job, Points
+from spinloop.simulator.pathway.encoding.lines import ALIKE, by_lines, readout_axis
+from spinloop.simulator.pathway.encoding.points import Job, Points
 
 Route = Callable[[Points, Job, float], np.ndarray]
 

@@ -7,12 +7,20 @@ import numpy as np
 
 from spinloop.parallel import thread_map
 from spinloop.simulator.matter import Exponent
-from spinloop.simulator.pathway import epoch
-from spinloop.simulator.pathway.classes import Coordinates
-from spinloop.simulator.pathway.families import Family, Piece, join, pieces, readout_labels, separate, shares
-from spinloop.simulator.pathway.selection import Selection, sweeps
-from spinloop.simulator.pathway.slab import Setting, Slab
-from spinloop.simulator.pathway.terms import smallest
+from spinloop.simulator.pathway.graph import epoch
+from spinloop.simulator.pathway.graph.terms import smallest
+from spinloop.simulator.pathway.magnetisation.classes import Coordinates
+from spinloop.simulator.pathway.magnetisation.families import (
+    Family,
+    Piece,
+    join,
+    pieces,
+    readout_labels,
+    separate,
+    shares,
+)
+from spinloop.simulator.pathway.magnetisation.selection import Selection, sweeps
+from spinloop.simulator.pathway.magnetisation.slab import Setting, Slab
 
 # Shares of the tolerance, besides those that each slab spends.
 _SILENT_SLABS, _SLAB_RANK, _FAINT, _FAMILY_RANK, _EXPANSIONS = 0.15, 0.1, 0.2, 0.2, 0.15

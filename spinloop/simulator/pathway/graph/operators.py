@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from spinloop.simulator.numerics import BARE, FAST, decay, stir, turn
-from spinloop.simulator.pathway.graph import UNITS, Program
+from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, R1, R2
 
 W = 32

@@ -8,12 +8,12 @@ import numpy as np
 
 from spinloop.parallel import spans
 from spinloop.simulator.numerics import distinct, fingerprints, groups
-from spinloop.simulator.pathway.encoding import encode
-from spinloop.simulator.pathway.families import Family, shares
-from spinloop.simulator.pathway.points import Job, Points
-from spinloop.simulator.pathway.slab import Setting
-from spinloop.simulator.pathway.states import PowerSeries
-from spinloop.simulator.pathway.terms import smallest
+from spinloop.simulator.pathway.encoding.points import Job, Points
+from spinloop.simulator.pathway.encoding.routes import encode
+from spinloop.simulator.pathway.encoding.series import PowerSeries
+from spinloop.simulator.pathway.graph.terms import smallest
+from spinloop.simulator.pathway.magnetisation.families import Family, shares
+from spinloop.simulator.pathway.magnetisation.slab import Setting
 
 _COURSE_BYTES = 2**26
 _SIGNAL_BYTES = 2**28

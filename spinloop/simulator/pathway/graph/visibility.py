@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from spinloop.simulator.numerics import BARE, FAST, decay
-from spinloop.simulator.pathway.graph import UNITS
+from spinloop.simulator.pathway.graph.structure import UNITS
 
 
 @njit(inline="always", **FAST)

@@ -8,7 +8,7 @@ from numba import njit
 
 from spinloop.parallel import free_threads, spans, thread_map
 from spinloop.simulator.numerics import FAST, groups, phasors, skeleton
-from spinloop.simulator.pathway.points import Job, Points
+from spinloop.simulator.pathway.encoding.points import Job, Points
 
 ALIKE = 0.03
 """Lines whose courses differ by less than these cycles, apart from k along the readout, share one expansion."""

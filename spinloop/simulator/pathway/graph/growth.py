@@ -6,8 +6,7 @@ import numpy as np
 from numba import njit
 
 from spinloop.simulator.numerics import BARE, decay, stir
-from spinloop.simulator.pathway.graph import UNITS, Graph, Program
-from spinloop.simulator.pathway.lanes import (
+from spinloop.simulator.pathway.graph.operators import (
     BUCKETS,
     W,
     add,
@@ -20,7 +19,8 @@ from spinloop.simulator.pathway.lanes import (
     relax_fully,
     workspace,
 )
-from spinloop.simulator.pathway.visibility import visibility
+from spinloop.simulator.pathway.graph.structure import UNITS, Graph, Program
+from spinloop.simulator.pathway.graph.visibility import visibility
 
 
 @njit(**BARE)

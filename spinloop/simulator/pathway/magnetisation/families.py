@@ -10,10 +10,10 @@ import numpy as np
 
 from spinloop.parallel import thread_map
 from spinloop.simulator.numerics import distinct, fingerprints, groups, skeleton
-from spinloop.simulator.pathway.classes import Classes
-from spinloop.simulator.pathway.graph import UNITS
-from spinloop.simulator.pathway.slab import Setting
-from spinloop.simulator.pathway.terms import Terms, smallest
+from spinloop.simulator.pathway.graph.structure import UNITS
+from spinloop.simulator.pathway.graph.terms import Terms, smallest
+from spinloop.simulator.pathway.magnetisation.classes import Classes
+from spinloop.simulator.pathway.magnetisation.slab import Setting
 
 _NARROW = 0.4  # Of a family's entries.
 _LARGE = 20_000  # Entries.

@@ -9,15 +9,15 @@ from numba import njit
 from spinloop.parallel import spans, thread_map
 from spinloop.simulator.matter import Exponent
 from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups
-from spinloop.simulator.pathway.classes import MARGIN, WIDEST, Classes, Coordinates
-from spinloop.simulator.pathway.epoch import Epoch, Pilot
-from spinloop.simulator.pathway.evolution import evolve, integrate, reach
-from spinloop.simulator.pathway.graph import UNITS, Graph, pruned, tiled
-from spinloop.simulator.pathway.growth import grow
-from spinloop.simulator.pathway.lanes import BUCKETS, W
-from spinloop.simulator.pathway.selection import Selection, Sweep, voxel_points, voxel_weights
-from spinloop.simulator.pathway.terms import Terms, evened, expand, reading, smallest
-from spinloop.simulator.pathway.visibility import visibilities
+from spinloop.simulator.pathway.graph.epoch import Epoch, Pilot
+from spinloop.simulator.pathway.graph.evolution import evolve, integrate, reach
+from spinloop.simulator.pathway.graph.growth import grow
+from spinloop.simulator.pathway.graph.operators import BUCKETS, W
+from spinloop.simulator.pathway.graph.structure import UNITS, Graph, pruned, tiled
+from spinloop.simulator.pathway.graph.terms import Terms, evened, expand, reading, smallest
+from spinloop.simulator.pathway.graph.visibility import visibilities
+from spinloop.simulator.pathway.magnetisation.classes import MARGIN, WIDEST, Classes, Coordinates
+from spinloop.simulator.pathway.magnetisation.selection import Selection, Sweep, voxel_points, voxel_weights
 from spinloop.simulator.pulses import DIFFUSION, OFF_RESONANCE, R1, R2, Z
 from spinloop.simulator.schedule import diffusion_weight
 

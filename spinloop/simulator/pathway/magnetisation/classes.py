@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from spinloop.parallel import spans, thread_map
 from spinloop.simulator.matter import Matter
 from spinloop.simulator.numerics import distinct, fingerprints
-from spinloop.simulator.pathway.interpolation import Axis, SparseGrid
+from spinloop.simulator.pathway.magnetisation.interpolation import Axis, SparseGrid
 from spinloop.simulator.pulses import OFF_RESONANCE, R1, R2, Z
 
 MARGIN = 3

@@ -10,7 +10,7 @@ import numpy as np
 
 from spinloop.simulator.matter import Exponent
 from spinloop.simulator.numerics import fingerprints, groups
-from spinloop.simulator.pathway.graph import UNITS, Program
+from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pulses import R1, R2
 
 _SHORTEST = 8192  # Pulses.

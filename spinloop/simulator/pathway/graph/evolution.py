@@ -6,8 +6,7 @@ import numpy as np
 from numba import njit
 
 from spinloop.simulator.numerics import BARE, FAST, stir
-from spinloop.simulator.pathway.graph import Graph, Program
-from spinloop.simulator.pathway.lanes import (
+from spinloop.simulator.pathway.graph.operators import (
     W,
     add,
     add_to_sketch,
@@ -19,6 +18,7 @@ from spinloop.simulator.pathway.lanes import (
     relax_fully,
     workspace,
 )
+from spinloop.simulator.pathway.graph.structure import Graph, Program
 
 
 def evolve(

@@ -10,8 +10,8 @@ from numba import njit
 
 from spinloop.parallel import spans, thread_map, threads, track
 from spinloop.simulator.numerics import FAST, distinct
-from spinloop.simulator.pathway.families import readout_labels
-from spinloop.simulator.pathway.signals import FamilySignal
+from spinloop.simulator.pathway.encoding.signals import FamilySignal
+from spinloop.simulator.pathway.magnetisation.families import readout_labels
 
 R = TypeVar("R")
 

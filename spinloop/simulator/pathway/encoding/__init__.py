@@ -1,0 +1,1 @@
+"""The second half of the engine: from maps of the magnetisation to samples."""
