@@ -17,7 +17,7 @@ from spinloop.errors import InputError, unknown
 from spinloop.parallel import serial, spans, thread_map
 
 _UNKNOWN = 1e4  # The variance of the first state, in units of the white noise.
-_LANES = 64
+_BLOCK = 64
 
 
 @serial()
@@ -62,7 +62,7 @@ def _add(into: np.ndarray, factor: float, values: np.ndarray) -> None:
 def _smooth(
     y: np.ndarray, turns: np.ndarray, gains: np.ndarray, variances: np.ndarray, shared: np.ndarray
 ) -> np.ndarray:
-    """The rhythms in `y` (frame, lane), which is overwritten by the innovations.
+    """The rhythms in `y` (frame, series), which is overwritten by the innovations.
 
     The backward pass is Bryson and Frazier's form of the Rauch-Tung-Striebel smoother, which stores no states.
     """
@@ -140,5 +140,5 @@ def drifter(
         own = np.nan_to_num(own - own.mean(axis=0), posinf=0, neginf=0)
         out[part] -= _smooth(own.view(float), turns, *gains).view(own.dtype).T
 
-    thread_map(clean, spans(len(out), _LANES))
+    thread_map(clean, spans(len(out), _BLOCK))
     return out.reshape(data.shape)

@@ -25,11 +25,11 @@ class Moments:
         decay_rate: float,
     ) -> None:
         first = np.cumsum([0] + [len(event.times) for event in events])
-        knots = np.zeros((3, first[-1]))
+        corners = np.zeros((3, first[-1]))
         if events:
-            knots[0] = np.concatenate([event.times for event in events])
-            knots[1] = np.concatenate([event.values for event in events])
-        self._tables = (starts, index, rotation, rotations, first, knots, float(decay_rate))
+            corners[0] = np.concatenate([event.times for event in events])
+            corners[1] = np.concatenate([event.values for event in events])
+        self._tables = (starts, index, rotation, rotations, first, corners, float(decay_rate))
         self._at_start = _accumulate(*self._tables)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
@@ -50,19 +50,19 @@ def _advance(held: float, value: float, slope: float, span: float, rate: float) 
 
 
 @njit(cache=True, inline="always")
-def _of_event(knots: np.ndarray, low: int, high: int, time: float, rate: float) -> float:
-    if time <= knots[0, low]:
+def _of_event(corners: np.ndarray, low: int, high: int, time: float, rate: float) -> float:
+    if time <= corners[0, low]:
         return 0.0
-    if time >= knots[0, high]:
-        return _advance(knots[2, high], 0.0, 0.0, time - knots[0, high], rate)
+    if time >= corners[0, high]:
+        return _advance(corners[2, high], 0.0, 0.0, time - corners[0, high], rate)
     while high - low > 1:
         middle = (low + high) // 2
-        if knots[0, middle] <= time:
+        if corners[0, middle] <= time:
             low = middle
         else:
             high = middle
-    slope = (knots[1, high] - knots[1, low]) / (knots[0, high] - knots[0, low])
-    return _advance(knots[2, low], knots[1, low], slope, time - knots[0, low], rate)
+    slope = (corners[1, high] - corners[1, low]) / (corners[0, high] - corners[0, low])
+    return _advance(corners[2, low], corners[1, low], slope, time - corners[0, low], rate)
 
 
 @njit(cache=True, inline="always")
@@ -73,7 +73,7 @@ def _in_block(
     turn: int,
     rotations: np.ndarray,
     first: np.ndarray,
-    knots: np.ndarray,
+    corners: np.ndarray,
     time: float,
     rate: float,
 ) -> None:
@@ -82,7 +82,7 @@ def _in_block(
     for channel in range(3):
         event = events[channel]
         if event >= 0:
-            value = _of_event(knots, first[event], first[event + 1] - 1, time, rate)
+            value = _of_event(corners, first[event], first[event + 1] - 1, time, rate)
             if turn < 0:
                 out[channel] += value
             else:
@@ -97,20 +97,20 @@ def _accumulate(
     rotation: np.ndarray,
     rotations: np.ndarray,
     first: np.ndarray,
-    knots: np.ndarray,
+    corners: np.ndarray,
     rate: float,
 ) -> np.ndarray:
-    """Fill `knots[2]` with each event's own integral, and return the integral at the start of each block."""
+    """Fill `corners[2]` with each event's own integral, and return the integral at the start of each block."""
     for event in range(len(first) - 1):
         for i in range(first[event], first[event + 1] - 1):
-            span = knots[0, i + 1] - knots[0, i]
-            slope = (knots[1, i + 1] - knots[1, i]) / span if span > 0 else 0.0
-            knots[2, i + 1] = _advance(knots[2, i], knots[1, i], slope, span, rate)
+            span = corners[0, i + 1] - corners[0, i]
+            slope = (corners[1, i + 1] - corners[1, i]) / span if span > 0 else 0.0
+            corners[2, i + 1] = _advance(corners[2, i], corners[1, i], slope, span, rate)
     held = np.zeros((len(starts), 3))
     for b in range(len(starts) - 1):
         # Without decay each event counts whole, whatever the rounding of late start times.
         span = starts[b + 1] - starts[b] + (1.0 if rate == 0 else 0.0)
-        _in_block(held[b + 1], held[b], index[b], rotation[b], rotations, first, knots, span, rate)
+        _in_block(held[b + 1], held[b], index[b], rotation[b], rotations, first, corners, span, rate)
     return held
 
 
@@ -123,7 +123,7 @@ def _evaluate(
     rotation: np.ndarray,
     rotations: np.ndarray,
     first: np.ndarray,
-    knots: np.ndarray,
+    corners: np.ndarray,
     rate: float,
 ) -> np.ndarray:
     out = np.empty((len(times), 3))
@@ -131,5 +131,5 @@ def _evaluate(
     for i, time in enumerate(times):
         if not starts[b] <= time < starts[b + 1]:
             b = min(max(int(np.searchsorted(starts, time, side="right")) - 1, 0), len(starts) - 2)
-        _in_block(out[i], held[b], index[b], rotation[b], rotations, first, knots, time - starts[b], rate)
+        _in_block(out[i], held[b], index[b], rotation[b], rotations, first, corners, time - starts[b], rate)
     return out

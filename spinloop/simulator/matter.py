@@ -106,9 +106,9 @@ class Exponent:
     def __init__(self, matter: Matter, schedule: Schedule) -> None:
         self.matter, self.schedule, self.phases = matter, schedule, matter.phases
         means = [schedule.course_means(change.course) for change in matter.changes]
-        self.interval_states = np.array([m[0] for m in means]).reshape(len(means), len(schedule.centre)).T
-        self.readout_states = np.array([m[1] for m in means]).reshape(len(means), len(schedule.readout_kind)).T
-        self.state_rows = np.array([5 + i if i < matter.fields else 8 + i for i in range(len(matter.changes))], int)
+        self.interval_levels = np.array([m[0] for m in means]).reshape(len(means), len(schedule.centre)).T
+        self.readout_levels = np.array([m[1] for m in means]).reshape(len(means), len(schedule.readout_kind)).T
+        self.change_rows = np.array([5 + i if i < matter.fields else 8 + i for i in range(len(matter.changes))], int)
         self.size = 8 + len(matter.changes)
 
     def features(self, entries: np.ndarray, spins: np.ndarray | None = None) -> np.ndarray:
@@ -119,11 +119,11 @@ class Exponent:
         turning = [spins[: OFF_RESONANCE + 1], odd_even, spins[FIELDS : FIELDS + matter.fields]]
         return np.vstack([*turning, spins[R2], matter.r2_prime[entries], spins[DIFFUSION], matter.losses[:, entries]])
 
-    def courses(self, readouts: list[Readout], k: np.ndarray, tau: float, states: np.ndarray) -> np.ndarray:
+    def courses(self, readouts: list[Readout], k: np.ndarray, tau: float, levels: np.ndarray) -> np.ndarray:
         """(pathway, sample, feature) in readouts of equal timing.
 
         At the centre of the pulse before its readout, each pathway has its row of `k` and has dephased for
-        `tau` s. `states` (pathway, change) holds the value of each time course.
+        `tau` s. `levels` (pathway, change) holds the value of each time course.
         """
         first, phases = readouts[0], self.phases
         out = np.zeros((len(readouts), len(first.t), self.size))
@@ -136,6 +136,6 @@ class Exponent:
             spread = np.array([readout.spread for readout in readouts])
             out[..., phases + 2] = diffusion_weight(k[:, None], first.t, spread)
         along = {"off_resonance": first.t, "r2_prime": np.abs(tau + first.t), "gain": -np.ones(len(first.t))}
-        for row, change, state in zip(self.state_rows, self.matter.changes, states.T, strict=True):
-            out[..., row] = state[:, None] * along[change.quantity]
+        for row, change, level in zip(self.change_rows, self.matter.changes, levels.T, strict=True):
+            out[..., row] = level[:, None] * along[change.quantity]
         return out

@@ -18,7 +18,7 @@ from spinloop.simulator.numerics import FAST, cos_sinc, turn
 X, Y, Z, OFF_RESONANCE, B1, R1, R2, DIFFUSION, FIELDS = range(9)
 """The rows of a table of spins. From `FIELDS` on, each holds the map of one changing field."""
 
-_LANES = 64
+_BLOCK = 64
 _MAX_CYCLES = 0.45  # Per step; the series for the rotation holds up to half a turn.
 # Relaxation is applied between stretches of rotation that are this short, which errs by under 1e-5.
 _STRETCH_TIME, _STRETCH_FLIP = 1e-4, 0.05
@@ -110,7 +110,7 @@ def _relaxed(x: float) -> float:
 def _solve(
     spins: np.ndarray, steps: np.ndarray, borders: np.ndarray, before: np.ndarray, after: np.ndarray
 ) -> np.ndarray:
-    n = _LANES
+    n = _BLOCK
     count = spins.shape[1]
     out = np.empty((12, count))
     # Flat arrays with fixed strides let the compiler see that rows do not overlap.

@@ -96,7 +96,7 @@ def test_each_route_agrees_with_a_direct_sum(route):
 
 
 def test_too_many_pathways_give_a_warning(monkeypatch):
-    monkeypatch.setattr(slab, "_MOST_SLOTS", 48)
+    monkeypatch.setattr(slab, "_MOST_STATES", 48)
     areas = np.random.default_rng(0).uniform(5, 60, 14)
     seq = sequence(*[block for area in areas for block in (hard(70), trap("x", area), adc(2))])
     with pytest.warns(AccuracyWarning, match="more pathways matter"):

@@ -17,11 +17,11 @@ def time_segments(field: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.
     wanted, count = np.exp(-2j * np.pi * np.outer(hertz, grid)), int(cycles)
     while True:
         count += 1
-        knots = np.linspace(times.min(), times.max(), count) if count > 1 else grid[[_TIMES // 2]]
-        basis = np.exp(-2j * np.pi * np.outer(hertz, knots))
+        centres = np.linspace(times.min(), times.max(), count) if count > 1 else grid[[_TIMES // 2]]
+        basis = np.exp(-2j * np.pi * np.outer(hertz, centres))
         fit = np.linalg.pinv(basis, rcond=1e-6)
         if np.abs(basis @ (fit @ wanted[:, ::31]) - wanted[:, ::31]).max() < _ERROR / 2:
             break
     weights = np.array([np.interp(times, grid, own) for own in fit @ wanted]) * np.exp(-2j * np.pi * middle * times)
-    phases = np.exp(-2j * np.pi * np.multiply.outer(knots, field - middle))
+    phases = np.exp(-2j * np.pi * np.multiply.outer(centres, field - middle))
     return weights.astype(np.complex64), phases.astype(np.complex64)

@@ -83,9 +83,9 @@ class BlochEngine:
             )
         # A change of R2′ widens the line, which for one isochromat is a change of its field.
         self.widening = [i for i, change in enumerate(matter.changes) if change.quantity == "r2_prime"]
-        states = self.exponent.interval_states[:, self.widening]
+        levels = self.exponent.interval_levels[:, self.widening]
         maps = matter.losses[: len(self.widening)]
-        lowest = np.minimum(states.min(axis=0)[:, None] * maps, states.max(axis=0)[:, None] * maps).sum(axis=0)
+        lowest = np.minimum(levels.min(axis=0)[:, None] * maps, levels.max(axis=0)[:, None] * maps).sum(axis=0)
         if np.any(matter.r2_prime + lowest < -1e-9):
             raise InputError("The activation makes R2′ negative, which spins cannot show. Shorten t2_prime.")
         self.rules = [(x / 2, w / 2) for x, w in map(np.polynomial.legendre.leggauss, self.counts[:3])]
@@ -152,8 +152,8 @@ class _Block:
         cycles, gap = np.zeros(spins.shape[1]), 0.0
         if last >= 0:
             shift, interval, gap = schedule.shift[last], schedule.interval[last], schedule.gap[last]
-            states = self.engine.exponent.interval_states[last, : len(spins) - FIELDS]
-            cycles = shift @ spins[: Z + 1] + interval * (spins[OFF_RESONANCE] + states @ spins[FIELDS:])
+            levels = self.engine.exponent.interval_levels[last, : len(spins) - FIELDS]
+            cycles = shift @ spins[: Z + 1] + interval * (spins[OFF_RESONANCE] + levels @ spins[FIELDS:])
             if schedule.diffusion:
                 cycles += self._walk(shift, interval, schedule.spread[last])
         self.pulse += 1
@@ -187,7 +187,7 @@ class _Block:
         features[4] = exponent.features(entry)[4]  # Like the coils, the odd/even error is constant in a voxel.
         features[phases + 1] = 0
         # The changes of R2′ turn the spins here, so their rows move among those that turn.
-        moved = exponent.state_rows[engine.widening]
+        moved = exponent.change_rows[engine.widening]
         features[moved] = spins[FIELDS + engine.matter.fields :]
         order = np.concatenate([np.arange(phases), moved, np.setdiff1d(np.arange(phases, exponent.size), moved)])
         features = features[order]
@@ -196,7 +196,7 @@ class _Block:
             while self.pulse < schedule.readout_pulse[number]:
                 self._play_next_pulse()
             readout = schedule.readouts[schedule.readout_kind[number]]
-            courses = exponent.courses([readout], np.zeros((1, 3)), 0.0, exponent.readout_states[[number]])[0]
+            courses = exponent.courses([readout], np.zeros((1, 3)), 0.0, exponent.readout_levels[[number]])[0]
             if readout.spread is not None:
                 # The mean over all further walks, from where each spin was at the pulse.
                 features[: Z + 1] = spins[: Z + 1] + self.walked

@@ -40,12 +40,12 @@ def by_lines(points: Points, job: Job, error: float) -> np.ndarray:
         # Each task is one line of one row.
         line_of = (job.path * len(numbers) + np.arange(len(numbers))[:, None]).ravel()
         for shapes, tasks in zip(groups(kind), groups(kind[shape[line_of]]), strict=True):
-            knots, weights = points.expansion(rest[shapes].reshape(-1, rest.shape[2]), error)
-            weights = weights.reshape(len(knots), len(shapes), -1)
-            most = _WORK_BYTES // (8 * len(columns.places) * len(knots) * coils)
+            segments, weights = points.expansion(rest[shapes].reshape(-1, rest.shape[2]), error)
+            weights = weights.reshape(len(segments), len(shapes), -1)
+            most = _WORK_BYTES // (8 * len(columns.places) * len(segments) * coils)
             for part in spans(len(tasks), most // len(job.path) * len(job.path) or most):
                 line, row = np.divmod(tasks[part], len(job.path))
-                sums = columns.sums(knots, middle, line_of[tasks[part]], row, error)
+                sums = columns.sums(segments, middle, line_of[tasks[part]], row, error)
                 which = np.searchsorted(shapes, shape[line_of[tasks[part]]])
                 signal = _transformed(sums, columns.places, along[shapes], weights, which)
                 for task, (own, start) in enumerate(zip(row.tolist(), samples[line, 0].tolist(), strict=True)):
@@ -56,7 +56,7 @@ def by_lines(points: Points, job: Job, error: float) -> np.ndarray:
 def _transformed(
     sums: np.ndarray, places: np.ndarray, along: np.ndarray, weights: np.ndarray, shape: np.ndarray
 ) -> np.ndarray:
-    """(task, coil, sample) from the `sums` (column, knot, task, coil), by the k `along` each task's `shape`."""
+    """(task, coil, sample) from the `sums` (column, segment, task, coil), by the k `along` each task's `shape`."""
     out = np.empty((*sums.shape[2:], along.shape[1]), np.complex64)
 
     def fill(tasks: np.ndarray) -> None:
@@ -92,10 +92,10 @@ class _Columns:
         self.places = points.features[axis, [own[0] for own in self.members]]
 
     def sums(
-        self, knots: np.ndarray, middle: np.ndarray, line: np.ndarray, row: np.ndarray, error: float
+        self, segments: np.ndarray, middle: np.ndarray, line: np.ndarray, row: np.ndarray, error: float
     ) -> np.ndarray:
-        """(column, knot, task, coil): the sum over each column at the `middle` of a task's `line`."""
-        sums = np.empty((len(self.members), len(knots), len(row), self.points.coils.shape[1]), np.complex64)
+        """(column, segment, task, coil): the sum over each column at the `middle` of a task's `line`."""
+        sums = np.empty((len(self.members), len(segments), len(row), self.points.coils.shape[1]), np.complex64)
         rows, row = np.unique(row, return_inverse=True)
         stack = None
         if len(rows) >= _FEWEST_STACKED and not len(row) % len(rows) and np.all(row == np.arange(len(row)) % len(rows)):
@@ -106,25 +106,31 @@ class _Columns:
         def fill(part: slice) -> None:
             for own, out in zip(self.members[part], sums[part], strict=True):
                 if stack:
-                    self._stacked(stack, own, knots, out)
+                    self._stacked(stack, own, segments, out)
                     continue
                 total = np.zeros((len(row), out.size // len(row)), np.complex64)
                 for some in spans(len(own), max(2**17 // len(row), 256)):
-                    left, right = self._factors(own[some], middle, line, mix, row, knots)
+                    left, right = self._factors(own[some], middle, line, mix, row, segments)
                     total += left @ right
-                out[:] = total.reshape(len(row), len(knots), -1).swapaxes(0, 1)
+                out[:] = total.reshape(len(row), len(segments), -1).swapaxes(0, 1)
 
         thread_map(fill, spans(len(sums), -(-len(sums) // (8 * free_threads()))))
         return sums
 
     def _factors(
-        self, own: np.ndarray, middle: np.ndarray, line: np.ndarray, mix: np.ndarray, row: np.ndarray, knots: np.ndarray
+        self,
+        own: np.ndarray,
+        middle: np.ndarray,
+        line: np.ndarray,
+        mix: np.ndarray,
+        row: np.ndarray,
+        segments: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(task, point) and (point, knot and coil) of the points `own`, whose product is their sum."""
+        """(task, point) and (point, segment and coil) of the points `own`, whose product is their sum."""
         points = self.points
         features = np.take(points.features, own, axis=1)
         left = _products(phasors(features, middle, points.phases), line, mix @ np.take(self.images, own, axis=1), row)
-        return left, _outer(phasors(features, knots, points.phases), points.coils, points.voxel[own])
+        return left, _outer(phasors(features, segments, points.phases), points.coils, points.voxel[own])
 
     def _stack(self, middle: np.ndarray, mix: np.ndarray, error: float) -> _Stack | None:
         """The rows of `middle` (line, row, feature) as the partitions of a 3D scan, if that is cheaper."""
@@ -149,20 +155,20 @@ class _Columns:
             return None
         return _Stack(axis, k, weights.astype(np.complex64), mix[chosen], middle[:, chosen].swapaxes(0, 1))
 
-    def _stacked(self, stack: _Stack, own: np.ndarray, knots: np.ndarray, out: np.ndarray) -> None:
+    def _stacked(self, stack: _Stack, own: np.ndarray, segments: np.ndarray, out: np.ndarray) -> None:
         """One column's sums: first over each layer across the stack for the chosen rows, then over the layers."""
         own = own[np.argsort(self.points.index[stack.axis, own], kind="stable")]
         starts = np.flatnonzero(np.diff(self.points.index[stack.axis, own], prepend=-1))
         chosen, lines, features = stack.middle.shape
         tasks = np.arange(chosen * lines)
-        left, right = self._factors(own, stack.middle.reshape(-1, features), tasks, stack.mix, tasks // lines, knots)
+        left, right = self._factors(own, stack.middle.reshape(-1, features), tasks, stack.mix, tasks // lines, segments)
         layers = np.empty((len(starts), len(tasks), right.shape[1]), np.complex64)
         for layer, (low, high) in zip(layers, pairwise([*starts.tolist(), len(own)]), strict=True):
             np.matmul(left[:, low:high], right[low:high], out=layer)
         waves = phasors(self.points.features[stack.axis, own[starts]][None], stack.k[:, None], 1)
         transform = (waves[:, :, None] * stack.weights.T[:, None]).reshape(len(stack.k), -1)
-        total = (transform @ layers.reshape(transform.shape[1], -1)).reshape(len(stack.k), lines, len(knots), -1)
-        out.reshape(len(knots), lines, len(stack.k), -1)[:] = total.transpose(2, 1, 0, 3)
+        total = (transform @ layers.reshape(transform.shape[1], -1)).reshape(len(stack.k), lines, len(segments), -1)
+        out.reshape(len(segments), lines, len(stack.k), -1)[:] = total.transpose(2, 1, 0, 3)
 
 
 @njit(**FAST)
@@ -177,13 +183,13 @@ def _products(a: np.ndarray, a_rows: np.ndarray, b: np.ndarray, b_rows: np.ndarr
 
 @njit(**FAST)
 def _outer(waves: np.ndarray, coils: np.ndarray, voxel: np.ndarray) -> np.ndarray:
-    """(point, knot and coil)."""
+    """(point, segment and coil)."""
     count = coils.shape[1]
     out = np.empty((len(voxel), len(waves) * count), np.complex64)
     for point in range(len(voxel)):
         maps = coils[voxel[point]]
-        for knot in range(len(waves)):
-            wave, target = waves[knot, point], out[point, knot * count :]
+        for segment in range(len(waves)):
+            wave, target = waves[segment, point], out[point, segment * count :]
             for coil in range(count):
                 target[coil] = wave * maps[coil]
     return out

@@ -120,7 +120,7 @@ def _transformed(points: Points, job: Job, axes: np.ndarray, rest: np.ndarray, e
     """`by_nufft` for paths that share the `rest` of their courses, which is all but k on `axes`."""
     coils, samples, shape = points.coils.shape[1], len(rest), tuple(points.shape[axes].tolist())
     cell, cells = np.ravel_multi_index(tuple(points.index[axes]), shape), int(np.prod(shape))
-    knots, weights = points.expansion(rest - rest[samples // 2], error)
+    segments, weights = points.expansion(rest - rest[samples // 2], error)
     # In single precision the points themselves are rounded, by more the larger the grid.
     real, precision = (np.float32, "complex64") if error > 1e-6 * max(*shape, 64) else (np.float64, "complex128")
     cycles = job.courses[..., axes].reshape(-1, len(axes)) * points.size[axes]
@@ -142,9 +142,9 @@ def _transformed(points: Points, job: Job, axes: np.ndarray, rest: np.ndarray, e
             )
             plan.setpts(*angles)
         total = np.zeros((len(job.path), coils, samples), np.complex64)
-        for knot in np.unique(tasks[:, 0]):
-            wave = phasors(points.features, (knots[knot] + rest[samples // 2])[None], points.phases)[0]
-            for image in tasks[tasks[:, 0] == knot, 1]:
+        for segment in np.unique(tasks[:, 0]):
+            wave = phasors(points.features, (segments[segment] + rest[samples // 2])[None], points.phases)[0]
+            for image in tasks[tasks[:, 0] == segment, 1]:
                 grid = _gridded(job.images[image] * wave, points.coils, points.voxel, cell, cells)
                 values = plan.execute(grid.reshape(coils, *shape).astype(precision, copy=False)).astype(
                     np.complex64, copy=False
@@ -154,13 +154,13 @@ def _transformed(points: Points, job: Job, axes: np.ndarray, rest: np.ndarray, e
                     values.reshape(coils, -1, samples),
                     job.path,
                     job.mix[:, image].copy(),
-                    weights[knot],
+                    weights[segment],
                 )
         with FFT_PLANNING:
             del plan
         return total
 
-    tasks = np.indices((len(knots), len(job.images))).reshape(2, -1).T
+    tasks = np.indices((len(segments), len(job.images))).reshape(2, -1).T
     return np.sum(thread_map(share, np.array_split(tasks, min(free_threads(), len(tasks)))), axis=0)
 
 

@@ -1,7 +1,7 @@
-"""How the signal depends on the subject's state: a power series in the few numbers that change from frame to frame.
+"""How the signal depends on the subject's level: a power series in the few numbers that change from frame to frame.
 
-The exponent holds state · map(point) · course(sample) for each change. A power of that is a power of the map, which
-goes into the image, times one of the course, which multiplies the encoded signal, times one of the state.
+The exponent holds level · map(point) · course(sample) for each change. A power of that is a power of the map, which
+goes into the image, times one of the course, which multiplies the encoded signal, times one of the level.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _LARGEST_SWING = 3.0  # Beyond this the terms cancel, which single precision can
 class PowerSeries:
     """Row r is the changes to their `powers[r]` (change), which is at most `sizes[r]` of the signal.
 
-    The states count from `middle`, in units of `half` their range, and each map in units of its `peak`.
+    The levels count from `middle`, in units of `half` their range, and each map in units of its `peak`.
     """
 
     powers: np.ndarray
@@ -30,16 +30,16 @@ class PowerSeries:
         return len(self.powers)
 
     @classmethod
-    def of(cls, states: np.ndarray, peak: np.ndarray, courses: np.ndarray, least: float) -> "PowerSeries | None":
-        """For `states` (term, change) and `courses` (sample, change), down to the size `least`; None if too long.
+    def of(cls, levels: np.ndarray, peak: np.ndarray, courses: np.ndarray, least: float) -> "PowerSeries | None":
+        """For `levels` (term, change) and `courses` (sample, change), down to the size `least`; None if too long.
 
         A power is judged at the worst point, so a small region's response is kept as exactly as a large one's.
         """
-        low, high = states.min(axis=0), states.max(axis=0)
+        low, high = levels.min(axis=0), levels.max(axis=0)
         swing = np.abs(courses).max(axis=0) * peak * (high - low) / 2
         if swing.sum() > _LARGEST_SWING:
             return None
-        scaled = (states - (low + high) / 2) / np.where(high > low, (high - low) / 2, 1)
+        scaled = (levels - (low + high) / 2) / np.where(high > low, (high - low) / 2, 1)
         scaled = scaled[:: max(len(scaled) // 2000, 1)]
         found, waiting = {(0,) * len(peak): 1.0}, [(0,) * len(peak)]
         while waiting:
@@ -57,9 +57,9 @@ class PowerSeries:
         table = np.array(list(found), int).reshape(len(found), -1)
         return cls(table, np.array(list(found.values())), (low + high) / 2, (high - low) / 2, peak)
 
-    def weights(self, states: np.ndarray) -> np.ndarray:
-        """(term, row) for `states` (term, change)."""
-        return _raised((states - self.middle) / np.where(self.half > 0, self.half, 1), self.powers)
+    def weights(self, levels: np.ndarray) -> np.ndarray:
+        """(term, row) for `levels` (term, change)."""
+        return _raised((levels - self.middle) / np.where(self.half > 0, self.half, 1), self.powers)
 
     def maps(self, maps: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(row, point) for `maps` (change, point)."""

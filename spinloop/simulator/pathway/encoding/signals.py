@@ -54,7 +54,7 @@ class FamilySignal:
         self.allowed = allowed
         self.error = min(allowed / float(np.linalg.norm(family.strengths)), _COARSEST)
         self.kind = self.schedule.readout_kind[family.readout]
-        self.states = setting.exponent.readout_states[family.readout]
+        self.levels = setting.exponent.readout_levels[family.readout]
         self._take_out_even_gains()
         self._first, self.variant = distinct(self.kind, fingerprints(family.k, 1e-5))
         counts = np.bincount(self.variant)
@@ -72,22 +72,22 @@ class FamilySignal:
             )
 
     def _take_out_even_gains(self) -> None:
-        """A gain that is the same in all entries only scales the coefficients, so its state is set to 0."""
+        """A gain that is the same in all entries only scales the coefficients, so its level is set to 0."""
         matter, self._coefficients = self.setting.exponent.matter, self.family.coefficients
         for number, loss in enumerate(matter.losses, matter.fields):
             if matter.changes[number].quantity == "gain" and not np.ptp(own := loss[self.family.entries]):
                 self._coefficients = self._coefficients * np.exp(
-                    own[0] * self.states[:, number, None], dtype=np.float32
+                    own[0] * self.levels[:, number, None], dtype=np.float32
                 )
-                self.states[:, number] = 0
+                self.levels[:, number] = 0
 
     @cached_property
-    def _state_courses(self) -> np.ndarray:
-        """(sample, change): what multiplies each change's state and map in the exponent."""
+    def _change_courses(self) -> np.ndarray:
+        """(sample, change): what multiplies each change's level and map in the exponent."""
         exponent, family = self.setting.exponent, self.family
-        ones, timing = np.ones((1, self.states.shape[1])), self.schedule.readouts[self.kind[0]]
-        courses = exponent.courses([timing], family.k[:1], family.tau, ones)[0][:, exponent.state_rows]
-        return courses * np.where(exponent.state_rows < exponent.phases, 2j * np.pi, 1)
+        ones, timing = np.ones((1, self.levels.shape[1])), self.schedule.readouts[self.kind[0]]
+        courses = exponent.courses([timing], family.k[:1], family.tau, ones)[0][:, exponent.change_rows]
+        return courses * np.where(exponent.change_rows < exponent.phases, 2j * np.pi, 1)
 
     def _maps(self) -> np.ndarray:
         matter, entries = self.setting.exponent.matter, self.family.entries
@@ -96,7 +96,7 @@ class FamilySignal:
     @cached_property
     def series(self) -> PowerSeries | None:
         peak = np.abs(self._maps()).max(axis=1)
-        return PowerSeries.of(self.states, peak, self._state_courses, self.allowed / 2 / self.family.strengths[0])
+        return PowerSeries.of(self.levels, peak, self._change_courses, self.allowed / 2 / self.family.strengths[0])
 
     def _needed_rows(self, series: PowerSeries) -> _Rows:
         """Each path that comes again has a few images of its own, and a faint one needs few powers."""
@@ -127,19 +127,19 @@ class FamilySignal:
         images: np.ndarray,
         samples: slice,
         terms: np.ndarray,
-        states: np.ndarray,
+        levels: np.ndarray,
         path: np.ndarray,
         mix: np.ndarray,
         error: float,
     ) -> np.ndarray:
-        """(row, coil, sample) of the images `mix` (row, image), each on the path of `terms[path]` in its `states`."""
+        """(row, coil, sample) of the images `mix` (row, image), each on the path of `terms[path]` in its `levels`."""
         family, setting, exponent = self.family, self.setting, self.setting.exponent
         timing, plain = self.schedule.readouts[self.kind[0]], np.flatnonzero(setting.selection.nodes == 1)
         lines = np.unique(np.clip(timing.lines, samples.start, samples.stop)) - samples.start
         out = np.empty((len(mix), points.coils.shape[1], lines[-1]), np.complex64)
         for part in spans(len(terms), _COURSE_BYTES // (8 * len(timing.t) * exponent.size)):
             readouts = [self.schedule.readouts[kind] for kind in self.kind[terms[part]]]
-            courses = exponent.courses(readouts, family.k[terms[part]], family.tau, states[part])
+            courses = exponent.courses(readouts, family.k[terms[part]], family.tau, levels[part])
             courses[..., exponent.phases + 2] -= courses[:, len(timing.t) // 2, None, exponent.phases + 2]
             courses = courses[:, samples]
             rows = slice(*np.searchsorted(path, [part.start, part.stop]))
@@ -165,12 +165,12 @@ class FamilySignal:
         """The readouts with terms that do not recur, and their signal (readout, coil, sample)."""
         single, points = self._single(readouts), self._points(self.family)
         numbers, row = np.unique(self.family.readout[single], return_inverse=True)
-        out = np.zeros((len(numbers), points.coils.shape[1], len(self._state_courses)), np.complex64)
+        out = np.zeros((len(numbers), points.coils.shape[1], len(self._change_courses)), np.complex64)
         for samples, images in self._sides():
             for part in spans(len(single), _SIGNAL_BYTES // out[0].nbytes):
                 own = single[part]
                 path, mix = np.arange(len(own)), self._coefficients[own]
-                signal = self._encode(points, images, samples, own, self.states[own], path, mix, self.error)
+                signal = self._encode(points, images, samples, own, self.levels[own], path, mix, self.error)
                 rows, heads = np.unique(row[part], return_index=True)
                 out[rows, :, samples] += np.add.reduceat(signal, heads) if len(heads) < len(own) else signal
         return numbers, out
@@ -178,7 +178,7 @@ class FamilySignal:
     def recurring(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
         """For each path that recurs: its rows, its readouts, their weights (readout, row), and the rows' norms."""
         assert self.series
-        paths, powers = groups(self.variant), self.series.weights(self.states)
+        paths, powers = groups(self.variant), self.series.weights(self.levels)
         for rows in groups(self._rows.variant):
             own = self._rows[rows]
             terms = paths[own.variant[0]]
@@ -214,7 +214,7 @@ class FamilySignal:
         # Each row is filed under its first sparse map, or else under its grade.
         marks = np.column_stack([series.powers[rows.power][:, sparse] > 0, np.ones(len(rows), bool)])
         label = np.argmax(marks, axis=1) + ~marks[:, :-1].any(axis=1) * np.searchsorted(_GRADES, errors)
-        out = np.empty((len(rows), points.coils.shape[1], len(self._state_courses)), np.complex64)
+        out = np.empty((len(rows), points.coils.shape[1], len(self._change_courses)), np.complex64)
         for samples, images in self._sides():
             for numbers in groups(label):
                 own, kind = rows[numbers], label[numbers[0]]
@@ -226,11 +226,11 @@ class FamilySignal:
                 some = points if isinstance(where, slice) else points.subset(where)
                 basis, mix = _products(own, images[:, where], series, maps[:, where])
                 variants, path = np.unique(own.variant, return_inverse=True)
-                terms, states = self._first[variants], np.tile(series.middle, (len(variants), 1))
+                terms, levels = self._first[variants], np.tile(series.middle, (len(variants), 1))
                 out[numbers, :, samples] = self._encode(
-                    some, basis, samples, terms, states, path, mix, errors[numbers].min()
+                    some, basis, samples, terms, levels, path, mix, errors[numbers].min()
                 )
-        out *= series.courses(self._state_courses).astype(np.complex64)[rows.power, None]
+        out *= series.courses(self._change_courses).astype(np.complex64)[rows.power, None]
         return out
 
 

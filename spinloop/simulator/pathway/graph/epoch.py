@@ -107,7 +107,7 @@ def prepare(exponent: Exponent, first: int, readouts: slice) -> Epoch:
     # What snapping took from a moment turns each class by its position instead.
     rest = moments - shift[:, 1:] * UNITS[1:]
     rest[:, np.abs(rest).max(axis=0) * exponent.matter.reach < 1e-7] = 0
-    fields = exponent.interval_states[pulses, : exponent.matter.fields] * interval[:, None]
+    fields = exponent.interval_levels[pulses, : exponent.matter.fields] * interval[:, None]
     used, index = np.unique(schedule.readout_kind[readouts], return_inverse=True)
     windows = np.array(
         [

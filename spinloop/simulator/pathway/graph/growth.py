@@ -1,4 +1,4 @@
-"""Builds the phase graph pulse by pulse, keeping the strongest slots."""
+"""Builds the phase graph pulse by pulse, keeping the strongest states."""
 
 import math
 
@@ -10,7 +10,7 @@ from spinloop.simulator.pathway.graph.operators import (
     BUCKETS,
     W,
     add,
-    add_to_sketch,
+    add_to_projection,
     clear,
     diffuse,
     mean_power,
@@ -25,7 +25,7 @@ from spinloop.simulator.pathway.graph.visibility import visibility
 
 @njit(**BARE)
 def _cut(power: np.ndarray, most: int, floor: float) -> float:
-    """About the lowest power, from `floor` up, that no more than `most` slots exceed."""
+    """About the lowest power, from `floor` up, that no more than `most` states exceed."""
     low, high, trial = floor, 4.0, floor
     while high > 1.02 * low:
         above, level = 0, np.float32(trial)
@@ -54,39 +54,39 @@ def _find(key: np.ndarray, keys: np.ndarray, table: np.ndarray, count: int) -> i
 
 def grow(
     program: Program,
-    lanes: np.ndarray,
+    isochromats: np.ndarray,
     solved: np.ndarray,
     shares: np.ndarray,
     outline: np.ndarray,
     most: int,
     floor: float,
 ) -> tuple[Graph, np.ndarray, np.ndarray, float]:
-    """Build the graph for blocks of probe lanes, keeping the `most` strongest slots above the power `floor`.
+    """Build the graph for blocks of probe isochromats, keeping the `most` strongest states above the power `floor`.
 
-    Also returns the power of each slot (its mean over the lanes by their `shares`), the sketch, and the
+    Also returns the power of each state (its mean over the isochromats by their `shares`), the projection, and the
     largest power that had to be dropped.
     """
     room = len(program.kind) * (most + 2)
     first, keys = np.zeros(len(program.kind) + 1, np.int64), np.zeros((room, 4), np.int64)
     graph = Graph(first, keys, np.empty((room, 3), np.int32), np.zeros((room, 2), np.float32))
-    power, sketch = np.zeros(3 * room, np.float32), np.zeros((len(lanes), BUCKETS * 2 * W), np.float32)
+    power, projection = np.zeros(3 * room, np.float32), np.zeros((len(isochromats), BUCKETS * 2 * W), np.float32)
     hashing = (
         np.empty(1 << (2 * most + 4).bit_length(), np.int32),
         np.empty(4, np.int64),
         np.empty(3 * most + 6, np.float32),
     )
-    scratch = workspace(most + 2, len(lanes))
+    scratch = workspace(most + 2, len(isochromats))
     dropped = _grow(
         program,
         graph,
-        lanes,
+        isochromats,
         solved,
         shares,
         outline,
         int(most),
         max(float(floor), 1e-30),
         power,
-        sketch,
+        projection,
         scratch,
         hashing,
     )
@@ -94,7 +94,7 @@ def grow(
     return (
         Graph(first, keys[used], graph.target[used], graph.seen[used]),
         power.reshape(-1, 3)[used],
-        sketch,
+        projection,
         dropped,
     )
 
@@ -103,85 +103,85 @@ def grow(
 def _grow(
     program: Program,
     graph: Graph,
-    lanes: np.ndarray,
+    isochromats: np.ndarray,
     solved: np.ndarray,
     shares: np.ndarray,
     outline: np.ndarray,
     most: int,
     floor: float,
     power: np.ndarray,
-    sketch: np.ndarray,
+    projection: np.ndarray,
     scratch: tuple,
     hashing: tuple,
 ) -> float:
     first, keys, target, seen = graph
-    state, mixed, m, _, work = scratch
+    now, mixed, m, _, work = scratch
     table, key, rank = hashing
-    pulses, blocks = len(program.kind), len(lanes)
+    pulses, blocks = len(program.kind), len(isochromats)
     for block in range(blocks):
-        relax_fully(state[0, block])
+        relax_fully(now[0, block])
     count, dropped = 1, 0.0
     for p in range(pulses):
         base = first[p]
         top = first[p + 1] = base + count
         for block in range(blocks):
-            prepare(program, p, lanes[block], solved[block], m, work)
+            prepare(program, p, isochromats[block], solved[block], m, work)
             for node in range(count):
-                mix(m, state[node, block], mixed[node, block], node == 0)
-                for slot in range(3):
-                    power[3 * (base + node) + slot] += mean_power(mixed[node, block, 2 * slot * W :], shares[block])
+                mix(m, now[node, block], mixed[node, block], node == 0)
+                for state in range(3):
+                    power[3 * (base + node) + state] += mean_power(mixed[node, block, 2 * state * W :], shares[block])
         for node in range(count if program.first_window[p + 1] > program.first_window[p] else 0):
-            for slot in range(2):
-                if power[3 * (base + node) + slot] > floor:
+            for state in range(2):
+                if power[3 * (base + node) + state] > floor:
                     total = 0.0
                     for window in range(program.first_window[p], program.first_window[p + 1]):
-                        total += visibility(keys[base + node], 1.0 - 2 * slot, program.windows[window], outline)
-                    seen[base + node, slot] = total
+                        total += visibility(keys[base + node], 1.0 - 2 * state, program.windows[window], outline)
+                    seen[base + node, state] = total
                     for block in range(blocks):
-                        add_to_sketch(
-                            sketch[block],
+                        add_to_projection(
+                            projection[block],
                             p,
                             keys[base + node],
-                            slot,
+                            state,
                             total,
-                            mixed[node, block, 2 * slot * W :],
+                            mixed[node, block, 2 * state * W :],
                         )
         # To be seen, a pathway must either stay dephased, under R2′, or rephase for as long, under R2.
         for node in range(count):
             kept = decay(2 * min(outline[3, 0], outline[3, 1]) * keys[base + node, 0] * UNITS[0])
-            for slot in range(3):
-                rank[3 * node + slot] = power[3 * (base + node) + slot] * kept
+            for state in range(3):
+                rank[3 * node + state] = power[3 * (base + node) + state] * kept
         cut = _cut(rank[: 3 * count], most, floor)
         if cut > 1.01 * floor and p < pulses - 1:
             dropped = max(dropped, cut)
         for place in range(len(table)):
             table[place] = -1
         for block in range(blocks):
-            clear(state[0, block])
+            clear(now[0, block])
         made = 1
         for node in range(count):
             for block in range(blocks if program.diffusion else 0):
-                diffuse(program, p, keys[base + node], lanes[block], mixed[node, block])
-            for slot in range(3):
-                target[base + node, slot] = -1
-                if p == pulses - 1 or (rank[3 * node + slot] <= cut and (node > 0 or slot < 2)):
+                diffuse(program, p, keys[base + node], isochromats[block], mixed[node, block])
+            for state in range(3):
+                target[base + node, state] = -1
+                if p == pulses - 1 or (rank[3 * node + state] <= cut and (node > 0 or state < 2)):
                     continue
                 sign = 0  # Of the first part of the key that is not zero; a node's is positive.
                 for axis in range(4):
                     key[axis] = keys[base + node, axis]
-                    if slot < 2:
-                        key[axis] = (1 - 2 * slot) * key[axis] + program.shift[p, axis]
+                    if state < 2:
+                        key[axis] = (1 - 2 * state) * key[axis] + program.shift[p, axis]
                     if sign == 0 and key[axis] != 0:
                         sign = 1 if key[axis] > 0 else -1
                     key[axis] *= sign
                 found = _find(key, keys[top:], table, made) if sign else 0
-                into = 2 if slot == 2 else 1 if sign < 0 else 0
-                target[base + node, slot] = 3 * found + into
+                into = 2 if state == 2 else 1 if sign < 0 else 0
+                target[base + node, state] = 3 * found + into
                 for block in range(blocks):
                     if found == made:
-                        clear(state[found, block])
-                    values = mixed[node, block, 2 * slot * W :]
-                    add(state[found, block, 2 * into * W :], values, 1, 1 if into == slot else -1)
+                        clear(now[found, block])
+                    values = mixed[node, block, 2 * state * W :]
+                    add(now[found, block, 2 * into * W :], values, 1, 1 if into == state else -1)
                 made += found == made
         count = made
     return dropped

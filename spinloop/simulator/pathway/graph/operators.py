@@ -1,4 +1,4 @@
-"""What a pulse and the gap before it do to one node of the graph, for a block of lanes at once."""
+"""What a pulse and the gap before it do to one node of the graph, for a block of isochromats at once."""
 
 import math
 
@@ -10,21 +10,23 @@ from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, R1, R2
 
 W = 32
-"""Lanes in a block."""
+"""Isochromats in a block."""
 
 BUCKETS = 64
-"""The length of a sketch: a random projection of all signals, whose distances estimate theirs."""
+"""The length of a projection: a random projection of all signals, whose distances estimate theirs."""
 
 
 @njit(**BARE)
-def prepare(program: Program, p: int, lanes: np.ndarray, solved: np.ndarray, m: np.ndarray, work: np.ndarray) -> None:
-    """The twelve rows `m` of pulse p for a block of lanes, with its phase and the gap before it in them."""
+def prepare(
+    program: Program, p: int, isochromats: np.ndarray, solved: np.ndarray, m: np.ndarray, work: np.ndarray
+) -> None:
+    """The twelve rows `m` of pulse p for a block of isochromats, with its phase and the gap before it in them."""
     s = solved[program.kind[p]]
     gap = program.gap[p - 1] if p else 0.0
     for i in range(W):
         work[i] = 0
     for row in range(program.drifts.shape[1] if p else 0):
-        drift, values = program.drifts[p - 1, row], lanes[(row if row < 3 else FIELDS + row - 3) * W :]
+        drift, values = program.drifts[p - 1, row], isochromats[(row if row < 3 else FIELDS + row - 3) * W :]
         if drift != 0:
             for i in range(W):
                 work[i] += drift * values[i]
@@ -32,8 +34,8 @@ def prepare(program: Program, p: int, lanes: np.ndarray, solved: np.ndarray, m: 
     ur, ui = turn(offset)
     for i in range(W):
         real, imag = turn(work[i] - offset)
-        size = decay(lanes[R2 * W + i] * gap)
-        work[i], work[W + i], work[2 * W + i] = size * real, size * imag, decay(lanes[R1 * W + i] * gap)
+        size = decay(isochromats[R2 * W + i] * gap)
+        work[i], work[W + i], work[2 * W + i] = size * real, size * imag, decay(isochromats[R1 * W + i] * gap)
     for i in range(W):
         er, ei, e1 = work[i], work[W + i], work[2 * W + i]
         ar, ai = s[i] * er - s[W + i] * ei, s[i] * ei + s[W + i] * er
@@ -51,7 +53,7 @@ def prepare(program: Program, p: int, lanes: np.ndarray, solved: np.ndarray, m: 
 
 @njit(**BARE)
 def mix(m: np.ndarray, v: np.ndarray, out: np.ndarray, origin: bool) -> None:
-    """The pulse's effect on one node, whose six rows are the real and imaginary part of each slot."""
+    """The pulse's effect on one node, whose six rows are the real and imaginary part of each state."""
     if origin:
         for i in range(W):
             v[2 * W + i], v[3 * W + i], v[5 * W + i] = v[i], -v[W + i], 0
@@ -74,17 +76,17 @@ def mix(m: np.ndarray, v: np.ndarray, out: np.ndarray, origin: bool) -> None:
 
 
 @njit(**BARE)
-def diffuse(program: Program, p: int, key: np.ndarray, lanes: np.ndarray, v: np.ndarray) -> None:
-    """Damp the three slots of a node over the interval after pulse p."""
+def diffuse(program: Program, p: int, key: np.ndarray, isochromats: np.ndarray, v: np.ndarray) -> None:
+    """Damp the three states of a node over the interval after pulse p."""
     still, cross = 0.0, 0.0
     for axis in range(3):
         k = key[1 + axis] * UNITS[1]
         still += k * k * program.shift[p, 0] * UNITS[0]
         cross += 2 * k * program.spread[p, axis]
-    for slot, weight in enumerate((still + cross + program.spread[p, 3], still - cross + program.spread[p, 3], still)):
-        own = v[2 * slot * W :]
+    for state, weight in enumerate((still + cross + program.spread[p, 3], still - cross + program.spread[p, 3], still)):
+        own = v[2 * state * W :]
         for i in range(W):
-            kept = decay(4 * np.pi**2 * weight * lanes[DIFFUSION * W + i])
+            kept = decay(4 * np.pi**2 * weight * isochromats[DIFFUSION * W + i])
             own[i] *= kept
             own[W + i] *= kept
 
@@ -98,10 +100,12 @@ def add(into: np.ndarray, values: np.ndarray, real: float, imag: float) -> None:
 
 
 @njit(**BARE)
-def add_to_sketch(sketch: np.ndarray, p: int, key: np.ndarray, slot: int, seen: float, values: np.ndarray) -> None:
-    code = stir(stir(stir(stir(stir(np.uint64(slot + 1), p), key[0]), key[1]), key[2]), key[3])
+def add_to_projection(
+    projection: np.ndarray, p: int, key: np.ndarray, state: int, seen: float, values: np.ndarray
+) -> None:
+    code = stir(stir(stir(stir(stir(np.uint64(state + 1), p), key[0]), key[1]), key[2]), key[3])
     size = math.sqrt(seen) * (1.0 if code & np.uint64(BUCKETS) else -1.0)
-    add(sketch[np.int64(code & np.uint64(BUCKETS - 1)) * 2 * W :], values, size, size)
+    add(projection[np.int64(code & np.uint64(BUCKETS - 1)) * 2 * W :], values, size, size)
 
 
 @njit(**BARE)
@@ -125,6 +129,6 @@ def relax_fully(values: np.ndarray) -> None:
 
 
 def workspace(*shape: int) -> tuple[np.ndarray, ...]:
-    """Two states of this `shape` of nodes, a pulse's rows, one node, and room for `prepare`."""
+    """Two sets of amplitudes for this `shape` of nodes, a pulse's rows, one node, and room for `prepare`."""
     singles = (*shape, 6 * W), (*shape, 6 * W), 12 * W, 6 * W
     return *(np.empty(size, np.float32) for size in singles), np.empty(3 * W)

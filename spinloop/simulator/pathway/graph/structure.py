@@ -1,8 +1,8 @@
 """The phase graph: which configurations exist at each pulse, and where each goes.
 
 A configuration is a key (τ, kx, ky, kz) in whole `UNITS`, and stands for exp(-i 2π (k·r + Δf τ)). A node
-holds the three slots that a pulse mixes: F(key), conj F(-key) and Z(key). The first node of each pulse has
-the key 0. Amplitudes are kept for many lanes, each a class of spins at one position in its voxel.
+holds the three states that a pulse mixes: F(key), conj F(-key) and Z(key). The first node of each pulse has
+the key 0. Amplitudes are kept for many isochromats, each a class of spins at one position in its voxel.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ UNITS = np.array([1e-10, 1e-7, 1e-7, 1e-7])
 class Program(NamedTuple):
     """Per pulse: its kind and phase, then what happens up to the next pulse.
 
-    `drifts` holds, for x, y, z and each changing field, what turns a lane beyond the key's `shift`.
+    `drifts` holds, for x, y, z and each changing field, what turns a isochromat beyond the key's `shift`.
     `windows` has a row for each readout, from `first_window[pulse]` on: its number of samples, its first and
     last time, its time from the end of the pulse, and the lowest and highest k on each axis.
     """
@@ -38,9 +38,9 @@ class Program(NamedTuple):
 class Graph(NamedTuple):
     """The nodes of pulse p are `first[p]` up to `first[p + 1]`.
 
-    `target` (node, 3) says where each slot goes: 3 times a node of the next pulse plus its slot, or -1. A
-    value is conjugated when it passes between slots 0 and 1. `seen` (node, 2) is the energy that the readouts
-    would get from an amplitude of 1 in an F slot; 0 marks a slot that is not read.
+    `target` (node, 3) says where each state goes: 3 times a node of the next pulse plus its state, or -1. A
+    value is conjugated when it passes between states 0 and 1. `seen` (node, 2) is the energy that the readouts
+    would get from an amplitude of 1 in an F state; 0 marks a state that is not read.
     """
 
     first: np.ndarray
@@ -50,7 +50,7 @@ class Graph(NamedTuple):
 
 
 def pruned(graph: Graph, followed: np.ndarray, read: np.ndarray) -> Graph:
-    """The graph with only the slots (node, 3) that are `followed` and (node, 2) that are `read`, and no dead ends."""
+    """The graph with only the states (node, 3) that are `followed` and (node, 2) that are `read`, and no dead ends."""
     return Graph(*_pruned(graph.first, graph.keys, graph.target, graph.seen, followed, read))
 
 
@@ -63,30 +63,30 @@ def _pruned(
     for p in range(pulses - 1, -1, -1):
         for node in range(first[p], first[p + 1]):
             useful[node] = node == first[p] or read[node, 0] or read[node, 1]
-            for slot in range(3):
-                if followed[node, slot] and target[node, slot] >= 0:
-                    useful[node] |= useful[first[p + 1] + target[node, slot] // 3]
+            for state in range(3):
+                if followed[node, state] and target[node, state] >= 0:
+                    useful[node] |= useful[first[p + 1] + target[node, state] // 3]
     fed[first[:-1]] = True
     links = np.full(target.shape, -1, np.int32)
     for p in range(pulses - 1):
         for node in range(first[p], first[p + 1]):
-            for slot in range(3 if useful[node] and fed[node] else 0):
-                after = first[p + 1] + target[node, slot] // 3
+            for state in range(3 if useful[node] and fed[node] else 0):
+                after = first[p + 1] + target[node, state] // 3
                 if (
-                    (followed[node, slot] or (node == first[p] and slot == 2))
-                    and target[node, slot] >= 0
+                    (followed[node, state] or (node == first[p] and state == 2))
+                    and target[node, state] >= 0
                     and useful[after]
                 ):
-                    links[node, slot], fed[after] = target[node, slot], True
-    # A slot that is read stays even if nothing feeds it, so that the rows of amplitudes keep their numbers.
+                    links[node, state], fed[after] = target[node, state], True
+    # A state that is read stays even if nothing feeds it, so that the rows of amplitudes keep their numbers.
     kept = (useful & fed) | read[:, 0] | read[:, 1]
     before = np.concatenate((np.zeros(1, np.int64), np.cumsum(kept)))
     for p in range(pulses - 1):
         for node in range(first[p], first[p + 1]):
-            for slot in range(3):
-                if links[node, slot] >= 0:
-                    place = before[first[p + 1] + links[node, slot] // 3] - before[first[p + 1]]
-                    links[node, slot] = 3 * place + links[node, slot] % 3
+            for state in range(3):
+                if links[node, state] >= 0:
+                    place = before[first[p + 1] + links[node, state] // 3] - before[first[p + 1]]
+                    links[node, state] = 3 * place + links[node, state] % 3
     return before[first], keys[kept], links[kept], seen[kept] * read[kept]
 
 
@@ -98,11 +98,11 @@ def tiled(graph: Graph, twin: np.ndarray) -> Graph:
     one, same = one[order], np.argsort(order)[same]
     starts = np.searchsorted(twin[pulse[one]], np.arange(twin.max() + 2))
     target, seen = np.full((len(one), 3), -1, np.int32), np.zeros((len(one), 2), np.float32)
-    node, slot = np.nonzero(graph.target >= 0)
-    after, into = np.divmod(graph.target[node, slot], 3)
-    target[same[node], slot] = 3 * (same[graph.first[pulse[node] + 1] + after] - starts[twin[pulse[node] + 1]]) + into
-    node, slot = np.nonzero(graph.seen)
-    seen[same[node], slot] = graph.seen[node, slot]
+    node, state = np.nonzero(graph.target >= 0)
+    after, into = np.divmod(graph.target[node, state], 3)
+    target[same[node], state] = 3 * (same[graph.first[pulse[node] + 1] + after] - starts[twin[pulse[node] + 1]]) + into
+    node, state = np.nonzero(graph.seen)
+    seen[same[node], state] = graph.seen[node, state]
     counts = np.diff(starts)[twin]
     first = np.concatenate([[0], np.cumsum(counts)])
     rows = np.arange(first[-1]) + np.repeat(starts[twin] - first[:-1], counts)

@@ -13,20 +13,20 @@ from spinloop.simulator.pathway.graph.structure import Graph, pruned
 class Terms:
     """Pathways in readouts. Each has a `readout`, a `key` at the pulse before it, and a `part` of its sweep.
 
-    `slot` is its row among the slots that the graph reads, and `weight` the signal's norm for amplitude 1.
+    `state` is its row among the states that the graph reads, and `weight` the signal's norm for amplitude 1.
     """
 
     readout: np.ndarray
     key: np.ndarray
     part: np.ndarray
-    slot: np.ndarray
+    state: np.ndarray
     weight: np.ndarray
 
     def __len__(self) -> int:
         return len(self.readout)
 
     def __getitem__(self, rows: np.ndarray) -> "Terms":
-        return Terms(self.readout[rows], self.key[rows], self.part[rows], self.slot[rows], self.weight[rows])
+        return Terms(self.readout[rows], self.key[rows], self.part[rows], self.state[rows], self.weight[rows])
 
 
 def smallest(energies: np.ndarray, allowed: float) -> np.ndarray:
@@ -37,9 +37,9 @@ def smallest(energies: np.ndarray, allowed: float) -> np.ndarray:
 
 
 def reading(graph: Graph, terms: Terms) -> tuple[Graph, Terms]:
-    """The part of `graph` that leads to `terms`, and those with their slots in it."""
+    """The part of `graph` that leads to `terms`, and those with their states in it."""
     read = np.zeros(graph.seen.shape, bool)
-    used, terms.slot[:] = np.unique(terms.slot, return_inverse=True)
+    used, terms.state[:] = np.unique(terms.state, return_inverse=True)
     read.flat[np.flatnonzero(graph.seen)[used]] = True
     return pruned(graph, graph.target >= 0, read), terms
 

@@ -109,7 +109,7 @@ def separate(parts: list[Piece], allowed: float, changing: bool) -> list[list[Pi
 
     Pathways are left out of the slabs where they are faintest, with the error `allowed` in all. Those that then
     live in a small part of the entries, as fat's echoes do, get families of their own by tissue. So do all
-    of a large and `changing` subject: one tissue has fewer images, and fewer states that it feels.
+    of a large and `changing` subject: one tissue has fewer images, and fewer levels that it feels.
     """
     owner = np.repeat(np.arange(len(parts)), [len(part.terms) for part in parts])
     pathway = distinct(fingerprints(np.vstack([part.terms.key for part in parts])))[1]

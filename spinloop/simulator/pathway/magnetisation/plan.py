@@ -47,12 +47,12 @@ class Plan:
             tolerance,
         )
 
-        def scout(entries: np.ndarray) -> tuple[Slab, np.ndarray, float]:
+        def estimate(entries: np.ndarray) -> tuple[Slab, np.ndarray, float]:
             slab = Slab(self.setting, entries)
-            return slab, *slab.scout()
+            return slab, *slab.estimate()
 
         self._slabs, energies, bounds = zip(
-            *thread_map(scout, selection.slabs(matter), "Finding the signal"), strict=True
+            *thread_map(estimate, selection.slabs(matter), "Finding the signal"), strict=True
         )
         self.energies = np.sum(energies, axis=0)
         self._norms, self._bounds = np.sqrt(np.sum(energies, axis=1)), np.array(bounds)

@@ -22,9 +22,9 @@ from spinloop.simulator.pulses import DIFFUSION, OFF_RESONANCE, R1, R2, Z
 from spinloop.simulator.schedule import diffusion_weight
 
 _PROBES = 8  # Half as many serve where T1 and T2 are the same everywhere.
-_FEWEST_SLOTS, _CHEAP_SLOTS = 12, 48
+_FEWEST_STATES, _CHEAP_STATES = 12, 48
 _MOST_NODES = 3_000_000  # In one graph.
-_MOST_SLOTS = 12_288  # At one pulse.
+_MOST_STATES = 12_288  # At one pulse.
 _MOST_TERMS = 60_000  # Beyond those of three pathways in each readout.
 _MOST_POINTS = 4096  # In one voxel.
 
@@ -100,12 +100,12 @@ class Slab:
             middles[0] = chosen[0]  # The longest T2 has the most pathways.
         return sample[middles], np.array([len(cell) for cell in cells]) / len(sample)
 
-    def _lanes(self, spins: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Blocks of lanes for `spins` at each point of their voxel, and each pulse's solution for them."""
+    def _blocks(self, spins: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Blocks of isochromats for `spins` at each point of their voxel, and each pulse's solution for them."""
         tables: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
 
         def at_points(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """The spins at fewer points, and which of those stands for each lane."""
+            """The spins at fewer points, and which of those stands for each isochromat."""
             if tuple(counts) not in tables:
                 offsets, _ = voxel_points(counts, self.matter.voxel_size)
                 table = np.repeat(spins, offsets.shape[1], axis=1)
@@ -120,47 +120,47 @@ class Slab:
             return tables[tuple(counts)]
 
         table, index = at_points(nodes)
-        lanes = table[:, index].swapaxes(0, 1).reshape(len(index), -1)
+        isochromats = table[:, index].swapaxes(0, 1).reshape(len(index), -1)
         pulses, kinds = self.setting.exponent.schedule.pulses, self.epoch.kinds
-        solved = np.empty((len(lanes), len(kinds), 12, W), np.float32)
+        solved = np.empty((len(isochromats), len(kinds), 12, W), np.float32)
         for i, kind in enumerate(kinds):
             table, index = at_points(np.where(pulses[kind].axes, nodes, 1))
             _lay_out(pulses[kind].solve(table, self._steps[i]), index, solved[:, i])
-        return np.ascontiguousarray(lanes), solved.reshape(len(lanes), len(kinds), -1)
+        return np.ascontiguousarray(isochromats), solved.reshape(len(isochromats), len(kinds), -1)
 
     @cached_property
-    def _probe_lanes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        lanes, solved = self._lanes(self.matter.spins[:, self.probes], self.nodes)
+    def _probe_blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        isochromats, solved = self._blocks(self.matter.spins[:, self.probes], self.nodes)
         shares = np.outer(self.probe_shares, voxel_points(self.nodes, self.matter.voxel_size)[1]).ravel()
-        return lanes, solved, np.pad(shares, (0, -len(shares) % W)).astype(np.float32).reshape(-1, W)
+        return isochromats, solved, np.pad(shares, (0, -len(shares) % W)).astype(np.float32).reshape(-1, W)
 
-    def _norm(self, sketch: np.ndarray) -> float:
-        power = np.sum(sketch.reshape(len(sketch), -1, W).astype(float) ** 2, axis=1)
-        return self.mass * float(np.sqrt(np.sum(power * self._probe_lanes[2])))
+    def _norm(self, projection: np.ndarray) -> float:
+        power = np.sum(projection.reshape(len(projection), -1, W).astype(float) ** 2, axis=1)
+        return self.mass * float(np.sqrt(np.sum(power * self._probe_blocks[2])))
 
     def _grow(self, most: int, floor: float) -> tuple[Graph, np.ndarray, np.ndarray, float]:
-        return grow(self.epoch.program, *self._probe_lanes, self.outline, most, floor)
+        return grow(self.epoch.program, *self._probe_blocks, self.outline, most, floor)
 
-    def _evolve(self, graph: Graph, lanes: np.ndarray, solved: np.ndarray, sketched: bool = False) -> np.ndarray:
-        """The amplitudes (slot, lane), or the sketch."""
-        amplitudes = np.empty((0 if sketched else np.count_nonzero(graph.seen), len(lanes) * W), np.complex64)
-        sketch = np.zeros((len(lanes) if sketched else 0, BUCKETS * 2 * W), np.float32)
+    def _evolve(self, graph: Graph, isochromats: np.ndarray, solved: np.ndarray, projected: bool = False) -> np.ndarray:
+        """The amplitudes (state, isochromat), or the projection."""
+        amplitudes = np.empty((0 if projected else np.count_nonzero(graph.seen), len(isochromats) * W), np.complex64)
+        projection = np.zeros((len(isochromats) if projected else 0, BUCKETS * 2 * W), np.float32)
         program = self.epoch.program
-        evolve(program, graph, lanes, solved, amplitudes, sketch)
-        return sketch if sketched else amplitudes
+        evolve(program, graph, isochromats, solved, amplitudes, projection)
+        return projection if projected else amplitudes
 
     def _terms(self, graph: Graph) -> Terms:
         setting, program = self.setting, self.epoch.program
         node, side = np.nonzero(graph.seen)
         pulse = np.searchsorted(graph.first, node, "right") - 1
-        slot, number = expand(np.diff(program.first_window)[pulse])
-        window = program.first_window[pulse[slot]] + number
-        key = (graph.keys[node] * (1 - 2 * side)[:, None])[slot]
+        state, number = expand(np.diff(program.first_window)[pulse])
+        window = program.first_window[pulse[state]] + number
+        key = (graph.keys[node] * (1 - 2 * side)[:, None])[state]
         weight = self.mass * np.sqrt(visibilities(key, program.windows[window], self._outline_across))
         readout = window + self.epoch.readouts.start
         parts = np.array([len(sweep.mix) for sweep in setting.sweeps])
         row, part = expand(parts[setting.sweep_of[setting.exponent.schedule.readout_kind[readout]]])
-        return Terms(readout[row], key[row], part, slot[row], weight[row].astype(np.float32))
+        return Terms(readout[row], key[row], part, state[row], weight[row].astype(np.float32))
 
     def _integrals(self, terms: Terms, nodes: np.ndarray) -> np.ndarray:
         """Weights (term, point) that integrate across the voxel."""
@@ -203,8 +203,8 @@ class Slab:
         out = np.empty((spins.shape[1], len(terms)), np.complex64)
 
         def fill(part: slice) -> None:
-            lanes = self._probe_lanes[:2] if probing else self._lanes(spins[:, part], nodes)
-            integrate(self._evolve(graph, *lanes), terms.slot, integrals, out[part])
+            isochromats = self._probe_blocks[:2] if probing else self._blocks(spins[:, part], nodes)
+            integrate(self._evolve(graph, *isochromats), terms.state, integrals, out[part])
 
         bytes_each = points * (8 * np.count_nonzero(graph.seen) + 48 * len(self.epoch.kinds))
         size = (
@@ -224,9 +224,9 @@ class Slab:
         amplitudes = self._amplitudes(graph, terms, spins, nodes, integrals, nodes is self.setting.selection.nodes)
         return amplitudes * np.sqrt(self.probe_shares)[:, None]
 
-    def scout(self) -> tuple[np.ndarray, float]:
+    def estimate(self) -> tuple[np.ndarray, float]:
         """From a small graph: about the energy in each readout, and a generous bound on the signal's norm."""
-        graph, power, sketch, _ = self._grow(_FEWEST_SLOTS, 1e-24)
+        graph, power, projection, _ = self._grow(_FEWEST_STATES, 1e-24)
         energy = graph.seen * power[:, :2]
         graph = pruned(graph, graph.target >= 0, ~smallest(energy, 1e-3 * energy.sum()) & (energy > 0))
         terms = self._terms(graph)
@@ -245,7 +245,7 @@ class Slab:
         energies = np.bincount(terms.readout - readouts.start, energy, readouts.stop - readouts.start)
         if pilot:
             self._share = float(np.sqrt((energies.sum() + 1e-300) / (energies[pilot.readout_twin].sum() + 1e-300)))
-        return energies[pilot.readout_twin] if pilot else energies, self._norm(sketch) / self._share
+        return energies[pilot.readout_twin] if pilot else energies, self._norm(projection) / self._share
 
     def _plan(self, allowed: float, at_most: float) -> Graph:
         """A graph large enough that a larger one changes little, cut down to what reaches the readouts."""
@@ -255,25 +255,25 @@ class Slab:
         centred[:, 4:] -= np.tile(centred[:, 4:7] + centred[:, 7:], 2) / 2
         # The amplitude that would give the allowed error if it sat at the centre of k-space in every readout.
         faint = allowed / self.mass / np.sqrt(visibilities(origin, centred, self.outline).sum() + 1e-300)
-        limit = max(min(_MOST_NODES // len(self.setting.epoch.program.kind), _MOST_SLOTS), 4 * _FEWEST_SLOTS)
-        most = _FEWEST_SLOTS
+        limit = max(min(_MOST_NODES // len(self.setting.epoch.program.kind), _MOST_STATES), 4 * _FEWEST_STATES)
+        most = _FEWEST_STATES
         earlier: tuple[np.ndarray, float] | None = None
         while True:
-            graph, power, sketch, dropped = self._grow(most, (0.01 * faint) ** 2)
+            graph, power, projection, dropped = self._grow(most, (0.01 * faint) ** 2)
             # The error falls about as the largest amplitude dropped, so the last change tells what is left.
             left = (
                 np.inf
                 if earlier is None
-                else self._norm(sketch - earlier[0]) * min(1.5 * (dropped / earlier[1]) ** 0.5, 1)
+                else self._norm(projection - earlier[0]) * min(1.5 * (dropped / earlier[1]) ** 0.5, 1)
             )
             self.errors["pathways"] = left if dropped else 0.0
-            if self.errors["pathways"] <= _GRAPH * (at_most if most > _CHEAP_SLOTS else allowed) or most >= limit:
+            if self.errors["pathways"] <= _GRAPH * (at_most if most > _CHEAP_STATES else allowed) or most >= limit:
                 break
-            most, earlier = (4 * most if 8 * most <= limit else limit), (sketch, dropped)
-        lanes, solved, shares = self._probe_lanes
+            most, earlier = (4 * most if 8 * most <= limit else limit), (projection, dropped)
+        isochromats, solved, shares = self._probe_blocks
         pulse = np.repeat(np.arange(len(program.kind)), np.diff(graph.first))
         names = fingerprints(graph.keys) + fingerprints(program.kind[:, None])[pulse]
-        matters = evened(power * reach(program, graph, lanes, solved, shares), names)
+        matters = evened(power * reach(program, graph, isochromats, solved, shares), names)
         heard = np.append(self.setting.exponent.schedule.readout_kind[self.epoch.readouts], -1)
         heard = np.where(np.diff(program.first_window) > 0, heard[program.first_window[:-1]], -1)
         energy = evened(graph.seen * power[:, :2], names + 7919 * heard[pulse]) * (graph.seen > 0)
@@ -281,7 +281,7 @@ class Slab:
         read = ~smallest(energy, budget**2 / 2) & (energy > 0)
         for caution in 10.0 ** np.arange(-0.5, -6, -0.75):
             small = pruned(graph, ~smallest(matters, budget**2 * caution), read)
-            self.errors["pruning"] = self._norm(self._evolve(small, lanes, solved, sketched=True) - sketch)
+            self.errors["pruning"] = self._norm(self._evolve(small, isochromats, solved, projected=True) - projection)
             if self.errors["pruning"] <= 1.1 * budget * self.mass:
                 break
         return small
@@ -330,7 +330,7 @@ class Slab:
             ):
                 break
             self.nodes, amplitudes = finer, better
-        del self._probe_lanes
+        del self._probe_blocks
         energy = np.sum(np.abs(amplitudes) ** 2, axis=0)
         kept = ~smallest(evened(energy[:, None], self._names(terms))[:, 0], (_TERMS * allowed) ** 2)
         most = _MOST_TERMS * len(self.epoch.program.windows) // len(self.setting.epoch.program.windows)
