@@ -14,6 +14,7 @@ from tests.helpers import DATA, needs_data
 FILES = {
     "sequence.seq",
     "raw.h5",
+    "image.json",
     "image.nii.gz",
     "truth.nii.gz",
     "metrics.json",
@@ -123,7 +124,7 @@ def test_bad_input_exits_with_2_and_writes_nothing(spinloop, line, message):
     [
         ("[subject.physiology]\ncardiac_rat = 1", r"\[subject.physiology\].*Did you mean 'cardiac_rate'"),
         ("[subject.physiology]\ncardiac_rate = 70", r"'subject.physiology.cardiac_rate' \(Hz\) is 70.*12"),
-        ("[imperfections]\ngradient_delay = [2, 0, 0]", "imperfections.gradient_delay: .*2e-6 for 2 µs"),
+        ("[imperfections]\ngradient_delay = [2, 0, 0]", "imperfections.gradient_delay: .*write 2us or 2e-6"),
         ('[[subject.activation]]\nname = "a"\nregion = "visual"', "exactly one of blocks, jitter, events"),
     ],
 )

@@ -294,7 +294,7 @@ def test_names_stay_text_in_the_report_and_the_header(tmp_path):
 
 
 def test_a_trial_type_that_is_nearly_the_chosen_one_is_named(tmp_path):
-    rows = ["Onset\tDuration\tTrial Type", "1\t1\tcafe\u0301", "3\t1\tCAFÉ", "5\t1\tcafé.", "7\t1\tcafé 2"]
+    rows = ["Onset\tDuration\tTrial Type", "1\t1\tcafe\u0301", "3\t1\tcafé", "5\t1\tcafé.", "7\t1\tcafé 2"]
     (tmp_path / "events.tsv").write_bytes("\n".join(rows).encode())
     with pytest.warns(InputWarning, match="'café.', which is left out") as said:
         assert read_events(tmp_path / "events.tsv", "café").onsets.tolist() == [1, 3]

@@ -16,6 +16,7 @@ _FAINTEST_RHYTHM = 0.1  # The autocorrelation at one period.
 _APART = {"cardiac": 0.55}  # Periods between peaks, which keeps out the dicrotic wave. Breaths vary more: _NEAREST.
 _NEAREST = 0.25
 _PROMINENT = 0.3  # Of the usual peak nearby.
+_SHALLOW = {"respiratory": 0.18}  # In its place: a shallow breath may follow a sigh.
 _FLAT = 0.03  # Of the usual peak of the whole trace.
 
 
@@ -75,7 +76,7 @@ def find_cycles(trace: Trace, name: str) -> np.ndarray:
     if len(peaks) >= 2:
         height = found["prominences"]
         usual = np.percentile(sliding_window_view(np.pad(height, 3, "reflect"), 7), 60, axis=1, method="higher")
-        peaks = peaks[(height > _PROMINENT * usual) & (height > _FLAT * np.percentile(height, 90))]
+        peaks = peaks[(height > _SHALLOW.get(name, _PROMINENT) * usual) & (height > _FLAT * np.percentile(height, 90))]
     if len(peaks) < 2:
         raise InputError(f"The {name} trace has fewer than two peaks. Record for longer, or leave it out.")
     before, top, after = smooth[peaks - 1], smooth[peaks], smooth[peaks + 1]

@@ -51,7 +51,7 @@ def _header(lines: list[str], path: PathLike) -> tuple[int, str, list[str]]:
 
 def _rows(path: PathLike) -> dict[int, dict[str, str]]:
     """Every row that is not empty, by its line."""
-    lines = read_text(path).split("\n")
+    lines = unicodedata.normalize("NFC", read_text(path)).split("\n")
     (start, mark, names), rows = _header(lines, path), {}
     for name in ("onset", "duration", "trial_type", "modulation"):
         if names.count(name) > 1:

@@ -1,6 +1,7 @@
 """Statistics give the right value or a clear error, and agree with nilearn on real runs."""
 
 import warnings
+from itertools import pairwise
 
 import nibabel as nib
 import numpy as np
@@ -144,7 +145,10 @@ def test_the_peaks_of_real_recordings_follow_their_rhythm(subject):
         peaks, rate = find_cycles(traces[name], name), track_rate(traces[name], band)
         cycles = np.diff(np.interp(peaks, rate.times, np.cumsum(rate.values) * rate.dwell))
         assert cycles.mean() == pytest.approx(1, rel=share / 2)
-        assert np.mean(np.abs(cycles - 1) > 0.4) < share
+        # They go on counting through a pause, in which the trace lies flat for most of a cycle.
+        spans = [traces[name].values[int(a / 0.02) : int(b / 0.02)] for a, b in pairwise(peaks)]
+        flat = np.array([np.mean(own < own.min() + 0.2 * np.ptp(own)) for own in spans]) * cycles > 0.9
+        assert np.mean((np.abs(cycles - 1) > 0.4) & ~(flat & (name == "respiratory"))) < share
     with warnings.catch_warnings(action="error"):
         assert np.isfinite(retroicor(traces, np.arange(0, 610, 3.0))).all()
 

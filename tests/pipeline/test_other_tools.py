@@ -185,7 +185,7 @@ def test_echoes_and_a_field_map_are_valid_and_join_a_dataset(tmp_path):
         builder.rest()
     builder.seq.write(str(tmp_path / "echoes.seq"))
     flash(Builder(), ALL, te=(0, 0.002)).seq.write(str(tmp_path / "b0.seq"))
-    scan = experiment(phantom="brain").changed(seed=1, reconstruction={"method": "sense"})
+    scan = experiment(phantom="brain").changed(seed=1, simulation={"noise": 0.01}, reconstruction={"method": "sense"})
     scan = scan.model_copy(update={"sequence": Experiment(sequence={"file": str(tmp_path / "echoes.seq")}).sequence})
     run(scan, tmp_path / "a", calibration=tmp_path / "b0.seq", bids=tmp_path / "bids", keep_phase=True)
     (tmp_path / "bids" / "derivatives" / "mine.txt").write_text("kept")

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from spinloop import InputError, InputWarning, design, run, simulate
 from spinloop.formats import read_events, read_nifti, read_raw
-from spinloop.phantoms import Activation, Events, Phantom, Sphere, Spins, head, read_phantom
+from spinloop.phantoms import Activation, Events, Phantom, Sphere, head, read_phantom
 from spinloop.pipeline import Experiment
 from tests.helpers import DATA, needs_data
 
@@ -86,8 +86,9 @@ def test_real_events_files_are_read_whole_and_without_complaint():
 )
 def test_times_in_another_unit_are_caught(events, message):
     scan = design("epi", matrix=8, slices=1, frames=20, tr=2, dummies=0, fat_saturation=False)
+    voxel = Phantom.from_maps(0.004, 1, 1, 0.08, 0.1).with_effects(Activation("a", Sphere((0, 0, 0), 0.1), events))
     with pytest.warns(InputWarning, match=message):
-        simulate(scan, Spins([[0, 0, 0]]).with_effects(Activation("a", Sphere((0, 0, 0), 0.1), events, 1)), stream=True)
+        simulate(scan, voxel, stream=True)
 
 
 @pytest.fixture(scope="module")

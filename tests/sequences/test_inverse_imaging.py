@@ -126,14 +126,14 @@ def test_the_shifted_echo_has_the_amplitude_of_the_phase_graph(flip, t2, spoilin
 @pytest.mark.parametrize(
     ("options", "order"),
     [
-        ({}, [0, 0, 1, 1, 2, 2]),
+        ({"rest": 0.3}, [0, 0, 1, 1, 2, 2]),
         ({"order": "alternating"}, [0, 1, 2, 0, 1, 2]),
-        ({"projections": 2}, [0, 0, 1, 1]),
+        ({"projections": 2, "rest": 0.3}, [0, 0, 1, 1]),
         ({"projections": "sagittal"}, [0, 0]),
     ],
 )
 def test_projections_come_in_runs_or_in_turn_after_all_references(options, order):
-    timeline = design("multi-ini", matrix=8, frames=2, dummies=1, rest=0.3, **options)
+    timeline = design("multi-ini", matrix=8, frames=2, dummies=1, **options)
     layout = KSpace(timeline)
     first = np.unique(layout.trajectory.pulse[layout.imaging], return_index=True)[1]
     assert timeline.label("SET")[layout.imaging][first].tolist() == order

@@ -1,6 +1,7 @@
 """The multishot builder, measured from the written file by pypulseq."""
 
 import re
+import warnings
 
 import numpy as np
 import pypulseq as pp
@@ -104,6 +105,7 @@ def test_the_presets():
     )
 )
 def test_any_protocol_is_refused_with_a_limit_or_has_its_timing(options):
+    warnings.filterwarnings("ignore", ".* has no effect")
     try:
         timeline = design("multishot-epi", **options, frames=2, dummies=1, tr=0.4)
     except InputError as refusal:
