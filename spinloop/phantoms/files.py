@@ -38,6 +38,7 @@ class _TissueEntry(Settings):
 class _PhantomEntry(Settings):
     tissue: tuple[_TissueEntry, ...] = Field(min_length=1, description="one [[tissue]] table for each")
     off_resonance: float | str = Field(default=0.0, description="Hz, or a NIfTI file")
+    field_gradient: bool = Field(default=False, description="make the off-resonance linear inside each voxel")
     b1: float | str = 1.0
     field: float | None = Field(default=None, gt=0, le=25, description="T")
     space: Literal["scanner", "mni"] | None = Field(default=None, description="of maps whose header leaves it open")
@@ -56,7 +57,8 @@ def read_phantom(path: PathLike) -> Phantom:
         entry = _PhantomEntry(**versioned(read_toml(file), FORMAT, file))
     first = read_nifti(file.parent / entry.tissue[0].pd)
     grid, space = _upright(first), entry.space if first.space == "unstated" else first.space
-    entry.warn_of_idle({"space": space != entry.space and f"the header of pd says {space}"})
+    flat = not isinstance(entry.off_resonance, str) and "off_resonance is no map"
+    entry.warn_of_idle({"space": space != entry.space and f"the header of pd says {space}", "field_gradient": flat})
 
     def load(name: str, value: float | str, filled: np.ndarray | None = None) -> Map:
         if not isinstance(value, str):
@@ -83,7 +85,7 @@ def read_phantom(path: PathLike) -> Phantom:
     if _STRONGEST_B1 < typical < np.inf:
         raise InputError(f"b1 is about {typical:g}, which looks like percent. Give it as a factor, where 1 is nominal.")
     size, to_mni = voxel_sizes(grid.voxel_size), Shifted(moved) if space == "mni" else None
-    return Phantom(size, tuple(tissues), off_resonance, b1, (x, y, z), entry.field, to_mni=to_mni)
+    return Phantom(size, tuple(tissues), off_resonance, b1, (x, y, z), entry.field, entry.field_gradient, to_mni=to_mni)
 
 
 def _middle(filled: np.ndarray, grid: Image) -> np.ndarray:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from spinloop.data.paradigm import Events
 from spinloop.errors import InputError, InputWarning, unknown
 from spinloop.phantoms.motion import Motion
+from spinloop.phantoms.slopes import slopes
 
 Map = float | np.ndarray
 Course = Callable[[np.ndarray], np.ndarray]
@@ -24,12 +25,22 @@ class Change:
     `quantity` is `r2_prime` (1/s), `off_resonance` (Hz), or `gain` (the signal is multiplied by the
     exponential). `course` is a function of an array of times on the clock of the stimuli. `tissues` scales the
     map in each named tissue; in the others it counts once.
+
+    `signal` says whether the change is what the scan is to find, and so belongs to the truth, or a nuisance. By
+    default a change of `r2_prime` is signal, and the others are not.
     """
 
     quantity: Literal["r2_prime", "off_resonance", "gain"]
     map: Map
     course: Course
     tissues: Mapping[str, float] = field(default_factory=dict)
+    signal: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.signal is None:
+            object.__setattr__(self, "signal", self.quantity == "r2_prime")
+        elif not isinstance(self.signal, bool | np.bool_):
+            raise InputError(f"signal is {self.signal!r}; give True for signal, or False for a nuisance.")
 
     def apply(self, subject: "Subject") -> "Subject":
         if self.quantity not in (known := ("r2_prime", "off_resonance", "gain")):
@@ -63,6 +74,10 @@ class Living:
         for effect in effects:
             subject = effect.apply(subject)
         return subject
+
+    def without_nuisance(self) -> Self:
+        """This object with only those changes that are signal."""
+        return replace(self, changes=tuple(change for change in self.changes if change.signal))
 
     def positions(self) -> np.ndarray:
         """The centre of each spin or voxel, with a last axis (x, y, z), in m."""
@@ -169,6 +184,9 @@ class Phantom(Living):
     Voxel `i` of `n` is centred at `centre + (i - n // 2) * voxel_size`, in m. The `tissues` share the
     voxels, the `off_resonance` map (Hz) and the `b1` map. `field` is the main field in T for which the maps
     hold, if they hold for only one.
+
+    With a `field_gradient` in Hz/m, the off-resonance is linear inside each voxel, with the map's value at its centre.
+    Give (nx, ny, nz, 3), one vector for all voxels, or True to take it from the slope of the map.
     """
 
     voxel_size: tuple[float, float, float]
@@ -177,6 +195,7 @@ class Phantom(Living):
     b1: Map = 1.0
     centre: tuple[float, float, float] = (0.0, 0.0, 0.0)
     field: float | None = None
+    field_gradient: ArrayLike | bool | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "voxel_size", voxel_sizes(self.voxel_size))
@@ -187,6 +206,17 @@ class Phantom(Living):
         filled = np.any([tissue.pd != 0 for tissue in self.tissues], axis=0)
         for name in ("off_resonance", "b1"):
             object.__setattr__(self, name, _checked(name, getattr(self, name), self.shape, filled))
+        object.__setattr__(self, "field_gradient", self._checked_gradient(filled))
+
+    def _checked_gradient(self, filled: np.ndarray) -> np.ndarray | None:
+        given = self.field_gradient
+        if given is None or isinstance(given, bool | np.bool_):
+            return slopes(np.broadcast_to(self.off_resonance, self.shape), filled, self.voxel_size) if given else None
+        if (array := np.asarray(given)).shape not in ((3,), (*self.shape, 3)):
+            raise InputError(f"field_gradient has the shape {array.shape}; give (3,) or {(*self.shape, 3)}, in Hz/m.")
+        for axis in range(3):
+            _checked("field_gradient", array[..., axis], self.shape, filled)
+        return np.broadcast_to(array, (*self.shape, 3))
 
     @classmethod
     def from_maps(
@@ -199,6 +229,7 @@ class Phantom(Living):
         off_resonance: Map = 0.0,
         b1: Map = 1.0,
         diffusion: Map = 0.0,
+        field_gradient: ArrayLike | bool | None = None,
     ) -> "Phantom":
         """One tissue, from maps (nx, ny, nz) or scalars. With scalars only it is a single voxel."""
         maps = [np.shape(m) for m in (pd, t1, t2, t2_prime, off_resonance, b1, diffusion) if np.ndim(m)]
@@ -211,7 +242,7 @@ class Phantom(Living):
             )
         density = np.broadcast_to(_checked("pd", pd, shape), shape)
         tissue = Tissue("object", density, t1, t2, t2_prime, diffusion=diffusion)
-        return cls(voxel_sizes(voxel_size), (tissue,), off_resonance, b1)
+        return cls(voxel_sizes(voxel_size), (tissue,), off_resonance, b1, field_gradient=field_gradient)
 
     def __repr__(self) -> str:
         size = " × ".join(f"{value * 1e3:.3g}" for value in self.voxel_size)

@@ -113,9 +113,7 @@ def fully_sampled(
         kspace.trajectory,
     )
     assert isinstance(trajectory, Trajectory)
-    # Heartbeat and breathing count as noise.
-    steady = replace(subject, changes=tuple(change for change in subject.changes if change.quantity == "r2_prime"))
-    matter, encoded = Matter.of(steady, field), np.arange(3) < g.dimensions
+    matter, encoded = Matter.of(subject.without_nuisance(), field), np.arange(3) < g.dimensions
     schedule = Schedule(kspace.timeline, field, None, subject.motion, bool(matter.spins[DIFFUSION].any()))
     lattice = (np.array([kspace.read_offset, *g.lattice[1:]]) / g.fov) @ g.axes
     k_grid = grid.k_grid().transpose(2, 1, 0, 3).reshape(-1, grid.matrix[0], 3) + lattice

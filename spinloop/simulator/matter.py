@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from spinloop.data.events import GAMMA
 from spinloop.phantoms.objects import Change, Map, Phantom, Spins, Tissue
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, OFF_RESONANCE, R2, Z
-from spinloop.simulator.schedule import Readout, Schedule, diffusion_weight
+from spinloop.simulator.readouts import Readout, diffusion_weight
+from spinloop.simulator.schedule import Schedule
 
 _ORDER = ("off_resonance", "r2_prime", "gain")
 _FASTEST = 1e7  # Relaxation rates in 1/s are held below this.
@@ -18,7 +20,8 @@ _FASTEST = 1e7  # Relaxation rates in 1/s are held below this.
 class Matter:
     """`spins` has the rows named in `pulses`. `weight` is density times volume, and `voxel` a flat index.
 
-    `changes` are ordered by quantity, the fields first; `losses` holds the maps of the others.
+    `changes` are ordered by quantity, the fields first; `losses` holds the maps of the others. If the field is
+    `graded` inside the voxels, its gradient is in the last three rows of `spins`.
     """
 
     spins: np.ndarray
@@ -42,7 +45,10 @@ class Matter:
         parts: tuple[Tissue | Spins, ...] = subject.tissues if isinstance(subject, Phantom) else (subject,)
         voxels = [np.flatnonzero(np.broadcast_to(part.pd, subject.shape)) for part in parts]
         tissue = np.repeat(np.arange(len(parts), dtype=np.int16), [len(voxel) for voxel in voxels])
-        table = np.empty((FIELDS + len(changes) + 1, len(tissue)))
+        gradient = getattr(subject, "field_gradient", None)
+        gradients = [] if gradient is None or not np.any(gradient) else np.moveaxis(gradient, -1, 0)
+        table = np.empty((FIELDS + fields + len(gradients) + 1, len(tissue)))
+        losses = np.empty((len(changes) - fields, len(tissue)), np.float32)
         weight = np.empty(len(tissue), np.complex64)
         start = 0
         for part, voxel in zip(parts, voxels, strict=True):
@@ -60,30 +66,44 @@ class Matter:
             shift = getattr(part, "chemical_shift_ppm", 0.0) * 1e-6 * GAMMA * field
             times = part.t1, part.t2, getattr(part, "t2_prime", np.inf)
             r1, r2, r2_prime = (np.minimum(1 / pick(time).astype(float), _FASTEST) for time in times)
-            maps = [pick(change.map) * change.tissues.get(name, 1.0) for change in changes]
+            for row, change in zip([*table[FIELDS : FIELDS + fields], *losses], changes, strict=True):
+                scale = change.tissues.get(name, 1.0)
+                row[own] = scale and pick(change.map) * scale
             offset = pick(subject.off_resonance).astype(float) + shift
-            for row, values in enumerate(
-                [*position, offset, np.abs(b1), r1, r2, pick(part.diffusion), *maps, r2_prime]
-            ):
-                table[row, own] = values
+            rows = [*position, offset, np.abs(b1), r1, r2, pick(part.diffusion), *map(pick, gradients), r2_prime]
+            for row, values in zip([*table[:FIELDS], *table[FIELDS + fields :]], rows, strict=True):
+                row[own] = values
             # The phase of B1 is common to all pulses, so it only turns the signal.
             weight[own] = pick(part.pd) * np.exp(-1j * np.angle(b1)) * (np.prod(size) * 1e9 if size.any() else 1)
-        rows = FIELDS + fields
-        return cls(
-            table[:rows],
-            weight,
-            table[-1],
-            table[rows:-1],
-            tissue,
-            np.concatenate(voxels),
-            changes,
-            subject.shape,
-            size,
-        )
+        return cls(table[:-1], weight, table[-1], losses, tissue, np.concatenate(voxels), changes, subject.shape, size)
 
     @property
     def fields(self) -> int:
-        return len(self.spins) - FIELDS
+        return len(self.changes) - len(self.losses)
+
+    @property
+    def gradient_rows(self) -> slice:
+        return slice(FIELDS + self.fields, len(self.spins))
+
+    @property
+    def graded(self) -> bool:
+        return len(self.spins) > FIELDS + self.fields
+
+    @cached_property
+    def broad(self) -> bool:
+        """Whether the line has a width anywhere, at any time."""
+        return bool(self.r2_prime.any()) or any(change.quantity == "r2_prime" for change in self.changes)
+
+    @cached_property
+    def tissues(self) -> dict[int, slice]:
+        """The entries of each tissue that has any."""
+        ends = np.searchsorted(self.tissue, np.arange(self.tissue[-1] + 2)).tolist()
+        return {number: slice(low, high) for number, (low, high) in enumerate(pairwise(ends)) if low < high}
+
+    def maps(self, entries: np.ndarray) -> np.ndarray:
+        """(change, entry)."""
+        fields = np.take(self.spins[FIELDS : FIELDS + self.fields], entries, axis=1)
+        return np.vstack([fields, np.take(self.losses, entries, axis=1)], dtype=np.float32)
 
     @property
     def phases(self) -> int:
@@ -117,7 +137,9 @@ class Exponent:
         spins = np.take(matter.spins, entries, axis=1) if spins is None else spins
         odd_even = self.schedule.imperfections.odd_even(spins[: Z + 1]) / (-2 * np.pi)
         turning = [spins[: OFF_RESONANCE + 1], odd_even, spins[FIELDS : FIELDS + matter.fields]]
-        return np.vstack([*turning, spins[R2], matter.r2_prime[entries], spins[DIFFUSION], matter.losses[:, entries]])
+        return np.vstack(
+            [*turning, spins[R2], matter.r2_prime[entries], spins[DIFFUSION], np.take(matter.losses, entries, axis=1)]
+        )
 
     def courses(self, readouts: list[Readout], k: np.ndarray, tau: float, levels: np.ndarray) -> np.ndarray:
         """(pathway, sample, feature) in readouts of equal timing.

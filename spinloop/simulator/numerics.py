@@ -14,6 +14,9 @@ BARE = {**FAST, "_nrt": False}
 """For kernels that allocate nothing: numba's reference counts would triple their time."""
 
 
+_IRRATIONAL = (math.sqrt(5) - 1) / 2  # Such a step keeps round decimal values away from the borders between cells.
+
+
 @intrinsic
 def _float_from_bits(_: Any, bits: Any) -> Any:
     result = types.float64 if bits.bitwidth == 64 else types.float32
@@ -56,7 +59,7 @@ def turn(cycles: float) -> tuple[float, float]:
 
 
 @njit(inline="always", **FAST)
-def _single_phasor(half: np.float32, nepers: np.float32) -> tuple[np.float32, np.float32]:
+def single_phasor(half: np.float32, nepers: np.float32) -> tuple[np.float32, np.float32]:
     """exp(-2i·half - nepers) to 1e-6, for |half| up to π/2: `turn` and `decay` in single precision."""
     f = np.float32
     x2 = half * half
@@ -83,7 +86,7 @@ def _box_muller(halves: np.ndarray, out: np.ndarray) -> None:
         s = (mantissa - f(1)) / (mantissa + f(1))
         series = f(2) + s * s * (f(2 / 3) + s * s * (f(2 / 5) + s * s * (f(2 / 7) + s * s * f(2 / 9))))
         radius = np.sqrt(max(-(f(power) * f(0.6931471805599453) + s * series), f(0)))
-        real, imag = _single_phasor(f(np.int32(halves[2 * i + 1])) * f(-math.pi * 2.0**-32), f(0))
+        real, imag = single_phasor(f(np.int32(halves[2 * i + 1])) * f(-math.pi * 2.0**-32), f(0))
         out[2 * i], out[2 * i + 1] = radius * real, radius * imag
 
 
@@ -95,7 +98,7 @@ def gaussian(bits: np.ndarray) -> np.ndarray:
 
 
 @njit(**FAST)
-def _fill_phasors(features: np.ndarray, courses: np.ndarray, phases: int, out: np.ndarray) -> None:
+def fill_phasors(features: np.ndarray, courses: np.ndarray, phases: int, out: np.ndarray) -> None:
     count = features.shape[1]
     damping = features[phases:].astype(np.float32)
     cycles, half, nepers = np.empty(count), np.empty(count, np.float32), np.empty(count, np.float32)
@@ -115,7 +118,7 @@ def _fill_phasors(features: np.ndarray, courses: np.ndarray, phases: int, out: n
         for i in range(count):
             half[i] = math.pi * (cycles[i] - np.floor(cycles[i] + 0.5))
         for i in range(count):
-            real, imag = _single_phasor(half[i], nepers[i])
+            real, imag = single_phasor(half[i], nepers[i])
             out[sample, 2 * i], out[sample, 2 * i + 1] = real, imag
 
 
@@ -125,7 +128,7 @@ def phasors(features: np.ndarray, courses: np.ndarray, phases: int) -> np.ndarra
     `features` is (feature, point) and `courses` is (sample, feature).
     """
     out = np.empty((len(courses), features.shape[1]), np.complex64)
-    _fill_phasors(
+    fill_phasors(
         np.ascontiguousarray(features, float),
         np.ascontiguousarray(courses, float),
         phases,
@@ -171,8 +174,7 @@ def _eliminate(rest: np.ndarray, allowed: float) -> tuple[np.ndarray, np.ndarray
 def fingerprints(values: np.ndarray, quantum: float | np.ndarray = 1.0) -> np.ndarray:
     """A 64-bit hash of each row. Floats count as equal if they round alike to about `quantum`."""
     if values.dtype.kind == "f":
-        # An irrational step keeps round decimal values away from the borders between cells.
-        values = np.rint(values / (np.asarray(quantum) * 0.6180339887498949))
+        values = np.rint(values / (np.asarray(quantum) * _IRRATIONAL))
     return _hash_rows(np.ascontiguousarray(values, np.int64).reshape(len(values), -1 if len(values) else 0))
 
 

@@ -41,6 +41,16 @@ class Pulse:
     _tables: dict[tuple[int, int, int], tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     _merges: dict[float, int] = field(default_factory=dict)
 
+    def played(self, frequency: float, rotation: np.ndarray, translation: np.ndarray) -> "Pulse":
+        """This pulse at a `frequency` (Hz) whose phase is 0 at the centre, in the frame of a subject in a pose."""
+
+        def own(moment: np.ndarray, time: np.ndarray) -> np.ndarray:
+            cycles = moment[..., :3] @ translation + moment[..., 3] - frequency * time
+            return np.concatenate([moment[..., :3] @ rotation, cycles[..., None], moment[..., 4:]], axis=-1)
+
+        before, after = own(self.before, self.before[4]), own(self.after, self.after[4])
+        return Pulse(self.dt, self.b1, own(self.moment, self.dt), before, after)
+
     @cached_property
     def path(self) -> np.ndarray:
         """k at the end of each step, counted from the centre."""

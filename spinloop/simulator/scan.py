@@ -80,7 +80,7 @@ def simulate(
     warn_of_clocks(subject, timeline.duration - schedule.task_start)
 
     solver: BlochEngine | PathwayEngine | None = None
-    if len(matter) and schedule.readouts:
+    if len(matter) and schedule.readout_forms:
         if isinstance(subject, Spins):
             # At a point all pathways coincide, and their sum is the Bloch solution.
             solver = BlochEngine(matter, schedule, array, (1, 1, 1, 1), seed)

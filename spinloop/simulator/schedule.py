@@ -6,8 +6,9 @@ pulses and of the receiver.
 """
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -21,32 +22,28 @@ from spinloop.phantoms.motion import Motion
 from spinloop.simulator.imperfections import Imperfections
 from spinloop.simulator.numerics import distinct, fingerprints
 from spinloop.simulator.pulses import Pulse
+from spinloop.simulator.readouts import Readout
+
+T = TypeVar("T")
 
 # Events are equal if their timing is, and their k at these fractions of their length.
 _PROBES = np.array([0.0, 0.1373, 0.3891, 0.7237, 1.0])
 _SAME_K, _SAME_TIME = 2e-5, 1e-9
 _LONGEST_PAUSE = 0.01  # ADCs further apart than this, in s, belong to separate readouts.
+_KEPT_READOUTS = 1024
 
 
-@dataclass(frozen=True, eq=False)
-class Readout:
-    """ADCs that follow each other closely. `t` and `k` (sample, 3) count from the centre of the last pulse.
+class _OnDemand(Sequence[T]):
+    """A list whose items are made when they are asked for. A moving subject has too many to keep."""
 
-    `since_pulse` is the time from the end of that pulse, `polarity` the sign of the readout gradient, and
-    `lines` the samples at which an ADC or a polarity begins, followed by their total.
-    """
+    def __init__(self, make: Callable[[int], T], count: int, kept: int | None) -> None:
+        self._make, self._count = lru_cache(kept)(make), count
 
-    t: np.ndarray
-    k: np.ndarray
-    since_pulse: np.ndarray
-    polarity: np.ndarray
-    lines: np.ndarray
-    spread: np.ndarray | None
+    def __len__(self) -> int:
+        return self._count
 
-
-def diffusion_weight(k: np.ndarray, duration: np.ndarray | float, spread: np.ndarray) -> np.ndarray:
-    """The b-value 4π² ∫ |k + Δk(t)|² dt in s/m², where `spread` holds ∫ Δk dt and ∫ |Δk|² dt."""
-    return 4 * np.pi**2 * (np.sum(k * (k * np.asarray(duration)[..., None] + 2 * spread[..., :3]), -1) + spread[..., 3])
+    def __getitem__(self, number: Any) -> Any:
+        return self._make(range(self._count)[number])
 
 
 class Schedule:
@@ -54,6 +51,9 @@ class Schedule:
 
     `shift`, `interval` and `spread` run from the centre of a pulse to that of the next; `gap` from its end to
     the next one's start. ADCs before the first pulse have no readout.
+
+    `pulse_form` and `readout_form` index the distinct `pulse_forms` and `readout_forms` in the scanner's frame, which
+    have no frequency offset. `pulse_kind` and `readout_kind` index `pulses` and `readouts`, as the subject feels them.
     """
 
     def __init__(
@@ -105,22 +105,23 @@ class Schedule:
         shift = np.zeros((len(self.centre), 4))
         shift[:-1] = self._own(at_start[1:] - at_centre[:-1], self.pose[:-1])
         shift[:-1] += self._own(at_centre[1:] - at_start[1:], self.pose[1:])
-        self.shift = shift[:, :3]
+        self.shift, self.scanner_shift = shift[:, :3], np.diff(at_centre, axis=0, append=at_centre[-1:])
         self._turned = 2 * np.pi * (np.cumsum(shift[:, 3]) - shift[:, 3])
         self.spread = np.zeros((len(self.centre), 4))
         for p in range(len(self.centre) - 1) if self.diffusion else ():
             self.spread[p] = self._spread(p, self.centre[p + 1 : p + 2])[0]
+        self.scanner_spread = self.spread.copy()
+        self.spread[:, :3] = self._own(self.spread[:, :3], self.pose)[:, :3]
 
     def _spread(self, pulse: int, times: np.ndarray) -> np.ndarray:
-        """∫ k dt and ∫ |k|² dt from the centre of a pulse up to each of the rising `times`."""
+        """∫ k dt and ∫ |k|² dt from the centre of a pulse up to each of the rising `times`, in the scanner."""
         begin, starts = self.centre[pulse], self.timeline.starts
         blocks = starts[np.searchsorted(starts, begin) : np.searchsorted(starts, times[-1])]
         corners = np.concatenate([[begin], blocks, times[-1:]])
         steps = np.clip(np.ceil(np.diff(corners) / 1e-5), 1, 2000)
         grid = np.interp(np.arange(steps.sum() + 1), np.concatenate([[0], np.cumsum(steps)]), corners)
-        k = self._own(self._moment(grid) - self._moment(begin), self.pose[pulse])
-        k[:, 3] = np.sum(k[:, :3] ** 2, axis=1)
-        total = cumulative_trapezoid(k, grid, axis=0, initial=0)
+        k = self._moment(grid) - self._moment(begin)
+        total = cumulative_trapezoid(np.column_stack([k, np.sum(k**2, axis=1)]), grid, axis=0, initial=0)
         return np.column_stack([np.interp(times, grid, column) for column in total.T])
 
     def _probe(self, begin: np.ndarray, end: np.ndarray, centre: np.ndarray) -> np.ndarray:
@@ -139,26 +140,31 @@ class Schedule:
             warnings.warn(message, InputWarning, stacklevel=2)
         shims = np.array([weights[0] if len(weights) == 1 else 1 for weights in timeline.shims] + [1], complex)
         weight = timeline.per_pulse("amplitude") * shims[timeline.shim[timeline.rf_blocks]]
-        self.phase = phase + np.angle(weight) - self._turned - self.imperfections.drift_phase(self.centre)
-        first, self.pulse_kind = distinct(
-            np.array([id(e.shape) for e in events], np.int64)[event],
-            fingerprints(np.column_stack([np.abs(weight), self.frequency]), 1e-6),
+        phase += np.angle(weight) + 2 * np.pi * self.frequency * (self.centre - self._origin)
+        self.phase = phase - self._turned - self.imperfections.drift_phase(self.centre)
+        numbers: dict[int, int] = {}
+        first, self.pulse_form = distinct(
+            np.array([numbers.setdefault(id(e.shape), len(numbers)) for e in events], np.int64)[event],
+            fingerprints(np.abs(weight), 1e-6),
             fingerprints(self.centre - self.start, _SAME_TIME),
             self._probe(self.start, self.end, self.centre),
-            self.pose,
         )
-        self.pulses: list[Pulse] = []
+        self.pulse_forms: list[Pulse] = []
         for p in first:
-            shape, frequency = events[event[p]].shape, self.frequency[p]
+            shape = events[event[p]].shape
             edges = shape.edges[shape.active.start : shape.active.stop + 1]
-            k = self._own(self._moment(self._origin[p] + edges) - self._moment(self.centre[p]), self.pose[p])
-            k[:, 3] -= frequency * edges
-            before, after = (
-                np.append(-k[0], self.centre[p] - self.start[p]),
-                np.append(k[-1], self.end[p] - self.centre[p]),
-            )
+            k = np.pad(self._moment(self._origin[p] + edges) - self._moment(self.centre[p]), ((0, 0), (0, 1)))
+            before = np.append(-k[0], self.centre[p] - self.start[p])
+            after = np.append(k[-1], self.end[p] - self.centre[p])
             b1 = abs(weight[p]) * shape.values[shape.active]
-            self.pulses.append(Pulse(np.diff(edges), b1, np.diff(k, axis=0), before, after))
+            self.pulse_forms.append(Pulse(np.diff(edges), b1, np.diff(k, axis=0), before, after))
+        self.first_of_kind, self.pulse_kind = distinct(self.pulse_form, fingerprints(self.frequency, 1e-6), self.pose)
+        self.pulses = _OnDemand(self._pulse, len(self.first_of_kind), None)
+
+    def _pulse(self, kind: int) -> Pulse:
+        p = self.first_of_kind[kind]
+        pose = self.rotations[self.pose[p]], self.translations[self.pose[p]]
+        return self.pulse_forms[self.pulse_form[p]].played(self.frequency[p], *pose)
 
     def _find_readouts(self) -> None:
         timeline = self.timeline
@@ -188,14 +194,19 @@ class Schedule:
         if self.diffusion:
             spreads = np.array([self._spread(pulse[i], begin[i : i + 1])[0] for i in heads]).reshape(-1, 4)
             whole = whole + fingerprints(spreads, np.array([1e-5, 1e-5, 1e-5, 1e-1]))
-        turn = fingerprints(self.rotations, 1e-12)[self.pose[self.readout_pulse]]
-        first, self.readout_kind = distinct(whole, turn)
-        self.readouts = [self._readout(r) for r in first]
+        first, form = distinct(whole)
+        self._set_readouts([self._readout(r) for r in first], form)
+
+    def _set_readouts(self, forms: list[Readout], form: np.ndarray) -> None:
+        self.readout_forms, self.readout_form, pose = forms, form, self.pose[self.readout_pulse]
+        first, self.readout_kind = distinct(form, fingerprints(self.rotations, 1e-12)[pose])
+        rotations = self.rotations[pose[first]]
+        self.readouts = _OnDemand(lambda i: forms[form[first[i]]].turned(rotations[i]), len(first), _KEPT_READOUTS)
 
     def _readout(self, number: int) -> Readout:
         p, adcs = self.readout_pulse[number], slice(*self.readout_adcs[number : number + 2])
         times = self.timeline.sample_times(adcs)
-        k = self._own(self._moment(times) - self._moment(self.centre[p]), self.pose[p])[:, :3]
+        k = self._moment(times) - self._moment(self.centre[p])
         gradient = self.timeline.gradients(times)
         along = gradient[:, np.argmax(np.abs(gradient).sum(axis=0))]
         polarity = np.where(along < -1, -1.0, 1.0)
@@ -212,15 +223,14 @@ class Schedule:
         pulse = self.readout_pulse = np.searchsorted(self.start, times) - 1
         t, k = times - self.centre[pulse], self._moment(times) - self._moment(self.centre[pulse]) - undo
         since, count = times - self.end[pulse], grid[..., 0].size
-        first, self.readout_kind = distinct(
-            fingerprints(np.column_stack([t, since]), _SAME_TIME), fingerprints(k, _SAME_K)
-        )
+        first, form = distinct(fingerprints(np.column_stack([t, since]), _SAME_TIME), fingerprints(k, _SAME_K))
         self.readout_offsets = np.arange(len(times) + 1) * count
         lines, ones = np.arange(len(grid) + 1) * grid.shape[1], np.ones(count)
-        self.readouts = []
+        forms = []
         for i in first:
             spread = np.repeat(self._spread(int(pulse[i]), times[i : i + 1]), count, axis=0) if self.diffusion else None
-            self.readouts.append(Readout(t[i] * ones, k[i] + grid.reshape(-1, 3), since[i] * ones, ones, lines, spread))
+            forms.append(Readout(t[i] * ones, k[i] + grid.reshape(-1, 3), since[i] * ones, ones, lines, spread))
+        self._set_readouts(forms, form)
 
     def read_instead(self, readouts: list[tuple[int, np.ndarray, np.ndarray]]) -> np.ndarray:
         """Replace the readouts by others, and return the factor by which the receiver multiplies each of their samples.
@@ -229,29 +239,31 @@ class Schedule:
         moment (line, sample, 3) that the samples are to have. They come in the order of their pulses.
         """
         kinds: dict[bytes, int] = {}
-        self.readouts, kind, phases = [], [], []
+        forms: list[Readout] = []
+        kind, phases = [], []
         for p, times, moment in readouts:
             t = np.maximum(times.ravel(), self.end[p] - self.centre[p])
-            k = self._own(moment.reshape(-1, 3) - self._moment(self.centre[p]), self.pose[p])
-            key = np.rint(np.column_stack([t / (10 * _SAME_TIME), k[:, :3] / (100 * _SAME_K)])).astype(int).tobytes()
-            kind.append(kinds.setdefault(key + self.pulse_kind[p].tobytes() * self.diffusion, len(kinds)))
-            if kind[-1] == len(self.readouts):
+            k = moment.reshape(-1, 3) - self._moment(self.centre[p])
+            key = np.rint(np.column_stack([t / (10 * _SAME_TIME), k / (100 * _SAME_K)])).astype(int).tobytes()
+            kind.append(kinds.setdefault(key + self.pulse_form[p].tobytes() * self.diffusion, len(kinds)))
+            if kind[-1] == len(forms):
                 spread = (
                     self._spread(p, self.centre[p] + t.mean(keepdims=True)).repeat(len(t), 0)
                     if self.diffusion
                     else None
                 )
                 lines, since = np.arange(len(times) + 1) * times.shape[1], t + self.centre[p] - self.end[p]
-                self.readouts.append(Readout(t, k[:, :3], since, np.ones(len(t)), lines, spread))
-            phases.append(self._turned[p] + 2 * np.pi * k[:, 3])
-        self.readout_pulse, self.readout_kind = np.array([p for p, _, _ in readouts]), np.array(kind)
+                forms.append(Readout(t, k, since, np.ones(len(t)), lines, spread))
+            phases.append(self._turned[p] + 2 * np.pi * k @ self.translations[self.pose[p]])
+        self.readout_pulse = np.array([p for p, _, _ in readouts])
+        self._set_readouts(forms, np.array(kind))
         self.readout_offsets = np.cumsum([0, *map(len, phases)])
         return np.exp(-1j * np.concatenate(phases)).astype(np.complex64)
 
     @property
     def readout_middle(self) -> np.ndarray:
         """The time from the centre of the pulse to the middle of each readout."""
-        return np.array([readout.t.mean() for readout in self.readouts])[self.readout_kind]
+        return np.array([readout.t.mean() for readout in self.readout_forms])[self.readout_form]
 
     def course_means(self, course: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """A time course's mean over each interval, and from its pulse to the middle of each readout."""

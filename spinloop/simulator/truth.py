@@ -1,7 +1,6 @@
 """The image that a perfect scan would give."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy import fft
@@ -40,8 +39,7 @@ def truth(
 ) -> Series:
     """The volumes of `kspace` as `DEFINITION` says, on its grid or on `geometry`."""
     grid, field = geometry or kspace.geometry, main_field(subject, field)
-    still = replace(subject, changes=tuple(change for change in subject.changes if change.quantity == "r2_prime"))
-    matter = Matter.of(still, field)
+    matter = Matter.of(subject.without_nuisance(), field)
     schedule = Schedule(kspace.timeline, field, diffusion=bool(matter.spins[DIFFUSION].any()))
     adcs, times = kspace.echoes
     order = np.argsort(times, axis=None)[: np.count_nonzero(adcs >= 0)]

@@ -14,7 +14,8 @@ from spinloop.phantoms.coils import Coils
 from spinloop.simulator.matter import Exponent, Matter
 from spinloop.simulator.numerics import FAST, decay, distinct, fingerprints, phasors, turn
 from spinloop.simulator.pulses import B1, DIFFUSION, FIELDS, OFF_RESONANCE, R1, R2, Z
-from spinloop.simulator.schedule import Schedule, diffusion_weight
+from spinloop.simulator.readouts import diffusion_weight
+from spinloop.simulator.schedule import Schedule
 
 _BLOCK = 8192
 _MOST_SPINS, _MOST_WORK = 4e6, 3e10  # The default number of spins stays within both.
@@ -32,11 +33,13 @@ def spins_needed(matter: Matter, schedule: Schedule, tolerance: float) -> np.nda
     total = np.vstack([np.zeros(3), np.cumsum(steps[: last + 1], axis=0)])
     oldest = np.searchsorted(schedule.centre, schedule.centre[: last + 1] - memory)
     k = (total[1:] - total[np.maximum(oldest - 1, 0)]).max(axis=0)
+    if matter.graded:
+        longest = min(memory, schedule.centre[last] - schedule.centre[0]) + max(r.t[-1] for r in schedule.readout_forms)
+        k = k + np.abs(matter.spins[matter.gradient_rows]).max(axis=1) * longest
     angle = np.pi * matter.voxel_size * (k + np.max([np.abs(r.k).max(axis=0) for r in schedule.readouts], axis=0))
     # Gauss's rule with n points is exact for exp(iωx) once 2n is a little above ω.
     along = np.where(angle**2 / 6 < tolerance / 10, 1, np.ceil(angle / 2 + 1.5 * np.cbrt(angle) + 1))
-    lines = matter.r2_prime.any() or any(change.quantity == "r2_prime" for change in matter.changes)
-    return np.append(along, np.ceil(8 * tolerance ** (-2 / 3)) if lines else 1).astype(int)
+    return np.append(along, np.ceil(8 * tolerance ** (-2 / 3)) if matter.broad else 1).astype(int)
 
 
 def default_spins(matter: Matter, schedule: Schedule, tolerance: float) -> np.ndarray:
@@ -128,11 +131,14 @@ class _Block:
         """The table of spins, the entry that each is a part of, and its weight."""
         engine, matter = self.engine, self.engine.matter
         entry, *index = np.unravel_index(np.arange(self.part.start, self.part.stop), (len(matter), *engine.counts))
-        spins, weight = matter.spins[:, entry], matter.weight[entry]
+        spins, gradient = np.split(matter.spins[:, entry], [matter.gradient_rows.start])
+        weight = matter.weight[entry]
         for axis, ((_, weights), i) in enumerate(zip(engine.rules, index, strict=True)):
             weight = weight * weights[i]
             if axis <= Z:
-                spins[axis] += engine.rules[axis][0][i] * matter.voxel_size[axis]
+                step = engine.rules[axis][0][i] * matter.voxel_size[axis]
+                spins[axis] += step
+                spins[OFF_RESONANCE] += step * gradient[axis] if matter.graded else 0
         offset = engine.rules[3][0][index[3]] / (2 * np.pi)
         spins[OFF_RESONANCE] += offset * matter.r2_prime[entry]
         return np.vstack([spins, offset * matter.losses[: len(engine.widening), entry]]), entry, weight

@@ -1,12 +1,72 @@
 """The points that are encoded, and the rows that are asked of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numba import njit
 
 from spinloop.parallel import spans
-from spinloop.simulator.numerics import distinct, fingerprints, groups, phasors, skeleton
+from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups, phasors, skeleton
+
+_RANDOM_POINTS, _SPREAD_POINTS, _SPREAD_FEATURES = 256, 48, 12
+_MOST_SAMPLES = 1024
+
+
+def typical_of(features: list[np.ndarray], count: int) -> np.ndarray:
+    """Of `count` points: an even sample, and some spread over the range of each of `features`."""
+    if count <= 1.5 * _RANDOM_POINTS:
+        return np.arange(count)
+    chosen = [np.random.default_rng(0).integers(count, size=_RANDOM_POINTS), *map(_spread, features)]
+    return np.unique(np.concatenate(chosen))
+
+
+@njit(**FAST)
+def _spread(values: np.ndarray) -> np.ndarray:
+    low, high = values[0], values[0]
+    for value in values:
+        low, high = min(low, value), max(high, value)
+    spaced, scale = np.zeros(_SPREAD_POINTS + 2, np.int64), _SPREAD_POINTS / max(high - low, 1e-300)
+    for point, value in enumerate(values):
+        spaced[int((value - low) * scale + 1) if value > low else 0] = point
+    return spaced
+
+
+def interpolation(
+    waves: Callable[[np.ndarray], np.ndarray], courses: np.ndarray, error: float, relative: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows of `courses`, and weights (chosen, sample) that give `waves` (point, sample) at all from theirs.
+
+    The `error` is `relative` to each point's own size, or else to that of all.
+    """
+    stride = max(len(courses) // _MOST_SAMPLES, 1)
+    values = waves(courses[::stride])
+    sizes = (
+        np.abs(values).max(axis=1, keepdims=True) if relative else np.sqrt(np.mean(np.abs(values) ** 2, keepdims=True))
+    )
+    scale = 1 / np.maximum(sizes, 1e-30)
+    chosen, weights = skeleton(values * scale, max(error, 5e-7) * np.sqrt(values.size))
+    if not len(chosen):
+        return np.zeros(1, int), np.zeros((1, len(courses)), np.complex64)
+    if stride > 1:
+        inverse = np.linalg.pinv((values * scale)[:, chosen].astype(complex), 1e-9) * scale.T
+        weights = np.hstack([inverse @ waves(courses[part]) for part in spans(len(courses), 4 * _MOST_SAMPLES)])
+    return chosen * stride, weights.astype(np.complex64)
+
+
+def by_strength(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`values` (point, chosen) @ `weights` (chosen, sample) in orthogonal terms, the strongest first.
+
+    Returns the mix (term, chosen) that gives each term's map, its course (term, sample) with a mean square of 1, and
+    the root mean square of its map.
+    """
+    basis, triangle = np.linalg.qr(weights.T.astype(complex))
+    _, sizes, rows = np.linalg.svd(values @ triangle.T, full_matrices=False)
+    length = np.sqrt(weights.shape[1])
+    mix, courses = rows.conj() @ triangle / length, rows @ basis.T * length
+    return mix.astype(np.complex64), courses.astype(np.complex64), sizes / length / np.sqrt(len(values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +74,8 @@ class Points:
     """Points on a grid, with `features` (feature, point) counted from `origin`.
 
     The first three features are the position, at `index` (3, point) times `size` from the grid's corner. The
-    first `phases` turn the signal and the others damp it. `coils[voxel]` is (point, coil).
+    first `phases` turn the signal and the others damp it. `coils[voxel]` is (point, coil). `gradient` (3, point) is
+    that of the field inside each voxel, if it has one.
     """
 
     features: np.ndarray
@@ -24,23 +85,33 @@ class Points:
     size: np.ndarray
     coils: np.ndarray
     voxel: np.ndarray
+    gradient: np.ndarray | None = None
 
     @classmethod
-    def of(cls, features: np.ndarray, phases: int, size: np.ndarray, coils: np.ndarray, voxel: np.ndarray) -> "Points":
+    def of(
+        cls,
+        features: np.ndarray,
+        phases: int,
+        size: np.ndarray,
+        coils: np.ndarray,
+        voxel: np.ndarray,
+        gradient: np.ndarray | None = None,
+    ) -> "Points":
         features = np.ascontiguousarray(features)
         low = features.min(axis=1)
         index = np.rint((features[:3] - low[:3, None]) / size[:, None]).astype(np.int32)
         origin = low.copy()
         origin[:3] += (index.max(axis=1) + 1) // 2 * size
         origin[3:phases] = features[3:phases].mean(axis=1)
-        return cls(features - origin[:, None], origin, phases, index, size, coils, voxel)
+        return cls(features - origin[:, None], origin, phases, index, size, coils, voxel, gradient)
 
     def __len__(self) -> int:
         return len(self.voxel)
 
     def subset(self, chosen: np.ndarray) -> "Points":
         features = self.features[:, chosen] + self.origin[:, None]
-        return Points.of(features, self.phases, self.size, self.coils, self.voxel[chosen])
+        gradient = None if self.gradient is None else np.ascontiguousarray(self.gradient[:, chosen])
+        return Points.of(features, self.phases, self.size, self.coils, self.voxel[chosen], gradient)
 
     @cached_property
     def shape(self) -> np.ndarray:
@@ -56,40 +127,28 @@ class Points:
 
     @cached_property
     def typical(self) -> np.ndarray:
-        """The features of an even sample of the points, and of some spread over the range of each feature."""
-        if len(self) <= 400:
-            return self.features
-        chosen = [np.random.default_rng(0).integers(len(self), size=256)]
-        for row in self.features[self.ranges > 0]:
-            spaced = np.full(49, np.argmin(row))
-            spaced[((row - row.min()) * (48 / np.ptp(row))).astype(int)] = np.arange(len(row))
-            chosen.append(spaced)
-        return self.features[:, np.unique(np.concatenate(chosen))]
+        """An even sample of the points, and some spread over the range of each feature, if those are few."""
+        felt = np.flatnonzero(self.ranges > 0)
+        return typical_of([self.features[row] for row in felt[:_SPREAD_FEATURES]], len(self))
 
     @cached_property
-    def _columns(self) -> dict[int, list[np.ndarray]]:
+    def cache(self) -> dict[Any, Any]:
+        """For what a route derives from the points alone."""
         return {}
 
     def columns(self, axis: int) -> list[np.ndarray]:
         """The points at each place along `axis`."""
-        if axis not in self._columns:
-            self._columns[axis] = groups(self.index[axis].astype(np.int16 if self.shape[axis] < 2**15 else np.int32))
-        return self._columns[axis]
+        if axis not in self.cache:
+            self.cache[axis] = groups(self.index[axis].astype(np.int16 if self.shape[axis] < 2**15 else np.int32))
+        return self.cache[axis]
 
     def expansion(self, courses: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
         """Some of `courses` (sample, feature), and weights that give the exponential at all from theirs."""
         if np.ptp(courses, axis=0) @ self.ranges < 1e-8:
             return courses[:1], np.ones((1, len(courses)), np.complex64)
-        stride = max(len(courses) // 1024, 1)
-        waves = phasors(self.typical, courses[::stride], self.phases).T
-        scale = 1 / np.maximum(np.abs(waves).max(axis=1, keepdims=True), 1e-30)
-        chosen, weights = skeleton(waves * scale, max(error, 5e-7) * np.sqrt(waves.size))
-        if stride > 1:
-            inverse = np.linalg.pinv((waves * scale)[:, chosen].astype(complex), 1e-9) * scale.T
-            weights = np.hstack(
-                [inverse @ phasors(self.typical, courses[part], self.phases).T for part in spans(len(courses), 4096)]
-            )
-        return courses[::stride][chosen], weights.astype(np.complex64)
+        features = self.features[:, self.typical]
+        chosen, weights = interpolation(lambda own: phasors(features, own, self.phases).T, courses, error)
+        return courses[chosen], weights
 
     def shapes(self, courses: np.ndarray, cycles: float = 2e-6) -> tuple[np.ndarray, np.ndarray]:
         """The distinct `courses` (item, sample, feature), to within these `cycles` across the points."""

@@ -11,7 +11,6 @@ from numba import njit
 from spinloop.parallel import spans, thread_map, threads, track
 from spinloop.simulator.numerics import FAST, distinct
 from spinloop.simulator.pathway.encoding.signals import FamilySignal
-from spinloop.simulator.pathway.magnetisation.families import readout_labels
 
 R = TypeVar("R")
 
@@ -44,7 +43,7 @@ class Repeats:
         if not families:
             return
         schedule = families[0].schedule
-        label = distinct(readout_labels(families[0].setting), schedule.readout_kind)[1]
+        label = distinct(families[0].setting.readout_labels(), schedule.readout_kind)[1]
         members = defaultdict(list)
         for number, family in enumerate(families):
             for own, readouts, weights, norms in family.recurring():

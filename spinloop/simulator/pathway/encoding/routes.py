@@ -1,12 +1,14 @@
 """From images to samples: Σ image · coil · exp(-Σ feature · course) over the points of a grid.
 
-Three routes give the same sum, and the cheapest is taken. `direct` is the sum as written. `by_lines` sums
+Four routes give the same sum, and the cheapest is taken. `direct` is the sum as written. `by_lines` sums
 out the axes on which k stands still during a line, as a matrix product, and transforms the one that is left.
-`by_nufft` transforms all axes on which k moves. The last two expand what is left of the exponent (relaxation,
+`by_trains` does so for the many lines of one shot, in less time. `by_nufft` transforms all axes on which k moves.
+The last three expand what is left of the exponent (relaxation,
 off-resonance, blips) in its values at a few samples, chosen so that the expansion meets the tolerance.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import finufft
 import numpy as np
@@ -14,14 +16,20 @@ from numba import njit
 
 from spinloop.parallel import FFT_PLANNING, free_threads, spans, thread_map
 from spinloop.simulator.numerics import FAST, groups, phasors
+from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.encoding.lines import ALIKE, by_lines, readout_axis
 from spinloop.simulator.pathway.encoding.points import Job, Points
+from spinloop.simulator.pathway.encoding.trains import FEWEST_LINES, by_trains, direction_of
 
-Route = Callable[[Points, Job, float], np.ndarray]
+Route = Callable[[Points, Job, Any], np.ndarray]
 
 
-def encode(points: Points, job: Job, error: float, route: Route | None = None) -> np.ndarray:
-    """(row, coil, sample), with a relative error of about `error`. By default it takes the cheapest route."""
+def encode(points: Points, job: Job, error: float | np.ndarray, route: Route | None = None) -> np.ndarray:
+    """(row, coil, sample), with a relative error of about `error`, for all rows or for each.
+
+    By default it takes the cheapest route.
+    """
+    errors = np.broadcast_to(error, len(job.path))
     travel = np.abs(np.diff(job.courses[:, : job.lines[1], :3], axis=1)).sum(axis=1)
     axis = np.argmax(travel, axis=1)
     if np.ptp(axis) and np.all(travel.max(axis=1) > 0.99 * travel.sum(axis=1)):
@@ -30,13 +38,13 @@ def encode(points: Points, job: Job, error: float, route: Route | None = None) -
         for rows in groups(axis[job.path]):
             paths, path = np.unique(job.path[rows], return_inverse=True)
             out[rows] = encode(
-                points, Job(job.images, job.courses[paths], path, job.mix[rows], job.lines), error, route
+                points, Job(job.images, job.courses[paths], path, job.mix[rows], job.lines), errors[rows], route
             )
         return out
     if route is None:
-        costs = _costs(points, job)
+        costs = _costs(points, job, errors)
         route = min(costs, key=costs.__getitem__)
-    signal = route(points, job, error)
+    signal = route(points, job, errors if route is by_trains else float(errors.min()))
     common = phasors(points.origin[:, None], job.courses.reshape(-1, len(points.origin)), points.phases)
     signal *= common.reshape(len(job.courses), 1, -1)[job.path]
     return signal
@@ -47,7 +55,12 @@ def _moving_axes(points: Points, job: Job) -> np.ndarray:
     return np.flatnonzero(np.ptp(k[:: max(len(k) // 5000, 1)], axis=0) * points.ranges[:3] > 1e-3)
 
 
-def _costs(points: Points, job: Job) -> dict[Route, float]:
+def train_terms(errors: np.ndarray | float) -> np.ndarray:
+    """About how many segments and virtual coils `by_trains` keeps of a row."""
+    return 1.5 * (1 + np.log10(np.maximum(budget.COARSEST / np.asarray(errors), 1))) ** 2
+
+
+def _costs(points: Points, job: Job, errors: np.ndarray) -> dict[Route, float]:
     """About the time in ns that each route takes."""
     count, coils, (paths, samples, _) = len(points), points.coils.shape[1], job.courses.shape
     rows, lines, product = len(job.path), len(job.lines) - 1, 0.1 * coils + 0.15
@@ -65,6 +78,16 @@ def _costs(points: Points, job: Job) -> dict[Route, float]:
     rank, width = points.rank(line), points.shape[axis]
     each = count * (2 + rank * product) + width * rank * product * samples / lines
     costs[by_lines] = rows * lines * each + kinds * (count * (rank * coils + 20) + width * 4e4 + 5e5)
+
+    direction = direction_of(job.courses[0], job.lines)
+    if lines >= FEWEST_LINES and np.all(np.diff(job.lines) > 1):
+        line = job.courses[0, : job.lines[4]] - np.repeat(job.courses[0, job.lines[:4]], np.diff(job.lines[:5]), axis=0)
+        line[:, :3] -= np.outer(line[:, :3] @ direction, direction)
+        rank = points.rank(line) + 3 * (np.abs(direction).max() < 1 - 1e-9)
+        terms = np.minimum(train_terms(errors) * max(rank / 3, 1), rank * coils).sum()
+        each = paths * len(np.unique(np.diff(job.lines)))
+        costs[by_trains] = count * (each * (100 + lines) + terms * (2 + 0.15 * lines)) + each * 3e6
+        costs[by_trains] += rows * width * rank * product * samples
 
     axes = _moving_axes(points, job)
     if len(axes):

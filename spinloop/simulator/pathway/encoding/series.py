@@ -4,24 +4,27 @@ The exponent holds level · map(point) · course(sample) for each change. A powe
 goes into the image, times one of the course, which multiplies the encoded signal, times one of the level.
 """
 
-from dataclasses import dataclass
-from math import factorial
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import factorial
 
 _MOST_POWERS = 200
 _LARGEST_SWING = 3.0  # Beyond this the terms cancel, which single precision cannot follow.
+_SAMPLE_POINTS, _SAMPLE_TERMS, _SAMPLE_TIMES = 384, 192, 5
 
 
 @dataclass(frozen=True, eq=False)
 class PowerSeries:
-    """Row r is the changes to their `powers[r]` (change), which is at most `sizes[r]` of the signal.
+    """Row r is the changes to their `powers[r]` (change). It has `sizes[r]` of the signal.
 
-    The levels count from `middle`, in units of `half` their range, and each map in units of its `peak`.
+    `peaks[r]` is that at the point where it is largest, if the row holds a change that is signal, and else 0. The levels
+    count from `middle`, in units of `half` their range, and each map in units of its `peak`.
     """
 
     powers: np.ndarray
     sizes: np.ndarray
+    peaks: np.ndarray
     middle: np.ndarray
     half: np.ndarray
     peak: np.ndarray
@@ -30,32 +33,59 @@ class PowerSeries:
         return len(self.powers)
 
     @classmethod
-    def of(cls, levels: np.ndarray, peak: np.ndarray, courses: np.ndarray, least: float) -> "PowerSeries | None":
-        """For `levels` (term, change) and `courses` (sample, change), down to the size `least`; None if too long.
+    def of(
+        cls, levels: np.ndarray, maps: np.ndarray, courses: np.ndarray, signal: np.ndarray, error: float
+    ) -> "PowerSeries | None":
+        """For `levels` (term, change), `maps` (change, point) and `courses` (sample, change); None if it is too long.
 
-        A power is judged at the worst point, so a small region's response is kept as exactly as a large one's.
+        What is left out is measured on a sample, and is at most `error`. A change that is `signal` is also judged at
+        its worst point, so that a small region's response is kept as exactly as a large one's.
         """
-        low, high = levels.min(axis=0), levels.max(axis=0)
-        swing = np.abs(courses).max(axis=0) * peak * (high - low) / 2
-        if swing.sum() > _LARGEST_SWING:
+        rng, middle, strongest = np.random.default_rng(0), levels.mean(axis=0), np.argmax(np.abs(maps), axis=1)
+        half, peak = np.abs(levels - middle).max(axis=0), np.abs(maps[np.arange(len(maps)), strongest])
+        half[half < 1e-12 * np.abs(middle)] = 0
+        empty = cls(np.zeros((1, len(peak)), int), np.ones(1), np.zeros(1), middle, half, peak)
+        if not np.any(half * peak):
+            return empty
+        some = maps[:, np.append(rng.integers(maps.shape[1], size=_SAMPLE_POINTS), strongest)]
+        levels = levels[rng.choice(len(levels), min(len(levels), _SAMPLE_TERMS), replace=False)]
+        courses = courses[np.linspace(0, len(courses) - 1, _SAMPLE_TIMES).astype(int)]
+        exponents = np.array([(levels - middle) * course @ some[:, :_SAMPLE_POINTS] for course in courses])
+        if np.abs(exponents).max() > _LARGEST_SWING:
             return None
-        scaled = (levels - (low + high) / 2) / np.where(high > low, (high - low) / 2, 1)
-        scaled = scaled[:: max(len(scaled) // 2000, 1)]
-        found, waiting = {(0,) * len(peak): 1.0}, [(0,) * len(peak)]
-        while waiting:
-            below = waiting.pop()
-            for change in np.flatnonzero(swing):
-                powers = (*below[:change], below[change] + 1, *below[change + 1 :])
-                if powers not in found:
-                    size = np.prod(swing**powers) / np.prod([factorial(n) for n in powers])
-                    size *= np.sqrt(np.mean(np.prod(scaled**powers, axis=1) ** 2))
-                    if size > least:
-                        found[powers] = float(size)
-                        waiting.append(powers)
-            if len(found) > _MOST_POWERS:
+        exact, least = np.exp(-exponents.astype(np.complex64)), error / 2
+        while (series := empty._grown(levels, some, courses, signal, least)) is not None:
+            weights, own = series.weights(levels), series.maps(some[:, :_SAMPLE_POINTS], np.arange(len(series)))
+            fitted = np.array([(weights * course).astype(np.complex64) @ own for course in series.courses(courses).T])
+            if np.sqrt(np.mean(np.abs(fitted - exact) ** 2)) <= max(error, 1e-6):
+                break
+            least /= 2
+        return series
+
+    def _grown(
+        self, levels: np.ndarray, maps: np.ndarray, courses: np.ndarray, signal: np.ndarray, least: float
+    ) -> "PowerSeries | None":
+        """With all powers down to the size `least`, one order after the other."""
+        swing = np.abs(courses).max(axis=0) * self.peak * self.half
+        steps, series, last = np.eye(len(swing), dtype=int)[swing > 0], self, self.powers
+        while len(last):
+            trial = replace(self, powers=np.unique((last[:, None] + steps).reshape(-1, len(swing)), axis=0))
+            scale = np.prod(swing**trial.powers / factorial(trial.powers), axis=1)
+            scale *= np.sqrt(np.mean(trial.weights(levels) ** 2, axis=0))
+            own = trial.maps(maps, np.arange(len(trial)))
+            # The points at the maps' peaks count too, so that no size is 0.
+            sizes, peaks = scale * np.sqrt(np.mean(own**2, axis=1)), scale * np.abs(own).max(axis=1)
+            peaks *= trial.powers @ signal > 0
+            new = np.maximum(sizes, peaks) > least
+            last = trial.powers[new]
+            found = (
+                np.vstack([series.powers, last]),
+                np.append(series.sizes, sizes[new]),
+                np.append(series.peaks, peaks[new]),
+            )
+            if len(series := PowerSeries(*found, self.middle, self.half, self.peak)) > _MOST_POWERS:
                 return None
-        table = np.array(list(found), int).reshape(len(found), -1)
-        return cls(table, np.array(list(found.values())), (low + high) / 2, (high - low) / 2, peak)
+        return series
 
     def weights(self, levels: np.ndarray) -> np.ndarray:
         """(term, row) for `levels` (term, change)."""
@@ -63,18 +93,19 @@ class PowerSeries:
 
     def maps(self, maps: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(row, point) for `maps` (change, point)."""
-        scaled = (maps / np.where(self.peak > 0, self.peak, 1)[:, None]).astype(np.float32)
+        scaled = maps / np.where(self.peak > 0, self.peak, 1).astype(np.float32)[:, None]
         return _raised(scaled.T, self.powers[rows]).T
 
     def courses(self, courses: np.ndarray) -> np.ndarray:
         """(row, sample) for the complex `courses` (sample, change)."""
-        factorials = np.array([np.prod([factorial(n) for n in powers]) for powers in self.powers])
+        factorials = np.prod(factorial(self.powers), axis=1)
         return (_raised(-courses * self.peak * self.half, self.powers) / factorials).T
 
 
 def _raised(values: np.ndarray, powers: np.ndarray) -> np.ndarray:
     """(item, row): the product of `values` (item, change) to each row of `powers`."""
     out = np.ones((len(powers), len(values)), values.dtype)
-    for row, change in np.argwhere(powers):
-        out[row] *= values[:, change] ** int(powers[row, change])
+    for change in np.flatnonzero(powers.any(axis=0)):
+        for power in range(powers[:, change].max()):
+            out[powers[:, change] > power] *= values[:, change]
     return out.T

@@ -7,6 +7,7 @@ early enough for the magnetisation to have forgotten that by its first readout.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from spinloop.simulator.matter import Exponent
 from spinloop.simulator.numerics import fingerprints, groups
@@ -20,11 +21,15 @@ _SAME_MOMENT = 5e-3  # 1/m. Files round their amplitudes, so moments meant to be
 
 @dataclass(frozen=True, eq=False)
 class Epoch:
-    """The `readouts`, the `program` that leads to them, and the `kinds` of pulse that it numbers."""
+    """The `readouts`, the `program` that leads to them, and the `kinds` of pulse that it numbers.
+
+    The program's keys and windows times `rotation` are in the subject's frame.
+    """
 
     readouts: slice
     program: Program
     kinds: np.ndarray
+    rotation: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +70,7 @@ def pilot_of(exponent: Exponent, whole: Epoch) -> Pilot | None:
     pulses, readouts = np.arange(len(times)), np.arange(len(kinds))
     each = max(last - int(program.first_window[count - period]), 1)
     return Pilot(
-        Epoch(slice(whole.readouts.start, whole.readouts.start + last), short, whole.kinds),
+        Epoch(slice(whole.readouts.start, whole.readouts.start + last), short, whole.kinds, whole.rotation),
         np.minimum(pulses, start + (pulses - start) % period),
         np.minimum(readouts, last - each + (readouts - last) % each),
     )
@@ -97,22 +102,31 @@ def _snapped(moments: np.ndarray) -> np.ndarray:
     return snapped
 
 
-def prepare(exponent: Exponent, first: int, readouts: slice) -> Epoch:
+def prepare(exponent: Exponent, first: int, readouts: slice, moving: bool = False) -> Epoch:
+    """A `moving` subject gets the graph of the scanner's moments, and what its poses change as a phase of each spin."""
     schedule = exponent.schedule
     pulses = slice(first, schedule.readout_pulse[readouts.stop - 1] + 1)
     kinds, kind = np.unique(schedule.pulse_kind[pulses], return_inverse=True)
-    interval, moments = schedule.interval[pulses], schedule.shift[pulses].copy()
-    moments[-1] = moments[max(len(moments) - 2, 0)]  # Nothing follows the last pulse.
+    rotation = (
+        Rotation.from_matrix(schedule.rotations[schedule.pose[pulses]]).mean().as_matrix() if moving else np.eye(3)
+    )
+    interval, felt = schedule.interval[pulses], schedule.shift[pulses].copy()
+    moments = schedule.scanner_shift[pulses].copy() if moving else felt
+    for own in (moments, felt):
+        own[-1] = own[max(len(own) - 2, 0)]  # Nothing follows the last pulse.
     shift = np.rint(np.column_stack([np.round(interval, 9), *map(_snapped, moments.T)]) / UNITS).astype(np.int64)
-    # What snapping took from a moment turns each class by its position instead.
-    rest = moments - shift[:, 1:] * UNITS[1:]
+    # What the keys lack of a moment turns each isochromat by its position instead.
+    rest = felt - (shift[:, 1:] * UNITS[1:]) @ rotation
     rest[:, np.abs(rest).max(axis=0) * exponent.matter.reach < 1e-7] = 0
     fields = exponent.interval_levels[pulses, : exponent.matter.fields] * interval[:, None]
-    used, index = np.unique(schedule.readout_kind[readouts], return_inverse=True)
+    listed, numbers = (
+        (schedule.readout_forms, schedule.readout_form) if moving else (schedule.readouts, schedule.readout_kind)
+    )
+    used, index = np.unique(numbers[readouts], return_inverse=True)
     windows = np.array(
         [
             [len(r.t), r.t[0], r.t[-1], r.since_pulse[0], *r.k.min(axis=0), *r.k.max(axis=0)]
-            for r in (schedule.readouts[number] for number in used)
+            for r in (listed[number] for number in used)
         ]
     )
     program = Program(
@@ -121,9 +135,9 @@ def prepare(exponent: Exponent, first: int, readouts: slice) -> Epoch:
         shift=shift,
         gap=schedule.gap[pulses],
         drifts=np.hstack([rest, fields]),
-        spread=schedule.spread[pulses],
+        spread=(schedule.scanner_spread if moving else schedule.spread)[pulses],
         diffusion=schedule.diffusion,
         first_window=np.searchsorted(schedule.readout_pulse[readouts], np.arange(first, pulses.stop + 1)),
         windows=windows[index],
     )
-    return Epoch(readouts, program, kinds)
+    return Epoch(readouts, program, kinds, rotation)

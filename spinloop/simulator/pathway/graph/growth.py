@@ -125,7 +125,7 @@ def _grow(
         base = first[p]
         top = first[p + 1] = base + count
         for block in range(blocks):
-            prepare(program, p, isochromats[block], solved[block], m, work)
+            prepare(program, p, isochromats[block], solved[block, program.kind[p]], m, work)
             for node in range(count):
                 mix(m, now[node, block], mixed[node, block], node == 0)
                 for state in range(3):
@@ -161,7 +161,10 @@ def _grow(
         made = 1
         for node in range(count):
             for block in range(blocks if program.diffusion else 0):
-                diffuse(program, p, keys[base + node], isochromats[block], mixed[node, block])
+                for state in range(3):
+                    diffuse(
+                        program, p, keys[base + node], state, isochromats[block], mixed[node, block, 2 * state * W :]
+                    )
             for state in range(3):
                 target[base + node, state] = -1
                 if p == pulses - 1 or (rank[3 * node + state] <= cut and (node > 0 or state < 2)):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import BARE, FAST, decay, stir, turn
+from spinloop.simulator.numerics import BARE, FAST, decay, single_phasor, stir, turn
 from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, R1, R2
 
@@ -17,38 +17,39 @@ BUCKETS = 64
 
 
 @njit(**BARE)
-def prepare(
-    program: Program, p: int, isochromats: np.ndarray, solved: np.ndarray, m: np.ndarray, work: np.ndarray
-) -> None:
-    """The twelve rows `m` of pulse p for a block of isochromats, with its phase and the gap before it in them."""
-    s = solved[program.kind[p]]
+def prepare(program: Program, p: int, isochromats: np.ndarray, s: np.ndarray, m: np.ndarray, work: tuple) -> None:
+    """The twelve rows `m` of pulse p for a block, from its solution `s`, with its phase and the gap before it."""
+    cycles, left = work
+    f, offset = np.float32, program.phase[p] / (2 * np.pi)
     gap = program.gap[p - 1] if p else 0.0
     for i in range(W):
-        work[i] = 0
+        cycles[i] = -offset
     for row in range(program.drifts.shape[1] if p else 0):
         drift, values = program.drifts[p - 1, row], isochromats[(row if row < 3 else FIELDS + row - 3) * W :]
         if drift != 0:
             for i in range(W):
-                work[i] += drift * values[i]
-    offset = program.phase[p] / (2 * np.pi)
-    ur, ui = turn(offset)
+                cycles[i] += drift * values[i]
     for i in range(W):
-        real, imag = turn(work[i] - offset)
-        size = decay(isochromats[R2 * W + i] * gap)
-        work[i], work[W + i], work[2 * W + i] = size * real, size * imag, decay(isochromats[R1 * W + i] * gap)
+        left[i] = math.pi * (cycles[i] - np.floor(cycles[i] + 0.5))
+        left[W + i], left[2 * W + i] = isochromats[R2 * W + i] * gap, isochromats[R1 * W + i] * gap
     for i in range(W):
-        er, ei, e1 = work[i], work[W + i], work[2 * W + i]
+        left[i], left[W + i] = single_phasor(left[i], left[W + i])
+        left[2 * W + i] = single_phasor(f(0), left[2 * W + i])[0]
+    real, imag = turn(offset)
+    ur, ui, one, half = f(real), f(imag), f(1), f(0.5)
+    for i in range(W):
+        er, ei, e1 = left[i], left[W + i], left[2 * W + i]
         ar, ai = s[i] * er - s[W + i] * ei, s[i] * ei + s[W + i] * er
         br, bi = s[2 * W + i] * er + s[3 * W + i] * ei, s[3 * W + i] * er - s[2 * W + i] * ei
         cr, ci = s[4 * W + i] * ur - s[5 * W + i] * ui, s[4 * W + i] * ui + s[5 * W + i] * ur
         m[i], m[W + i] = ar * ur - ai * ui, ar * ui + ai * ur
         m[2 * W + i], m[3 * W + i] = br * ur - bi * ui, br * ui + bi * ur
         m[4 * W + i], m[5 * W + i] = cr * e1, ci * e1
-        m[6 * W + i] = s[6 * W + i] * ur - s[7 * W + i] * ui + cr * (1 - e1)
-        m[7 * W + i] = s[6 * W + i] * ui + s[7 * W + i] * ur + ci * (1 - e1)
-        m[8 * W + i] = (s[8 * W + i] * er - s[9 * W + i] * ei) / 2
-        m[9 * W + i] = (s[8 * W + i] * ei + s[9 * W + i] * er) / 2
-        m[10 * W + i], m[11 * W + i] = s[10 * W + i] * e1, s[11 * W + i] + s[10 * W + i] * (1 - e1)
+        m[6 * W + i] = s[6 * W + i] * ur - s[7 * W + i] * ui + cr * (one - e1)
+        m[7 * W + i] = s[6 * W + i] * ui + s[7 * W + i] * ur + ci * (one - e1)
+        m[8 * W + i] = (s[8 * W + i] * er - s[9 * W + i] * ei) * half
+        m[9 * W + i] = (s[8 * W + i] * ei + s[9 * W + i] * er) * half
+        m[10 * W + i], m[11 * W + i] = s[10 * W + i] * e1, s[11 * W + i] + s[10 * W + i] * (one - e1)
 
 
 @njit(**BARE)
@@ -76,19 +77,18 @@ def mix(m: np.ndarray, v: np.ndarray, out: np.ndarray, origin: bool) -> None:
 
 
 @njit(**BARE)
-def diffuse(program: Program, p: int, key: np.ndarray, isochromats: np.ndarray, v: np.ndarray) -> None:
-    """Damp the three states of a node over the interval after pulse p."""
-    still, cross = 0.0, 0.0
+def diffuse(program: Program, p: int, key: np.ndarray, state: int, isochromats: np.ndarray, v: np.ndarray) -> None:
+    """Damp the two rows `v` of one state over the interval after pulse p."""
+    weight = program.spread[p, 3] if state < 2 else 0.0
     for axis in range(3):
         k = key[1 + axis] * UNITS[1]
-        still += k * k * program.shift[p, 0] * UNITS[0]
-        cross += 2 * k * program.spread[p, axis]
-    for state, weight in enumerate((still + cross + program.spread[p, 3], still - cross + program.spread[p, 3], still)):
-        own = v[2 * state * W :]
-        for i in range(W):
-            kept = decay(4 * np.pi**2 * weight * isochromats[DIFFUSION * W + i])
-            own[i] *= kept
-            own[W + i] *= kept
+        weight += k * k * program.shift[p, 0] * UNITS[0]
+        if state < 2:
+            weight += (2 - 4 * state) * k * program.spread[p, axis]
+    for i in range(W):
+        kept = decay(4 * np.pi**2 * weight * isochromats[DIFFUSION * W + i])
+        v[i] *= kept
+        v[W + i] *= kept
 
 
 @njit(inline="always", **FAST)
@@ -128,7 +128,7 @@ def relax_fully(values: np.ndarray) -> None:
         values[i] = 4 * W <= i < 5 * W
 
 
-def workspace(*shape: int) -> tuple[np.ndarray, ...]:
-    """Two sets of amplitudes for this `shape` of nodes, a pulse's rows, one node, and room for `prepare`."""
-    singles = (*shape, 6 * W), (*shape, 6 * W), 12 * W, 6 * W
-    return *(np.empty(size, np.float32) for size in singles), np.empty(3 * W)
+def workspace(*shape: int) -> tuple:
+    """Two sets of amplitudes for this `shape` of nodes, a pulse's rows and two of zeros, one node, and room for `prepare`."""
+    singles = (*shape, 6 * W), (*shape, 6 * W), 14 * W, 6 * W
+    return *(np.zeros(size, np.float32) for size in singles), (np.empty(W), np.empty(3 * W, np.float32))

@@ -90,8 +90,8 @@ def _pruned(
     return before[first], keys[kept], links[kept], seen[kept] * read[kept]
 
 
-def tiled(graph: Graph, twin: np.ndarray) -> Graph:
-    """A pilot's graph for all pulses. Each gets all that the pilot's pulses with the same `twin` have."""
+def folded(graph: Graph, twin: np.ndarray) -> Graph:
+    """A pilot's graph with one pulse for each `twin`, which gets all that the pulses with that twin have."""
     pulse = np.repeat(np.arange(len(graph.first) - 1), np.diff(graph.first))
     one, same = distinct(twin[pulse], fingerprints(graph.keys))
     order = np.lexsort((graph.keys[one].any(axis=1), twin[pulse[one]]))
@@ -103,9 +103,4 @@ def tiled(graph: Graph, twin: np.ndarray) -> Graph:
     target[same[node], state] = 3 * (same[graph.first[pulse[node] + 1] + after] - starts[twin[pulse[node] + 1]]) + into
     node, state = np.nonzero(graph.seen)
     seen[same[node], state] = graph.seen[node, state]
-    counts = np.diff(starts)[twin]
-    first = np.concatenate([[0], np.cumsum(counts)])
-    rows = np.arange(first[-1]) + np.repeat(starts[twin] - first[:-1], counts)
-    target = target[rows]
-    target[first[-2] :] = -1
-    return Graph(first, graph.keys[one][rows], target, seen[rows])
+    return Graph(starts, graph.keys[one], target, seen)

@@ -11,7 +11,7 @@ from spinloop.simulator.pathway.graph.structure import Graph, pruned
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Pathways in readouts. Each has a `readout`, a `key` at the pulse before it, and a `part` of its sweep.
+    """Pathways in readouts. Each has a `readout`, a `key` at the pulse before it, and a `part` of the voxel's integral.
 
     `state` is its row among the states that the graph reads, and `weight` the signal's norm for amplitude 1.
     """

@@ -10,10 +10,10 @@ import numpy as np
 
 from spinloop.parallel import thread_map
 from spinloop.simulator.numerics import distinct, fingerprints, groups, skeleton
+from spinloop.simulator.pathway.budget import shares
 from spinloop.simulator.pathway.graph.structure import UNITS
 from spinloop.simulator.pathway.graph.terms import Terms, smallest
 from spinloop.simulator.pathway.magnetisation.classes import Classes
-from spinloop.simulator.pathway.magnetisation.slab import Setting
 
 _NARROW = 0.4  # Of a family's entries.
 _LARGE = 20_000  # Entries.
@@ -68,21 +68,6 @@ class Family:
     def images(self, sign: int) -> np.ndarray:
         """(image, entry): the transverse magnetisation, where τ has this `sign`."""
         return np.hstack(thread_map(lambda piece: piece[0].spread(piece[1], sign), self.pieces))
-
-
-def readout_labels(setting: Setting) -> np.ndarray:
-    """A number for each readout that is equal where its pathways may share a family."""
-    schedule = setting.exponent.schedule
-    timing = [np.concatenate([r.t, r.since_pulse[:1]])[None] for r in schedule.readouts]
-    timings = np.concatenate([fingerprints(row, 1e-9) for row in timing])
-    kind, pulse = schedule.readout_kind, schedule.readout_pulse
-    slices = fingerprints(schedule.frequency[pulse], 1e-3) * bool(setting.selection.cuts)
-    return fingerprints(np.column_stack([timings[kind], setting.sweep_of[kind], schedule.pose[pulse], slices]))
-
-
-def shares(energies: np.ndarray) -> np.ndarray:
-    """Fractions of an error whose squares add up to 1: half of it evenly, and half by energy."""
-    return np.sqrt(0.5 / max(len(energies), 1) + 0.5 * energies / (energies.sum() + 1e-300))
 
 
 def pieces(terms: Terms, classes: Classes, labels: np.ndarray, allowed: float) -> dict[int, Piece]:

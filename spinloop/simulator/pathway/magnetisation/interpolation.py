@@ -97,6 +97,12 @@ class SparseGrid:
         }
         return sorted(found, key=lambda index: (sum(index), index))
 
+    def opened(self) -> "SparseGrid":
+        """The grid of those indices alone that were worth refining."""
+        grid = SparseGrid(self.axes)
+        grid.add([index for index in self.indices[1:] if index in self._opened])
+        return grid
+
     def add(self, indices: list[Index]) -> None:
         self.indices += indices
 

@@ -2,103 +2,100 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from spinloop.parallel import thread_map
-from spinloop.simulator.matter import Exponent
-from spinloop.simulator.pathway.graph import epoch
+from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.graph.terms import smallest
-from spinloop.simulator.pathway.magnetisation.classes import Coordinates
-from spinloop.simulator.pathway.magnetisation.families import (
-    Family,
-    Piece,
-    join,
-    pieces,
-    readout_labels,
-    separate,
-    shares,
-)
-from spinloop.simulator.pathway.magnetisation.selection import Selection, sweeps
-from spinloop.simulator.pathway.magnetisation.slab import Setting, Slab
+from spinloop.simulator.pathway.magnetisation.amplitudes import Pathways, amplitudes_of
+from spinloop.simulator.pathway.magnetisation.classes import Classes
+from spinloop.simulator.pathway.magnetisation.families import Family, Piece, join, pieces, separate
+from spinloop.simulator.pathway.magnetisation.setting import Setting
+from spinloop.simulator.pathway.magnetisation.slab import Slab
 
-# Shares of the tolerance, besides those that each slab spends.
-_SILENT_SLABS, _SLAB_RANK, _FAINT, _FAMILY_RANK, _EXPANSIONS = 0.15, 0.1, 0.2, 0.2, 0.15
+R = TypeVar("R")
 
 _OFTEN = 12  # Times that a readout comes.
+_SAMPLE = 64  # Entries of a slab.
 
 
 class Plan:
     """`energies` is the signal that a first, small graph expects in each readout."""
 
-    def __init__(self, exponent: Exponent, first: int, readouts: slice, tolerance: float) -> None:
-        matter, schedule = exponent.matter, exponent.schedule
-        own = epoch.prepare(exponent, first, readouts)
-        selection = Selection.of([schedule.pulses[kind] for kind in own.kinds], matter)
-        felt = (selection.band > 0) | own.program.drifts[:, :3].any(axis=0)
-        self.setting = Setting(
-            exponent,
-            own,
-            epoch.pilot_of(exponent, own),
-            selection,
-            Coordinates(selection.frame, felt),
-            *sweeps(schedule.readouts, selection.nodes > 1, matter.voxel_size, tolerance / 30),
-            np.array([readout.k[0] for readout in schedule.readouts]),
-            tolerance,
-        )
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
 
         def estimate(entries: np.ndarray) -> tuple[Slab, np.ndarray, float]:
-            slab = Slab(self.setting, entries)
+            slab = Slab(setting, entries)
             return slab, *slab.estimate()
 
-        self._slabs, energies, bounds = zip(
-            *thread_map(estimate, selection.slabs(matter), "Finding the signal"), strict=True
-        )
+        self._slabs, energies, bounds = zip(*thread_map(estimate, setting.slabs, "Finding the signal"), strict=True)
         self.energies = np.sum(energies, axis=0)
         self._norms, self._bounds = np.sqrt(np.sum(energies, axis=1)), np.array(bounds)
         self.errors: dict[str, float] = {}
 
-    def families(self, scale: float = 1.0) -> list[tuple[Family, float]]:
-        """The families, each with the error left for encoding it, if the signal is `scale` times as expected.
+    def norm(self, scale: float) -> float:
+        """What errors are relative to, if the signal is `scale` times as expected."""
+        spoiled = budget.SPOILED * float(np.linalg.norm(self._bounds))
+        return max(scale * float(np.linalg.norm(self._norms)), spoiled, 1e-30)
+
+    def loudest(self) -> tuple[np.ndarray, np.ndarray]:
+        """Some entries of each slab, and the share of the signal's energy that each stands for."""
+        entries = [slab.entries[:: -(-len(slab.entries) // _SAMPLE)] for slab in self._slabs]
+        shares = [np.full(len(own), norm**2 / len(own)) for own, norm in zip(entries, self._norms, strict=True)]
+        return np.concatenate(entries), np.concatenate(shares)
+
+    def follow(self, scale: float, function: Callable[[Slab, Pathways, float], R]) -> list[R]:
+        """`function` of each slab that matters, its pathways and the error it may have.
 
         It sets `errors`, the estimated relative error by cause.
         """
-        tolerance, norms = self.setting.tolerance, scale * self._norms
-        # A signal that is all but spoiled away is held to a fraction of what was spoiled.
-        norm = max(float(np.linalg.norm(norms)), 1e-3 * float(np.linalg.norm(self._bounds)), 1e-30)
-        loud = np.flatnonzero(~smallest(self._bounds, _SILENT_SLABS * tolerance * norm))
-        labels = readout_labels(self.setting)
+        tolerance, norm = self.setting.tolerance, self.norm(scale)
+        loud = np.flatnonzero(~smallest(self._bounds, budget.SILENT_SLABS * tolerance * norm))
 
-        def solve(number: int) -> dict[int, Piece]:
-            allowed = tolerance * np.hypot(norms[number], norm / len(loud) ** 0.75) / np.sqrt(1 + len(loud) ** -0.5)
+        def solve(number: int) -> R | None:
+            usual, most = budget.of_slab(scale * self._norms[number], norm, len(loud))
             slab = self._slabs[number]
-            solved = slab.solve(allowed, tolerance * np.hypot(norms[number], norm / len(loud) ** 0.5))
-            return (
-                pieces(solved[0], solved[1], labels, _SLAB_RANK * max(allowed, slab.errors["pathways"]))
-                if solved
-                else {}
-            )
+            pathways = slab.choose(tolerance * usual, tolerance * most)
+            return pathways and function(slab, pathways, max(tolerance * usual, slab.errors["pathways"]))
 
-        by_family = defaultdict(list)
-        for found in thread_map(solve, loud.tolist(), "Following pathways"):
-            for name, piece in found.items():
-                by_family[name].append(piece)
-        errors = self.errors = defaultdict(float, expansions=tolerance * math.hypot(_FAINT, _FAMILY_RANK, _EXPANSIONS))
+        found = thread_map(solve, loud.tolist(), "Following pathways")
+        later = [budget.EXPANSIONS, budget.FAINT] + [budget.FAMILY_RANK] * (not self.setting.moving)
+        self.errors = defaultdict(float, expansions=tolerance * math.hypot(*later))
         for number in loud:
             for cause, error in self._slabs[number].errors.items():
-                errors[cause] = float(np.hypot(errors[cause], error / norm))
+                self.errors[cause] = float(np.hypot(self.errors[cause], error / norm))
+        return [own for own in found if own is not None]
+
+    def families(self, scale: float = 1.0) -> list[tuple[Family, float]]:
+        """The families, each with the error left for encoding it, if the signal is `scale` times as expected."""
+        setting, exponent, labels = self.setting, self.setting.exponent, self.setting.readout_labels()
+
+        def interpolated(slab: Slab, pathways: Pathways, allowed: float) -> dict[int, Piece]:
+            classes = Classes(exponent.matter, slab.entries, setting.coordinates, budget.CLASSES * allowed)
+            weights = setting.voxel.weights(pathways.terms, pathways.nodes)
+            while (spins := classes.wanted) is not None:
+                classes.take(amplitudes_of(setting, pathways, spins, slab.blocks, weights=weights))
+            slab.errors["classes"] = classes.error
+            return pieces(pathways.terms, classes, labels, budget.SLAB_RANK * allowed)
+
+        by_family = defaultdict(list)
+        for found in self.follow(scale, interpolated):
+            for name, piece in found.items():
+                by_family[name].append(piece)
 
         def with_shares(families: list[list[Piece]]) -> list[tuple[list[Piece], float]]:
             energies = np.array([sum(piece.energies.sum() for piece in parts) for parts in families])
-            each = max(tolerance, errors["pathways"]) * norm * shares(energies)
+            each = max(setting.tolerance, self.errors["pathways"]) * self.norm(scale) * budget.shares(energies)
             return list(zip(families, each.tolist(), strict=True))
 
-        exponent = self.setting.exponent
-        recurs = np.bincount(exponent.schedule.readout_kind[self.setting.epoch.readouts]).max() > _OFTEN
+        recurs = np.bincount(exponent.schedule.readout_kind[setting.epoch.readouts]).max() > _OFTEN
         changing = bool(recurs and exponent.matter.changes)
-        apart = thread_map(
-            lambda pair: separate(pair[0], _FAINT * pair[1], changing), with_shares([*by_family.values()])
-        )
+        pairs = with_shares([*by_family.values()])
+        apart = thread_map(lambda pair: separate(pair[0], budget.FAINT * pair[1], changing), pairs)
         pairs = with_shares([parts for families in apart for parts in families])
-        joined = thread_map(lambda pair: join(pair[0], _FAMILY_RANK * pair[1]), pairs)
-        return [(family, _EXPANSIONS * error) for family, (_, error) in zip(joined, pairs, strict=True) if family]
+        joined = thread_map(lambda pair: join(pair[0], budget.FAMILY_RANK * pair[1]), pairs)
+        return [(family, budget.EXPANSIONS * error) for family, (_, error) in zip(joined, pairs, strict=True) if family]

@@ -1,18 +1,17 @@
-"""Where pulses select: the slabs that an object is cut into, and the integral across each voxel."""
+"""Where pulses select: the slabs that an object is cut into, and the points that each voxel needs."""
 
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import spherical_jn
 
 from spinloop.simulator.matter import Matter
-from spinloop.simulator.numerics import distinct, fingerprints, groups, skeleton
+from spinloop.simulator.numerics import groups
 from spinloop.simulator.pulses import Pulse, Z
-from spinloop.simulator.schedule import Readout
 
 _SLIGHT_TILT = 60.0  # rad across the object, that pulses may wind at right angles to the main direction.
 _THIN = 0.1  # rad across half a voxel, below which a side axis needs only the voxel's centre.
+_POINTS_PER_RAD = 0.6  # A little above the 1/2 at which Gauss's rule begins to converge. Slabs add more if they must.
+_ISODELAY = 0.25  # Of half a pulse: how far from its centre a large flip may seem to act.
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +20,15 @@ class Selection:
 
     `band` is how far k strays from a pulse's centre along x, y and z. `frame` has the directions in which
     classes tell positions apart as its rows, and the object is cut into slabs along the first `cuts`.
-    `nodes` is the number of points along each axis of a voxel to start with; 1 means its centre.
+    `nodes` is the number of points along each axis of a voxel to start with; 1 means its centre. `normal` is the
+    direction in which the pulses select most.
     """
 
     band: np.ndarray
     frame: np.ndarray
     cuts: int
     nodes: np.ndarray
+    normal: np.ndarray
 
     @classmethod
     def of(cls, pulses: list[Pulse], matter: Matter) -> "Selection":
@@ -37,16 +38,22 @@ class Selection:
         band = np.abs(paths).max(axis=0)
         band[2 * np.pi * band * matter.reach < 1e-6] = 0
         if not band.any():
-            return cls(band, np.eye(3), 0, np.ones(3, int))
+            return cls(band, np.eye(3), 0, np.ones(3, int), np.zeros(3))
         frame = np.linalg.eigh(paths.T @ paths)[1].T[::-1]
-        cuts = 1
+        cuts, normal = 1, frame[0]
         if 2 * np.pi * np.abs(paths @ frame[1:].T).max() * np.linalg.norm(matter.reach) > _SLIGHT_TILT:
             frame, cuts = np.eye(3)[np.argsort(-band)], int(np.count_nonzero(band))
         elif 2 * np.pi * np.sort(band)[1] * np.linalg.norm(matter.reach) < _SLIGHT_TILT:
             frame = np.eye(3)[np.argsort(-band)]
         angle = np.pi * band * matter.voxel_size
         resolved = (angle >= _THIN) | (band == band.max())
-        return cls(band, frame, cuts, np.where(resolved, np.ceil(1.3 * angle + 2), 1).astype(int))
+        return cls(band, frame, cuts, np.where(resolved, np.ceil(_POINTS_PER_RAD * angle + 1.6), 1).astype(int), normal)
+
+    def with_gradient(self, matter: Matter, pulse: float, readout: float, error: float) -> "Selection":
+        """With points on the axes where the field's gradient acts during a `pulse` this long, seen after `readout` s."""
+        rates = np.pi * np.sqrt(np.mean(matter.spins[matter.gradient_rows] ** 2, axis=1)) * matter.voxel_size
+        felt = rates * pulse / 2 * _ISODELAY * np.minimum(rates * readout, 1) / 3 > error
+        return replace(self, nodes=np.maximum(self.nodes, 1 + felt))
 
     def slabs(self, matter: Matter) -> list[np.ndarray]:
         """The entries in each slab: one tissue, one voxel thick."""
@@ -57,65 +64,3 @@ class Selection:
         layers = np.rint(depth / np.linalg.norm(directions * matter.voxel_size, axis=1)[:, None]).astype(np.int64)
         counts = (*(np.ptp(layers, axis=1) + 1), matter.tissue.max() + 1)
         return groups(np.ravel_multi_index((*(layers - layers.min(axis=1)[:, None]), matter.tissue), counts))
-
-
-@cache
-def gauss(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gauss's points and weights on [-1/2, 1/2], and the matrix from values there to Legendre coefficients."""
-    x, w = np.polynomial.legendre.leggauss(count)
-    return (
-        x / 2,
-        w / 2,
-        (np.polynomial.legendre.legvander(x, count - 1) * w[:, None] * (np.arange(count) + 0.5)).T,
-    )
-
-
-def voxel_points(nodes: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets (3, point) from a voxel's centre, and the share of the voxel that each stands for."""
-    offsets = np.meshgrid(*(gauss(n)[0] * d for n, d in zip(nodes, size, strict=True)), indexing="ij")
-    return np.reshape(offsets, (3, -1)), np.einsum("i,j,k->ijk", *(gauss(n)[1] for n in nodes)).ravel()
-
-
-def voxel_weights(k: np.ndarray, nodes: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """Weights (row of k, point) for the mean over a voxel of a(r) exp(-i 2π k·r), on the axes with points.
-
-    a is taken as the polynomial through its values, and the exponential is integrated exactly (Filon), so a
-    spoiler needs no more points than the slice profile.
-    """
-    weights = np.ones((len(k), 1), complex)
-    for axis in np.flatnonzero(nodes > 1):
-        order = np.arange(nodes[axis])
-        along = ((-1j) ** order * spherical_jn(order, np.pi * size[axis] * k[:, axis, None])) @ gauss(nodes[axis])[2]
-        weights = (weights[:, :, None] * along[:, None]).reshape(len(k), -1)
-    return weights
-
-
-@dataclass(frozen=True, eq=False)
-class Sweep:
-    """How the integral across a voxel changes in a readout that moves k along a selective axis.
-
-    At sample s it is Σ courses[part, s] · Σ mix[part, m] · (the integral at the first sample's k + steps[m]).
-    """
-
-    steps: np.ndarray
-    mix: np.ndarray
-    courses: np.ndarray
-
-
-def sweeps(readouts: list[Readout], axes: np.ndarray, size: np.ndarray, error: float) -> tuple[list[Sweep], np.ndarray]:
-    """The distinct sweeps along the boolean `axes`, and the index of each readout's."""
-    paths = [(readout.k - readout.k[0]) * axes for readout in readouts]
-    first, index = distinct(np.concatenate([fingerprints((path * size)[None], 1e-6) for path in paths]))
-    found = []
-    for path in (paths[i] for i in first):
-        angle = np.pi * np.ptp(path, axis=0) * size
-        if angle.max() < error:
-            found.append(Sweep(path[len(path) // 2][None], np.ones((1, 1)), np.ones((1, len(path)))))
-            continue
-        points, shares = voxel_points(np.where(angle > 0, np.ceil(angle + 6), 1).astype(int), size)
-        waves = np.exp(-2j * np.pi * points.T @ path.T) * np.sqrt(shares / len(path))[:, None]
-        columns, weights = skeleton(waves, error)
-        rows = np.linalg.svd(np.linalg.qr(waves[:, columns], "r") @ weights, full_matrices=False)[2]
-        scale = np.sqrt(len(path))
-        found.append(Sweep(path[columns], (weights @ rows.conj().T).T / scale, rows * scale))
-    return found, index

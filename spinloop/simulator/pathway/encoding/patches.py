@@ -1,0 +1,101 @@
+"""Points in columns across a readout, and in patches so small that a few virtual coils stand for the array."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from spinloop.simulator.numerics import FAST
+from spinloop.simulator.pathway.encoding.points import Points
+
+_RUN = 128  # Points of one column in one patch, that make a matrix product efficient.
+_LONGEST_RUN = 384  # Such a run's matrices stay in the cache.
+_SMALLEST_EDGE = 8  # Voxels.
+_SAMPLE = 64  # Points of a patch, from which its virtual coils are found.
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """The points in the `order` of their column, and then of their patch.
+
+    Column c lies at `places[c]` along the readout, and has the runs `columns[c]` up to `columns[c + 1]`. Run r has the
+    points `order[starts[r] : starts[r + 1]]`, all in the patch `patch[r]`. `sample` (patch, number) holds some points of
+    each, `virtual` (patch, virtual coil, coil) its virtual coils, and `powers` how much each of those receives.
+    """
+
+    order: np.ndarray
+    places: np.ndarray
+    columns: np.ndarray
+    starts: np.ndarray
+    patch: np.ndarray
+    place_of: np.ndarray
+    patch_of: np.ndarray
+    counts: np.ndarray
+    sample: np.ndarray
+    virtual: np.ndarray
+    powers: np.ndarray
+
+
+def patches_of(points: Points, direction: np.ndarray) -> Patches:
+    """For a readout along the unit vector `direction`. The result is kept with the points."""
+    if (key := (direction.round(9) + 0.0).tobytes()) not in points.cache:
+        points.cache[key] = _patches(points, direction)
+    return points.cache[key]
+
+
+def _patches(points: Points, direction: np.ndarray) -> Patches:
+    axis = int(np.argmax(np.abs(direction)))
+    width = abs(direction[axis]) * points.size[axis]
+    column = np.rint(direction / width @ points.features[:3]).astype(np.int32)
+    lowest = column.min()
+    column -= lowest
+    middle, edge = points.index[:, column == np.argmax(np.bincount(column))], _SMALLEST_EDGE * points.size.min()
+
+    def patch_numbers(index: np.ndarray) -> np.ndarray:
+        cells = (index * (points.size / edge).astype(np.float32)[:, None]).astype(np.int32)
+        counts = (points.shape * points.size / edge).astype(np.int32) + 1
+        return (cells[0] * counts[1] + cells[1]) * counts[2] + cells[2]
+
+    while (count := len(np.unique(patch_numbers(middle)))) > 1 and middle.shape[1] < _RUN * count:
+        edge *= 1.25
+    patch = patch_numbers(points.index)
+    counts = np.bincount(patch)
+    patch, counts = (np.cumsum(counts > 0, dtype=np.int32) - 1)[patch], counts[counts > 0]
+    by_patch = _sorted(patch, np.arange(len(points), dtype=np.int32))
+    order = _sorted(column, by_patch)
+    starts = _runs(order, column, patch)
+    present, columns = np.unique(column[order[starts[:-1]]], return_index=True)
+    # Fractions that are multiples of an irrational number fall on no row of the grid.
+    spaced = (np.arange(_SAMPLE) * np.sqrt(2) % 1 * counts[:, None]).astype(int)
+    sample = by_patch[(np.cumsum(counts) - counts)[:, None] + spaced]
+    maps = points.coils[points.voxel[sample]].astype(complex)
+    powers, vectors = np.linalg.eigh(maps.swapaxes(1, 2) @ maps.conj())
+    virtual = np.ascontiguousarray(vectors.swapaxes(1, 2)[:, ::-1], np.complex64)
+    # A sample of a patch with rough maps may miss some of their directions, so none counts as quite empty.
+    powers = np.maximum(powers[:, ::-1], powers[:, [max(powers.shape[1] - _SAMPLE // 2, 0)]].clip(0))
+    sorting = order, (present + lowest) * width, np.append(columns, len(starts) - 1), starts, patch[order[starts[:-1]]]
+    return Patches(*sorting, (column + lowest) * width, patch, counts, sample, virtual, powers)
+
+
+@njit(**FAST)
+def _sorted(keys: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """`items` in the order of their `keys`, by counting."""
+    ends, out = np.zeros(keys.max() + 2, np.int64), np.empty_like(items)
+    for key in keys:
+        ends[key + 1] += 1
+    ends = np.cumsum(ends)
+    for item in items:
+        out[ends[keys[item]]] = item
+        ends[keys[item]] += 1
+    return out
+
+
+@njit(**FAST)
+def _runs(order: np.ndarray, column: np.ndarray, patch: np.ndarray) -> np.ndarray:
+    starts = [0]
+    for i in range(1, len(order)):
+        a, b = order[i - 1], order[i]
+        if column[a] != column[b] or patch[a] != patch[b] or i - starts[-1] >= _LONGEST_RUN:
+            starts.append(i)
+    starts.append(len(order))
+    return np.array(starts)

@@ -1,0 +1,70 @@
+"""The points of some entries as the coils see them in a pose."""
+
+import threading
+from functools import lru_cache
+
+import numpy as np
+
+from spinloop.parallel import spans, thread_map, threads
+from spinloop.phantoms.coils import Coils
+from spinloop.simulator.matter import Exponent
+from spinloop.simulator.pathway.encoding.points import Points
+from spinloop.simulator.pulses import Z
+
+_BATCH = 16384  # Voxels.
+
+
+class Receivers:
+    def __init__(self, exponent: Exponent, coils: Coils) -> None:
+        self.exponent, self.matter, self.coils, self.count = (
+            exponent,
+            exponent.matter,
+            coils,
+            len(coils.noise_covariance),
+        )
+        self._lock = threading.Lock()
+        self._kept = lru_cache(2 * threads())(self._unknown)
+
+    def _unknown(self, pose: int) -> tuple[np.ndarray, np.ndarray]:
+        """Room for the coil maps of every voxel in a pose, and which are filled. Untouched pages cost nothing."""
+        voxels = int(np.prod(self.matter.shape))
+        return np.zeros((voxels, self.count), np.complex64), np.zeros(voxels, bool)
+
+    def _sensitivities(self, entries: np.ndarray, pose: int) -> np.ndarray:
+        schedule, positions = self.exponent.schedule, np.take(self.matter.spins[: Z + 1], entries, axis=1).T
+        return self.coils.sensitivities(positions @ schedule.rotations[pose].T + schedule.translations[pose])
+
+    def power(self, entries: np.ndarray, shares: np.ndarray) -> float:
+        """The mean over `entries` of the coils' sum of squares."""
+        powers = np.sum(np.abs(self._sensitivities(entries, int(self.exponent.schedule.pose[0]))) ** 2, axis=1)
+        return float(powers @ shares / (shares.sum() + 1e-300))
+
+    def _one_each(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One of `entries` for each of their voxels, and each entry's index into those."""
+        voxel, place = self.matter.voxel[entries], np.empty(np.prod(self.matter.shape), np.int32)
+        place[voxel] = np.arange(len(entries))
+        own = place[voxel]
+        chosen = own == np.arange(len(entries))
+        return entries[chosen], (np.cumsum(chosen) - 1)[own]
+
+    def points(self, entries: np.ndarray, pose: int, keep: bool = True) -> Points:
+        """If the pose does not come again, there is no use in `keep`ing its coil maps."""
+        matter = self.matter
+        if keep:
+            with self._lock:
+                maps, known = self._kept(pose)
+            voxel = matter.voxel[entries]
+            missing = self._one_each(entries[~known[voxel]])[0]
+
+            def fill(part: slice) -> None:
+                maps[matter.voxel[missing[part]]] = self._sensitivities(missing[part], pose)
+
+            thread_map(fill, spans(len(missing), _BATCH))
+            known[voxel] = True
+        else:
+            chosen, voxel = self._one_each(entries)
+            maps = np.ascontiguousarray(self._sensitivities(chosen, pose), np.complex64)
+        gradient = np.take(matter.spins[matter.gradient_rows], entries, axis=1) if matter.graded else None
+        return Points.of(
+            self.exponent.features(entries), self.exponent.phases, matter.voxel_size, maps, voxel, gradient
+        )

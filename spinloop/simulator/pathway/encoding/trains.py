@@ -1,0 +1,250 @@
+"""Encodes a train of parallel lines, such as EPI's, with only as much work for each row as its error needs.
+
+Within a line the exponential is exp(-i 2π κ x) for the column at x, times a few time segments. Within a patch the
+coils are a few virtual ones. A row's signal is then a sum over (patch, segment, virtual coil), most of which is faint
+and left out. What is kept is one matrix product with the lines' phases for each column of a patch.
+"""
+
+import numpy as np
+from numba import njit
+
+from spinloop.parallel import free_threads, spans, thread_map
+from spinloop.simulator.numerics import FAST, distinct, fill_phasors, fingerprints, groups, phasors
+from spinloop.simulator.pathway.encoding.patches import patches_of
+from spinloop.simulator.pathway.encoding.points import Job, Points, by_strength, interpolation
+
+FEWEST_LINES = 8
+
+_WORK_BYTES = 2**27
+_CHAIN = 12  # Lines whose phase follows from the one before. Rounding grows by 1e-6 with each.
+_SAME_STEP = 1e-6  # Cycles across the object.
+_LEVELS, _LEVELS_PER_DECADE = 400, 16  # Of the histogram in which the faintest terms are found.
+
+
+def direction_of(courses: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """The unit vector along which the longest line of `courses` (sample, feature) runs, as seen in its middle."""
+    number = np.argmax(np.diff(lines))
+    quarter = (lines[number + 1] - lines[number]) // 4
+    chord = courses[lines[number + 1] - 1 - quarter, :3] - courses[lines[number] + quarter, :3]
+    chord = np.where(np.abs(chord) > 1e-9 * np.abs(chord).max(), chord, 0) if chord.any() else np.eye(3)[0]
+    return chord / np.linalg.norm(chord) * np.sign(chord[np.argmax(np.abs(chord))])
+
+
+def by_trains(points: Points, job: Job, error: float | np.ndarray) -> np.ndarray:
+    coils, errors = points.coils.shape[1], np.broadcast_to(error, len(job.path))
+    out, lengths = np.empty((len(job.path), coils, job.courses.shape[1]), np.complex64), np.diff(job.lines)
+    plain = job.mix.shape == (len(job.images),) * 2 and np.array_equal(job.mix, np.eye(len(job.images)))
+    for rows in groups(job.path):
+        courses = job.courses[job.path[rows[0]]]
+        direction = direction_of(courses, job.lines)
+        for numbers in groups(lengths):
+            samples = job.lines[numbers, None] + np.arange(lengths[numbers[0]])
+            train = _Train(points, direction, courses[samples], float(errors[rows].min()))
+            each = 8 * max(len(points) * (not plain), 2 * len(train.patches.places) * len(samples) * coils)
+            for part in spans(len(rows), _WORK_BYTES // each):
+                own = rows[part]
+                images, numbers = (job.images, own) if plain else (job.mix[own] @ job.images, np.arange(len(own)))
+                for row, signal in zip(own, train.encode(images, numbers, errors[own]), strict=True):
+                    out[row][:, samples[train.lines]] = signal
+    return out
+
+
+class _Train:
+    """Lines of equal length, with `courses` (line, sample, feature). They are taken in the order `lines`."""
+
+    def __init__(self, points: Points, direction: np.ndarray, courses: np.ndarray, error: float) -> None:
+        self.points, self.patches = points, (patches := patches_of(points, direction))
+        middle = courses[:, courses.shape[1] // 2]
+        within = courses - middle[:, None]
+        first, shape = points.shapes(within)
+        self.lines = np.argsort(shape, kind="stable")
+        self._borders = np.searchsorted(shape[self.lines], np.arange(len(first) + 1))
+        # The column's place comes first among the features. Its part of the phase is left to the last step.
+        along = within[first, :, :3] @ direction
+        rest = np.concatenate([-along[..., None], within[first]], axis=2).reshape(along.size, -1)
+        typical = self._features(points.typical)
+        chosen, weights = interpolation(lambda own: self._waves(typical, own).T, rest, error / 2)
+        self._mix, segments, _ = by_strength(self._waves(typical, rest[chosen]).T, weights)
+        maps = self._mix @ self._waves(self._features(patches.sample.ravel()), rest[chosen])
+        self._strengths = np.mean(np.abs(maps.reshape(len(maps), *patches.sample.shape)) ** 2, axis=2, dtype=float).T
+        transform = phasors(patches.places[None], along.reshape(-1, 1), 1).T
+        self._transform = (segments[:, None] * transform).reshape(-1, *along.shape).swapaxes(0, 1)
+        # A line's phase is that of the line before times one of a few steps.
+        steps = np.diff(middle, axis=0)
+        kinds, kind = distinct(fingerprints(steps * points.ranges, _SAME_STEP))
+        anew = np.arange(0, len(middle), _CHAIN if len(kinds) < len(middle) / 2 else 1)
+        steps = steps[kinds] if len(anew) < len(middle) else steps[:0]
+        self._courses = np.vstack([rest[chosen], np.pad(np.vstack([middle[anew], steps]), ((0, 0), (1, 0)))])
+        source = np.append(0, len(chosen) + len(anew) + kind)
+        source[anew] = len(chosen) + np.arange(len(anew))
+        place = np.argsort(self.lines)
+        self._recipe = np.column_stack([place, source, np.roll(place, 1)])
+        self._recipe[anew, 2] = -1
+        damping = middle[np.linspace(0, len(middle) - 1, 3).astype(int)][:, points.phases :].mean(axis=0)
+        self._left = np.exp(-2 * damping @ points.features[points.phases :], dtype=np.float32)
+
+    def _features(self, some: np.ndarray) -> np.ndarray:
+        return np.vstack([self.patches.place_of[some], self.points.features[:, some]])
+
+    def _waves(self, features: np.ndarray, courses: np.ndarray) -> np.ndarray:
+        return phasors(features, courses, self.points.phases + 1)
+
+    def encode(self, images: np.ndarray, rows: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
+        """(coil, line, sample) for these `rows` of `images`, each with its relative error."""
+        points, patches, images = self.points, self.patches, np.ascontiguousarray(images)
+        kept = _kept(
+            images, rows, self._left, patches.patch_of, patches.counts, self._strengths, patches.powers, errors
+        )
+        segments = np.maximum((kept.any(axis=0) * np.arange(1, kept.shape[2] + 1)).max(axis=1), 1)
+        first, coils = np.append(0, np.cumsum(segments)), points.coils.shape[1]
+        sums = np.empty((first[-1], len(patches.places), len(self.lines), coils), np.complex64)
+        layout = patches.order, patches.places, patches.columns, patches.starts, patches.patch, patches.virtual
+        inputs = points.features, points.phases, points.coils, points.voxel, images, rows
+
+        def fill(part: slice) -> None:
+            _sum_columns(
+                layout, inputs, (self._courses, self._mix, self._recipe), kept, first, part.start, part.stop, sums
+            )
+
+        def transformed(row: int) -> np.ndarray:
+            own = sums[first[row] : first[row + 1]].reshape(-1, len(self.lines) * coils)
+            out = np.empty((len(self.lines) * coils, self._transform.shape[2]), np.complex64)
+            for shape, transform in enumerate(self._transform):
+                lines = slice(*self._borders[shape : shape + 2] * coils)
+                np.matmul(own[:, lines].T, transform[: len(own)], out=out[lines])
+            return out.reshape(len(self.lines), coils, -1).swapaxes(0, 1)
+
+        count = len(patches.places)
+        thread_map(fill, spans(count, count if free_threads() == 1 else -(-count // (4 * free_threads()))))
+        return thread_map(transformed, range(len(rows)))
+
+
+@njit(**FAST)
+def _kept(
+    images: np.ndarray,
+    rows: np.ndarray,
+    left: np.ndarray,
+    patch_of: np.ndarray,
+    counts: np.ndarray,
+    segments: np.ndarray,
+    powers: np.ndarray,
+    errors: np.ndarray,
+) -> np.ndarray:
+    """(patch, row, segment): how many virtual coils to keep. The terms with the least energy for their work go."""
+    kept = np.zeros((len(counts), len(rows), segments.shape[1]), np.int32)
+    for number, row in enumerate(rows):
+        energy, run, total = np.zeros(len(counts)), 0, 0.0
+        for point, value in enumerate(images[row]):
+            if patch_of[point] != run:
+                energy[run], run, total = energy[run] + total, patch_of[point], 0.0
+            total += (np.float64(value.real) ** 2 + np.float64(value.imag) ** 2) * left[point]
+        energy[run] += total
+        whole = np.sum(energy * segments.sum(axis=1) * powers.sum(axis=1))
+        if whole <= 0:
+            continue
+        top, histogram = np.max(energy / counts * segments.max() * powers[:, 0]), np.zeros(_LEVELS)
+        bottom = top * 10 ** ((1 - _LEVELS) / _LEVELS_PER_DECADE)
+        for patch in range(len(counts)):
+            for strength in segments[patch]:
+                for power in powers[patch]:
+                    own = energy[patch] * strength * power
+                    if own / counts[patch] <= bottom:
+                        break
+                    histogram[int(_LEVELS_PER_DECADE * np.log10(top * counts[patch] / own) + 1e-9)] += own
+        level = _LEVELS - np.searchsorted(np.cumsum(histogram[::-1]), 0.75 * errors[number] ** 2 * whole)
+        floor = top * 10 ** (-level / _LEVELS_PER_DECADE)
+        for patch in range(len(counts)):
+            for segment, strength in enumerate(segments[patch]):
+                for power in powers[patch]:
+                    kept[patch, number, segment] += energy[patch] * strength * power > floor * counts[patch]
+    return kept
+
+
+@njit(**FAST)
+def _sum_columns(
+    layout: tuple,
+    inputs: tuple,
+    phase: tuple,
+    kept: np.ndarray,
+    first: np.ndarray,
+    start: int,
+    stop: int,
+    sums: np.ndarray,
+) -> None:
+    """sums (row and segment, column, line, coil), for the columns from `start` up to `stop`."""
+    order, places, columns, starts, patch_of, virtual = layout
+    features, phases, coils, voxel, images, rows = inputs
+    courses, mix, recipe = phase
+    pairs, lines = first[-1], len(recipe)
+    sizes = kept.reshape(len(kept), -1).sum(axis=1)
+    most = 0
+    for column in range(start, stop):
+        most = max(most, sizes[patch_of[columns[column] : columns[column + 1]]].sum())
+    partial, back = np.empty((most, lines), np.complex64), np.empty((most, coils.shape[1]), np.complex64)
+    for column in range(start, stop):
+        # The sums of one row and segment lie together, so that one product takes them back to the real coils.
+        ends = np.zeros(pairs + 1, np.int64)
+        for patch in patch_of[columns[column] : columns[column + 1]]:
+            for row in range(len(rows)):
+                for pair in range(first[row], first[row + 1]):
+                    ends[pair + 1] += kept[patch, row, pair - first[row]]
+        ends = np.cumsum(ends)
+        free = ends.copy()
+        for run in range(columns[column], columns[column + 1]):
+            patch, own = patch_of[run], order[starts[run] : starts[run + 1]]
+            if not sizes[patch]:
+                continue
+            table, base = np.empty((len(features) + 1, len(own))), np.empty((len(courses), len(own)), np.complex64)
+            table[0] = places[column]
+            for feature in range(len(features)):
+                for i, point in enumerate(own):
+                    table[feature + 1, i] = features[feature, point]
+            fill_phasors(table, courses, phases + 1, base.view(np.float32))
+            waves, maps = np.empty((lines, len(own)), np.complex64), np.empty((len(own), coils.shape[1]), np.complex64)
+            for step in range(lines):
+                line, source, before = recipe[step, 0], recipe[step, 1], recipe[step, 2]
+                if before < 0:
+                    _copy(base[source], waves[line])
+                else:
+                    _multiply(base[source], waves[before], waves[line])
+            for i, point in enumerate(own):
+                _copy(coils[voxel[point]], maps[i])
+            local = virtual[patch, : kept[patch].max()].conj() @ maps.T
+            segments = mix @ base[: mix.shape[1]]
+            left = np.empty((sizes[patch], len(own)), np.complex64)
+            image, product = np.empty(len(own), np.complex64), np.empty(len(own), np.complex64)
+            goals = np.empty(sizes[patch], np.int64)
+            used = 0
+            for row in range(len(rows)):
+                for i in range(len(own) if kept[patch, row].any() else 0):
+                    image[i] = images[rows[row], own[i]]
+                for pair in range(first[row], first[row + 1]):
+                    count = kept[patch, row, pair - first[row]]
+                    if count:
+                        _multiply(image, segments[pair - first[row]], product)
+                        for coil in range(count):
+                            _multiply(product, local[coil], left[used])
+                            _copy(virtual[patch, coil], back[free[pair]])
+                            goals[used] = free[pair]
+                            used += 1
+                            free[pair] += 1
+            found = left @ waves.T
+            for i, goal in enumerate(goals):
+                _copy(found[i], partial[goal])
+        for pair in range(pairs):
+            if ends[pair] < ends[pair + 1]:
+                np.dot(partial[ends[pair] : ends[pair + 1]].T, back[ends[pair] : ends[pair + 1]], sums[pair, column])
+            else:
+                sums[pair, column] = 0
+
+
+@njit(inline="always", **FAST)
+def _multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = a[i] * b[i]
+
+
+@njit(inline="always", **FAST)
+def _copy(a: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = a[i]

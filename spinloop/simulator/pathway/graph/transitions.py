@@ -1,0 +1,217 @@
+"""A pruned phase graph as a list of products, which runs many isochromats through it.
+
+Most nodes of a pruned graph hold one state, of which one path goes on. Only those products are listed: each adds a
+matrix element of the pulse times one state to a state of the next pulse.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from spinloop.simulator.numerics import BARE, FAST
+from spinloop.simulator.pathway.graph.operators import BUCKETS, W, add_to_projection, diffuse, prepare, workspace
+from spinloop.simulator.pathway.graph.structure import Graph, Program
+from spinloop.simulator.pathway.graph.terms import expand
+
+_ONE, _MZ, _FIRST_FREE = range(3)  # Places that hold the number 1, and Z of the key 0.
+_ZERO = 12  # The row after a pulse's twelve.
+# For [state out, state in]: the row of the pulse's element, and the sign of its imaginary part. The last column is
+# for what grows during the pulse.
+_ROWS = np.array([[0, 2, 4, 6], [2, 0, 4, _ZERO], [8, 8, 10, 11]])
+_SIGNS = np.array([[1, 1, 1, 1], [-1, -1, -1, 0], [1, -1, 0, 0]])
+
+
+class Transitions(NamedTuple):
+    """Pulse p plays the entries from `first[twin[p]]` up to `first[twin[p] + 1]` of three lists, one for each column.
+
+    `products` has the rows (place out, place in, row of the element, its sign, sign of the input, whether it adds); a
+    sign of -1 conjugates. `reads` has (place, state, sign) of each state that a readout sees, with its key and `seen`
+    beside it. `damped` has (place, state) and `damped_keys` where there is diffusion. `places` is the most in use.
+    """
+
+    twin: np.ndarray
+    first: np.ndarray
+    products: np.ndarray
+    reads: np.ndarray
+    keys: np.ndarray
+    seen: np.ndarray
+    damped: np.ndarray
+    damped_keys: np.ndarray
+    places: int
+
+    def pathways(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pulse and the key of each row of amplitudes."""
+        pulse, number = expand(np.diff(self.first[:, 1])[self.twin])
+        return pulse, (self.keys * (1 - 2 * self.reads[:, 1:2]))[self.first[self.twin[pulse], 1] + number]
+
+    def rows(self, pulses: slice = slice(None)) -> int:
+        return int(np.diff(self.first[:, 1])[self.twin[pulses]].sum())
+
+    def relaxed(self, blocks: int) -> np.ndarray:
+        """The states of so many blocks of isochromats before the first pulse."""
+        held = np.zeros((blocks, self.places, 2 * W), np.float32)
+        held[:, [_ONE, _MZ], :W] = 1
+        return held.reshape(blocks, -1)
+
+
+def listed(graph: Graph, diffusion: bool, twin: np.ndarray | None = None) -> Transitions:
+    """The products of `graph`, whose pulses stand for all that have them as their `twin`."""
+    twin = np.arange(len(graph.first) - 1) if twin is None else twin
+    following = np.zeros(len(graph.first) - 1, np.int64)
+    following[twin[:-1]] = twin[1:]
+    first, products, reads, damped, places = _listed(graph.first, graph.target, graph.seen, following, diffusion)
+    node, state = reads[:, 3], reads[:, 1]
+    products = products.astype(np.int16 if places < 2**15 else np.int32)
+    lists = products, reads, graph.keys[node], graph.seen[node, state], damped, graph.keys[damped[:, 2]]
+    return Transitions(twin, first, *lists, places)
+
+
+@njit(**FAST)
+def _listed(
+    starts: np.ndarray, target: np.ndarray, seen: np.ndarray, following: np.ndarray, diffusion: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
+    pulses, place = len(starts) - 1, np.zeros(target.size, np.int32)
+    for p in range(pulses):
+        for goal in target[starts[p] : starts[p + 1]].ravel():
+            if goal >= 0:
+                place[3 * starts[following[p]] + goal] = 1
+    used = np.full(pulses, _FIRST_FREE)
+    for p in range(pulses):
+        for i in range(3 * starts[p], 3 * starts[p + 1]):
+            if i == 3 * starts[p] + 2:
+                place[i] = _MZ
+            elif place[i]:
+                place[i], used[p] = used[p], used[p] + 1
+    outputs = np.sum(target >= 0) + np.sum(seen > 0)
+    products = np.empty((4 * outputs + used[following].sum(), 6), np.int32)
+    reads, damped = np.empty((np.sum(seen > 0), 4), np.int32), np.empty((outputs * diffusion, 3), np.int32)
+    first, count, most = np.zeros((pulses + 1, 3), np.int64), np.zeros(3, np.int64), used.max()
+    for p in range(pulses):
+        free = used[following[p]]
+        written = np.zeros(free, np.bool_)
+        for node in range(starts[p], starts[p + 1]):
+            origin = node == starts[p]
+            for state in range(3):
+                goal, read = target[node, state], state < 2 and seen[node, state] > 0
+                if goal < 0 and not read:
+                    continue
+                out, sign = free, 1
+                if goal >= 0:
+                    out, sign = place[3 * starts[following[p]] + goal], 1 if goal % 3 == state else -1
+                    written[out] = True
+                free, begin = free + (goal < 0), count[0]
+                for source in range(0 if origin and state == 1 else 3 + origin):
+                    mirrored = origin and source == 1  # There F(-0) is F(0).
+                    held = _ONE if source == 3 else place[3 * node + (0 if mirrored else source)]
+                    if held or source == 3:
+                        a, b = _SIGNS[state, source] * sign, -sign if mirrored else sign
+                        _append(products, count, out, held, _ROWS[state, source], a, b, np.int64(count[0] > begin))
+                if count[0] == begin:
+                    _append(products, count, out, _ONE, _ZERO, 0, 1, 0)
+                if read:
+                    reads[count[1]] = out, state, sign * (1 - 2 * state), node
+                    count[1] += 1
+                if diffusion and goal >= 0:
+                    damped[count[2]] = out, state, node
+                    count[2] += 1
+        # The first pulse of a period has two before it, which need not fill the same places.
+        for out in range(_MZ, len(written)):
+            if not written[out]:
+                _append(products, count, out, _ONE, _ZERO, 0, 1, 0)
+        first[p + 1], most = count, max(most, free)
+    return first, products[: count[0]], reads, damped[: count[2]].copy(), most
+
+
+@njit(inline="always", **FAST)
+def _append(rows: np.ndarray, count: np.ndarray, out: int, source: int, row: int, a: int, b: int, adds: int) -> None:
+    own = rows[count[0]]
+    own[0], own[1], own[2], own[3], own[4], own[5] = out, source, row, a, b, adds
+    count[0] += 1
+
+
+@njit(**BARE)
+def play(
+    program: Program,
+    transitions: Transitions,
+    p: int,
+    isochromats: np.ndarray,
+    m: np.ndarray,
+    now: np.ndarray,
+    after: np.ndarray,
+    amplitudes: np.ndarray,
+    row: int,
+    column: int,
+) -> int:
+    """Take one block from `now` through pulse p, whose rows are `m`, to `after`.
+
+    F of each state that is read goes to `amplitudes` from `row` and `column` on. Returns the next row.
+    """
+    low, high = transitions.first[transitions.twin[p]], transitions.first[transitions.twin[p] + 1]
+    for number in range(low[0], high[0]):
+        own = transitions.products[number]
+        out, v, c = after[2 * W * own[0] :], now[2 * W * own[1] :], m[W * own[2] :]
+        a, b = np.float32(own[3]), np.float32(own[4])
+        if own[5]:
+            for i in range(W):
+                cr, ci, vr, vi = c[i], a * c[W + i], v[i], b * v[W + i]
+                out[i] += cr * vr - ci * vi
+                out[W + i] += cr * vi + ci * vr
+        else:
+            for i in range(W):
+                cr, ci, vr, vi = c[i], a * c[W + i], v[i], b * v[W + i]
+                out[i], out[W + i] = cr * vr - ci * vi, cr * vi + ci * vr
+    for number in range(low[1], high[1]):
+        v, b = after[2 * W * transitions.reads[number, 0] :], np.float32(transitions.reads[number, 2])
+        out = amplitudes[row, 2 * column :]
+        for i in range(W):
+            out[2 * i], out[2 * i + 1] = v[i], b * v[W + i]
+        row += 1
+    for number in range(low[2], high[2]):
+        own = transitions.damped[number]
+        diffuse(program, p, transitions.damped_keys[number], own[1], isochromats, after[2 * W * own[0] :])
+    return row
+
+
+def evolve(program: Program, transitions: Transitions, isochromats: np.ndarray, solved: np.ndarray) -> np.ndarray:
+    """F (row, isochromat) of each state that is read, for blocks that start relaxed."""
+    amplitudes = np.empty((transitions.rows(), len(isochromats) * W), np.complex64)
+    _, _, m, _, work = workspace(0)
+    _evolve(program, transitions, isochromats, solved, transitions.relaxed(3), m, work, amplitudes.view(np.float32))
+    return amplitudes
+
+
+@njit(**BARE)
+def _evolve(
+    program: Program,
+    transitions: Transitions,
+    isochromats: np.ndarray,
+    solved: np.ndarray,
+    held: np.ndarray,
+    m: np.ndarray,
+    work: tuple,
+    amplitudes: np.ndarray,
+) -> None:
+    for block in range(len(isochromats)):
+        now, after, row = held[0], held[1], 0
+        for i in range(len(now)):
+            now[i] = held[2, i]
+        for p in range(len(transitions.twin)):
+            prepare(program, p, isochromats[block], solved[block, program.kind[p]], m, work)
+            row = play(program, transitions, p, isochromats[block], m, now, after, amplitudes, row, block * W)
+            now, after = after, now
+
+
+@njit(**FAST)
+def projected(transitions: Transitions, amplitudes: np.ndarray) -> np.ndarray:
+    """The random projection of the `amplitudes` of a graph without twins, as `grow` makes it."""
+    projection, values = np.zeros((amplitudes.shape[1] // W, BUCKETS * 2 * W), np.float32), np.empty(2 * W, np.float32)
+    for p in range(len(transitions.twin)):
+        for row in range(transitions.first[p, 1], transitions.first[p + 1, 1]):
+            state, seen = np.int64(transitions.reads[row, 1]), np.float64(transitions.seen[row])
+            for block in range(len(projection)):
+                for i in range(W):
+                    own = amplitudes[row, block * W + i]
+                    values[i], values[W + i] = own.real, (1 - 2 * state) * own.imag
+                add_to_projection(projection[block], p, transitions.keys[row], state, seen, values)
+    return projection

@@ -1,0 +1,133 @@
+"""The integral across a voxel whose k is its own: under a gradient g of the field, or in a pose that does not recur.
+
+The magnetisation across the voxel is a sum of Legendre polynomials, and each is a part. The encoding multiplies the
+one of degree n by (-i)ⁿ jₙ(π Δ (k + g τ)) on each axis, where j₀ is the voxel's sinc.
+"""
+
+import math
+from functools import reduce
+
+import numpy as np
+from numba import njit
+
+from spinloop.simulator.matter import Matter
+from spinloop.simulator.numerics import FAST
+from spinloop.simulator.pathway.graph.epoch import Epoch
+from spinloop.simulator.pathway.graph.structure import UNITS
+from spinloop.simulator.pathway.graph.terms import Terms
+from spinloop.simulator.pathway.magnetisation.quadrature import gauss
+from spinloop.simulator.schedule import Schedule
+
+DEGREES = (64, 64, 64)
+"""A part's number is the flat index of its three degrees in this shape."""
+
+_NEGLIGIBLE = 1e-6
+_SERIES_TERMS, _SERIES_REACH = 12, 3.0  # Beyond that angle the recurrence is stable enough.
+
+
+class Moments:
+    """For the readouts of `epoch`. The model of the spectrum leaves out the voxel on the boolean `axes`.
+
+    A `normal` of the slice, in the scanner's frame, lets points on one axis serve a slice that is a little tilted:
+    the magnetisation is then taken as constant in the slice's plane.
+    """
+
+    def __init__(
+        self, matter: Matter, schedule: Schedule, epoch: Epoch, axes: np.ndarray, normal: np.ndarray | None = None
+    ) -> None:
+        self._matter, self._epoch, self._axes = matter, epoch, axes
+        self.labels = np.zeros(len(schedule.readout_form), int)
+        windows, pulse = epoch.program.windows, schedule.readout_pulse[epoch.readouts]
+        rotations = np.eye(3)[None] if normal is None else schedule.rotations[schedule.pose[pulse]]
+        self._middle = ((windows[:, 4:7] + windows[:, 7:])[:, None] / 2 @ rotations)[:, 0]
+        self._half = ((windows[:, 7:] - windows[:, 4:7])[:, None] / 2 @ np.abs(rotations))[:, 0]
+        self.main, self._tilt, self._per_hertz = 0, np.zeros((len(windows), 3)), np.zeros(len(windows))
+        if normal is not None and axes.any():
+            self.main = int(np.argmax(np.abs(normal @ epoch.rotation) * axes))
+            normals = normal @ rotations
+            self._tilt = np.clip(normals / (normals[:, [self.main]] + 1e-12), -1, 1) * matter.voxel_size / 2
+            means = np.array([(p.before[:3] + p.after[:3]) / p.dt.sum() for p in schedule.pulse_forms])
+            gradient = (means[schedule.pulse_form[pulse], None] @ rotations)[:, 0, self.main]
+            selective = np.abs(gradient) * matter.voxel_size[self.main] > 10  # Hz
+            np.divide(1, gradient, out=self._per_hertz, where=selective)
+
+    def parts(self, readout: np.ndarray, key: np.ndarray, nodes: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, ...]:
+        """As `Sweeps.parts`, for a slab whose spins lie within the extremes `box`."""
+        number, size = readout - self._epoch.readouts.start, self._matter.voxel_size
+        middle, half = (key[:, 1:] * UNITS[1:]) @ self._epoch.rotation + self._middle[number], self._half[number]
+        if self._matter.graded:
+            tau = key[:, :1] * UNITS[0] + self._epoch.program.windows[number, 1:3]
+            moved = (box[self._matter.gradient_rows, :, None] * tau[:, None, None]).reshape(len(key), 3, 4)
+            middle, half = middle + (moved.max(axis=2) + moved.min(axis=2)) / 2, half + np.ptp(moved, axis=2) / 2
+        nearest = np.pi * size * np.maximum(np.abs(middle) - half, 0)
+        typical = np.pi * size * np.hypot(middle, half / np.sqrt(3))
+        ceiling = np.where(self._axes, 1 / np.maximum(nearest, 1), 1)
+        degrees = [own for own in np.ndindex(*nodes) if sum(own) < nodes.max()]
+        degrees += [tuple(own) for own in np.eye(3, dtype=int)[(nodes == 1) & self._tilt.any(axis=0)]]
+        leading = np.array([[1 / math.prod(range(1, 2 * n + 2, 2)) for n in own] for own in degrees])
+        bounds = np.prod(np.minimum(typical[:, None] ** np.array(degrees) * leading, ceiling[:, None]), axis=2)
+        row, part = np.nonzero(bounds > _NEGLIGIBLE)
+        return row, np.ravel_multi_index(tuple(np.array(degrees).T), DEGREES)[part], bounds[row, part]
+
+    def _coefficients(self, parts: np.ndarray, nodes: np.ndarray, derivative: bool) -> np.ndarray:
+        """(part, point) for the polynomial through the points, or for its `derivative` along the main axis."""
+        tables = [np.pad(gauss(n)[2], ((0, DEGREES[0] + 1 - n), (0, 0))) for n in nodes]
+        if derivative:
+            tables[self.main] = (
+                np.polynomial.legendre.legder(tables[self.main]) * 2 / self._matter.voxel_size[self.main]
+            )
+        own, index = np.unique(parts, return_inverse=True)
+        rows = (table[degree] for table, degree in zip(tables, np.unravel_index(own, DEGREES), strict=True))
+        return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(own), -1), rows).astype(np.float32)[index]
+
+    def weights(self, terms: Terms, nodes: np.ndarray) -> np.ndarray:
+        """(term, point): from the amplitudes at the points to each term's."""
+        weights, degrees = self._coefficients(terms.part, nodes, False), np.unravel_index(terms.part, DEGREES)
+        for axis in np.flatnonzero((nodes == 1) & self._tilt.any(axis=0)):
+            own = degrees[axis] > 0
+            tilt = self._tilt[terms.readout[own] - self._epoch.readouts.start, axis, None]
+            weights[own] = tilt * self._coefficients(np.zeros(1, int), nodes, True)
+        return weights.astype(np.complex64)
+
+    def weights_per_hertz(self, terms: Terms, nodes: np.ndarray) -> np.ndarray:
+        """`weights` for the change with Δf, if that acts as a shift through the slice."""
+        per_hertz = self._per_hertz[terms.readout - self._epoch.readouts.start, None]
+        return (self._coefficients(terms.part, nodes, True) * per_hertz).astype(np.complex64)
+
+    def factor(self, readout: int, part: int, k: np.ndarray, samples: slice) -> np.ndarray:
+        """As `Sweeps.factor`, where the field is constant in the voxel."""
+        courses = np.pad(k.reshape(-1, 3), ((0, 0), (0, 1)))
+        return self.factors(part, np.zeros((3, 1)), courses).reshape(k.shape[:-1])
+
+    def factors(self, part: int, gradient: np.ndarray, courses: np.ndarray) -> np.ndarray:
+        """(sample, point) for the field's `gradient` (3, point), at `courses` (sample, 4) of k and τ."""
+        degrees = np.array(np.unravel_index(part, DEGREES))
+        real = _bessel_products(degrees, np.pi * self._matter.voxel_size, gradient, np.ascontiguousarray(courses))
+        return real * np.complex64((-1j) ** degrees.sum())
+
+
+@njit(**FAST)
+def _bessel_products(degrees: np.ndarray, scale: np.ndarray, gradient: np.ndarray, courses: np.ndarray) -> np.ndarray:
+    out = np.ones((len(courses), gradient.shape[1]), np.float32)
+    x, value, series = np.empty(gradient.shape[1]), np.empty(gradient.shape[1]), np.empty(_SERIES_TERMS)
+    for axis, n in enumerate(degrees):
+        series[0] = 1 / np.prod(np.arange(1.0, 2 * n + 2, 2))
+        for m in range(1, _SERIES_TERMS):
+            series[m] = -series[m - 1] / (2 * m * (2 * n + 2 * m + 1))
+        for sample in range(len(courses)):
+            k, tau = scale[axis] * courses[sample, axis], scale[axis] * courses[sample, 3]
+            for i in range(len(x)):
+                x[i], total = k + gradient[axis, i] * tau, 0.0
+                for m in range(_SERIES_TERMS):
+                    total = total * x[i] * x[i] + series[_SERIES_TERMS - 1 - m]
+                value[i] = total
+            for _ in range(n):
+                for i in range(len(x)):
+                    value[i] *= x[i]
+            for i in range(len(x)):
+                if abs(x[i]) > max(_SERIES_REACH, n / 2):
+                    below, value[i] = math.cos(x[i]) / x[i], math.sin(x[i]) / x[i]
+                    for order in range(n):
+                        below, value[i] = value[i], (2 * order + 1) / x[i] * value[i] - below
+                out[sample, i] *= value[i]
+    return out

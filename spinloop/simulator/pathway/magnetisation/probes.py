@@ -1,0 +1,52 @@
+"""What stands for a slab while its pathways are chosen: a few of its voxels, and the outline of its spectrum."""
+
+import numpy as np
+
+from spinloop.simulator.numerics import groups
+from spinloop.simulator.pathway.graph.operators import W
+from spinloop.simulator.pathway.magnetisation.setting import Setting
+from spinloop.simulator.pulses import R1, R2, Z
+
+_PROBES = 8  # Half as many serve where T1 and T2 are the same everywhere.
+_SAMPLE = 192  # Voxels from which they are picked.
+_POSITION = 0.5  # The weight of position in the distance between voxels. The slab is thin where position matters.
+
+
+def outline_of(setting: Setting, entries: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """The rows that `visibility` needs, for `entries` within the extremes `box`."""
+    matter = setting.exponent.matter
+    weight, size, length = np.abs(matter.weight[entries]).astype(float), matter.voxel_size, np.ptp(box[: Z + 1], axis=1)
+    # Over a period of the grid the spectrum's mean is Σ w² / (Σ w)², which a thin or sparse tissue raises.
+    floor = np.divide(size, length, out=np.ones(3), where=length > 0)
+    sparse = max(np.sum((weight / weight.sum()) ** 2) / floor.prod(), 1)
+    floor[floor < 0.99] *= sparse ** (1 / max(np.sum(floor < 0.99), 1))
+    slowest = [box[R2, 0], matter.r2_prime[entries].min(), 0]
+    gradient = np.abs(box[matter.gradient_rows]).max(axis=1) if matter.graded else np.zeros(3)
+    return np.array([length, size, setting.selection.band, slowest, np.minimum(floor, 1), gradient])
+
+
+def probes_of(setting: Setting, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middles of groups of `entries` that differ in all that matters, and each group's share of the slab."""
+    matter = setting.exponent.matter
+    weight = np.abs(matter.weight[entries])
+    total = np.cumsum(weight, dtype=float)
+    sample = np.searchsorted(total, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * total[-1])
+    slowest = np.argmin(matter.spins[R2, entries])
+    sample = entries[np.append(sample, slowest)]
+    x = setting.coordinates.of(matter.spins[:, sample])
+    x = x / np.maximum(np.ptp(x, axis=1), 1e-6 * np.abs(x).max(axis=1) + 1e-30)[:, None]
+    x[: Z + 1] *= 1 if setting.moving else _POSITION
+    most = _PROBES if np.ptp(x[[R1, R2]], axis=1).any() or setting.moving else _PROBES // 2
+    most = max(most, W // np.prod(setting.selection.nodes))
+    chosen, distances = [len(sample) - 1], []
+    while True:
+        distances.append(np.sum((x - x[:, chosen[-1:]]) ** 2, axis=0))
+        nearest = np.min(distances, axis=0)
+        if len(chosen) == most or nearest.max() < 1e-9:
+            break
+        chosen.append(int(np.argmax(nearest)))
+    cells = groups(np.argmin(distances, axis=0))
+    middles = [cell[np.argmin(np.sum((x[:, cell].T - x[:, cell].mean(axis=1)) ** 2, axis=1))] for cell in cells]
+    if np.ptp(x[R2]):
+        middles[0] = chosen[0]  # The longest T2 has the most pathways.
+    return sample[middles], np.array([len(cell) for cell in cells]) / len(sample)

@@ -1,0 +1,78 @@
+"""What all slabs of an epoch share."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spinloop.simulator.matter import Exponent
+from spinloop.simulator.numerics import fingerprints
+from spinloop.simulator.pathway import budget
+from spinloop.simulator.pathway.graph import epoch
+from spinloop.simulator.pathway.magnetisation.classes import Coordinates
+from spinloop.simulator.pathway.magnetisation.moments import Moments
+from spinloop.simulator.pathway.magnetisation.responses import Responses
+from spinloop.simulator.pathway.magnetisation.selection import Selection
+from spinloop.simulator.pathway.magnetisation.sweeps import Sweeps
+
+_SLIGHT_TURN = 0.15  # rad. A subject that is turned further needs points on all axes that the slice then crosses.
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """`slabs` lists the entries of each. If the subject is `moving`, its voxels are followed one by one."""
+
+    exponent: Exponent
+    epoch: epoch.Epoch
+    pilot: epoch.Pilot | None
+    selection: Selection
+    slabs: list[np.ndarray]
+    coordinates: Coordinates
+    responses: Responses
+    voxel: Sweeps | Moments
+    moving: bool
+    tolerance: float
+
+    @classmethod
+    def of(cls, exponent: Exponent, first: int, readouts: slice, tolerance: float, moving: bool = False) -> "Setting":
+        """For these `readouts`, from equilibrium before the pulse `first`."""
+        matter, schedule = exponent.matter, exponent.schedule
+        own = epoch.prepare(exponent, first, readouts, moving)
+        forms = [schedule.pulse_forms[n] for n in np.unique(schedule.pulse_form[schedule.first_of_kind[own.kinds]])]
+        normal = None
+        if moving:
+            rest = Selection.of(forms, matter)
+            selection = Selection.of([form.played(0, own.rotation, np.zeros(3)) for form in forms], matter)
+            normal = rest.normal
+            if np.abs(own.rotation - np.eye(3)).max() < _SLIGHT_TURN:
+                selection = replace(selection, nodes=rest.nodes)
+        else:
+            selection = Selection.of([schedule.pulses[kind] for kind in own.kinds], matter)
+        if matter.graded:
+            times = max(form.dt.sum() for form in forms), own.program.windows[:, 2].max()
+            selection = selection.with_gradient(matter, *times, budget.POINTS * tolerance)
+        slabs, axes = selection.slabs(matter), selection.nodes > 1
+        counts = np.bincount([matter.tissue[slab[0]] for slab in slabs], minlength=matter.tissue[-1] + 1)
+        felt = (selection.band > 0) | own.program.drifts[:, :3].any(axis=0) | moving
+        return cls(
+            exponent,
+            own,
+            None if moving else epoch.pilot_of(exponent, own),
+            selection,
+            slabs,
+            Coordinates(selection.frame, felt),
+            Responses(matter, schedule, own.kinds, counts + (np.inf if moving else 0), tolerance),
+            Moments(matter, schedule, own, axes, normal)
+            if moving or matter.graded
+            else Sweeps(schedule, axes, matter.voxel_size, budget.SWEEPS * tolerance),
+            moving,
+            tolerance,
+        )
+
+    def readout_labels(self) -> np.ndarray:
+        """A number for each readout that is equal where its pathways may share a family."""
+        schedule = self.exponent.schedule
+        timing = [np.concatenate([r.t, r.since_pulse[:1]])[None] for r in schedule.readout_forms]
+        timings, pulse = np.concatenate([fingerprints(row, 1e-9) for row in timing]), schedule.readout_pulse
+        slices = fingerprints(schedule.frequency[pulse], 1e-3) * bool(self.selection.cuts)
+        labels = [timings[schedule.readout_form], self.voxel.labels, schedule.pose[pulse], slices]
+        return fingerprints(np.column_stack(labels))

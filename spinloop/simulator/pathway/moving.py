@@ -1,0 +1,108 @@
+"""The signal of an epoch in which the subject keeps moving: each shot is encoded once, from its own magnetisation."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from spinloop.parallel import thread_map, track
+from spinloop.simulator.numerics import distinct
+from spinloop.simulator.pathway import budget
+from spinloop.simulator.pathway.encoding.encoder import Paths, Rows, encoded, sides
+from spinloop.simulator.pathway.encoding.receivers import Receivers
+from spinloop.simulator.pathway.graph.structure import UNITS
+from spinloop.simulator.pathway.graph.terms import smallest
+from spinloop.simulator.pathway.magnetisation.plan import Plan
+from spinloop.simulator.pathway.magnetisation.voxels import Shots, Voxels
+from spinloop.simulator.schedule import Schedule
+
+_FEW_POSES = 4
+_FEW_RETURNS = 12  # Of one readout in one pose. Encoding it once for all of them then gains little.
+_LONGEST_POSE = 512  # Readouts. The partitions of a long one share their encoding.
+_STRETCH_BYTES = 2**28
+
+
+def keeps_moving(schedule: Schedule) -> bool:
+    """Whether the poses are so many that following every voxel is less work than planning each pose."""
+    pulse = schedule.readout_pulse
+    poses, same = len(np.unique(schedule.pose)), distinct(schedule.readout_kind, schedule.pulse_kind[pulse])[1]
+    return (
+        poses > _FEW_POSES
+        and len(pulse) <= _LONGEST_POSE * poses
+        and np.median(np.bincount(same)[same]) <= _FEW_RETURNS
+    )
+
+
+class Moving:
+    """By a `plan`, if the signal is `scale` times as it expects."""
+
+    def __init__(self, plan: Plan, scale: float, receivers: Receivers) -> None:
+        self.setting, self._receivers = plan.setting, receivers
+        self._schedule, self._span = plan.setting.exponent.schedule, plan.setting.epoch.readouts
+        self._slabs = plan.follow(scale, Voxels)
+        self._allowed = plan.setting.tolerance * plan.norm(scale) * budget.shares(plan.energies)
+        size, pulse = np.zeros(len(self._allowed)), self._schedule.readout_pulse[self._span]
+        for slab in self._slabs:
+            size += (
+                16 * len(slab.entries) * np.bincount(slab.pathways.terms.readout - self._span.start, None, len(size))
+            )
+        stretch = ((np.cumsum(size) - size) // _STRETCH_BYTES)[np.searchsorted(pulse, pulse)]
+        self._borders = self._span.start + np.append(np.flatnonzero(np.diff(stretch, prepend=-1)), len(size))
+        self._held = -1, np.zeros(0)
+
+    def trial(self, energies: np.ndarray) -> tuple[slice, np.ndarray]:
+        """The first stretch with a strong readout by the expected `energies`, and its signal."""
+        number = (
+            np.searchsorted(self._borders, self._span.start + np.argmax(energies >= energies.max() / 4), "right") - 1
+        )
+        return slice(*self._borders[number : number + 2]), self._stretch(int(number))
+
+    def signal(self, readouts: slice) -> np.ndarray:
+        offsets, parts = self._schedule.readout_offsets, []
+        numbers = np.flatnonzero((self._borders[:-1] < readouts.stop) & (self._borders[1:] > readouts.start))
+        for number in track(numbers.tolist(), "Following the motion" if len(numbers) > 1 else None, len(numbers)):
+            low, high = np.maximum(offsets[[readouts.start, readouts.stop]] - offsets[self._borders[number]], 0)
+            parts.append(self._stretch(number)[:, low:high])
+        return np.hstack(parts)
+
+    def _stretch(self, number: int) -> np.ndarray:
+        if self._held[0] != number:
+            readouts = slice(*self._borders[number : number + 2])
+            found: dict[int, dict[bytes, list[tuple[Shots, int]]]] = defaultdict(lambda: defaultdict(list))
+            for shots in filter(None, thread_map(lambda slab: slab.shots(readouts), self._slabs)):
+                for term, (readout, key) in enumerate(zip(shots.terms.readout.tolist(), shots.terms.key, strict=True)):
+                    found[readout][key.tobytes()].append((shots, term))
+            pairs = [(readout, [*found[readout].values()]) for readout in range(readouts.start, readouts.stop)]
+            self._held = number, np.hstack(thread_map(lambda pair: self._readout(*pair), pairs))
+        return self._held[1]
+
+    def _readout(self, readout: int, pathways: list[list[tuple[Shots, int]]]) -> np.ndarray:
+        """(coil, sample) from the terms of each pathway in all slabs."""
+        setting, allowed = self.setting, self._allowed[readout - self._span.start]
+        timing = self._schedule.readouts[self._schedule.readout_kind[readout]]
+        out = np.zeros((self._receivers.count, len(timing.t)), np.complex64)
+        energies = np.array([sum(shots.energies[term] for shots, term in terms) for terms in pathways])
+        loud = np.flatnonzero(~smallest(energies, (budget.FAINT * allowed) ** 2))
+        for number, share in zip(loud, budget.shares(energies[loud]), strict=True):
+            terms = pathways[number]
+            slabs = list(dict.fromkeys(shots for shots, _ in terms))
+            starts = dict(zip(slabs, np.cumsum([0] + [len(shots.entries) for shots in slabs]).tolist(), strict=False))
+            parts, row = np.unique([shots.terms.part[term] for shots, term in terms], return_inverse=True)
+            sizes = np.bincount(row, [shots.energies[term] for shots, term in terms]) + 1e-300
+            errors = np.minimum(
+                budget.EXPANSIONS * allowed * share * budget.shares(sizes) / np.sqrt(sizes), budget.COARSEST
+            )
+            entries = np.concatenate([shots.entries for shots in slabs])
+            points = self._receivers.points(entries, self._schedule.pose[self._schedule.readout_pulse[readout]], False)
+            key = terms[0][0].terms.key[terms[0][1]] * UNITS
+            levels = setting.exponent.readout_levels[[readout]]
+            paths = Paths(np.array([readout]), key[None, 1:] @ setting.epoch.rotation, key[0], levels)
+            for samples, sign in sides(setting, timing, paths.tau):
+                images = np.zeros((len(parts), len(entries)), np.complex64)
+                for (shots, term), own in zip(terms, row, strict=True):
+                    image = images[own, starts[shots] : starts[shots] + len(shots.entries)]
+                    np.multiply(shots.odd[term], np.complex64(-1j * sign), out=image)
+                    image += shots.even[term]
+                images *= setting.exponent.matter.weight[entries]
+                rows = Rows(images, np.eye(len(parts), dtype=np.complex64), np.zeros(len(parts), int), parts, errors)
+                out[:, samples] += encoded(setting, points, paths, rows, samples).sum(axis=0)
+        return out

@@ -1,0 +1,69 @@
+"""The signal of an epoch in which the subject lies still, or takes a few poses: families, encoded once if they recur."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from spinloop.parallel import threads
+from spinloop.simulator.pathway.encoding.points import Points
+from spinloop.simulator.pathway.encoding.receivers import Receivers
+from spinloop.simulator.pathway.encoding.repetition import Repeats, by_work
+from spinloop.simulator.pathway.encoding.signals import FamilySignal
+from spinloop.simulator.pathway.graph.terms import smallest
+from spinloop.simulator.pathway.magnetisation.families import Family
+from spinloop.simulator.pathway.magnetisation.setting import Setting
+
+_TRIAL_SAMPLES = 2**12  # To either side of the strongest readout.
+_TRIAL_LOSS = 1e-3  # Of the energy, in the faintest families.
+
+
+class Still:
+    """`families` come with the error left for encoding each. With `reuse` off, every readout is encoded anew."""
+
+    def __init__(
+        self, setting: Setting, families: list[tuple[Family, float]], receivers: Receivers, reuse: bool = True
+    ) -> None:
+        self.setting, self.families, self._receivers, self._reuse = setting, families, receivers, reuse
+        self._schedule, self._span = setting.exponent.schedule, setting.epoch.readouts
+        self._cached = lru_cache(threads())(
+            lambda parts, pose: receivers.points(np.concatenate([classes.entries for classes in parts]), pose)
+        )
+        self._encoded: tuple[list[FamilySignal], Repeats] | None = None
+        self._whole: np.ndarray | None = None
+
+    def _points(self, family: Family) -> Points:
+        pose = int(self._schedule.pose[self._schedule.readout_pulse[family.readout[0]]])
+        return self._cached(tuple(classes for classes, _ in family.pieces), pose)
+
+    def trial(self, energies: np.ndarray) -> tuple[slice, np.ndarray]:
+        """The readouts around the strongest by the expected `energies`, and roughly their signal."""
+        offsets = self._schedule.readout_offsets[self._span]
+        near = self._span.start + np.flatnonzero(np.abs(offsets - offsets[np.argmax(energies)]) <= _TRIAL_SAMPLES)
+        if (readouts := slice(near[0], near[-1] + 1)) == self._span:
+            self._whole = self.signal(readouts)
+            return readouts, self._whole
+        own = np.array([np.sum(family.strengths**2) for family, _ in self.families])
+        strong = [self.families[i][0] for i in np.flatnonzero(~smallest(own, _TRIAL_LOSS * own.sum()))]
+        rough = [FamilySignal(family, self.setting, self._points, np.inf, reuse=False) for family in strong]
+        return readouts, self._sum(rough, Repeats([], self._receivers.count), readouts)
+
+    def signal(self, readouts: slice) -> np.ndarray:
+        if self._whole is not None:
+            offsets = self._schedule.readout_offsets - self._schedule.readout_offsets[self._span.start]
+            return self._whole[:, offsets[readouts.start] : offsets[readouts.stop]].copy()
+        if self._encoded is None:
+            families = [
+                FamilySignal(own, self.setting, self._points, error, self._reuse) for own, error in self.families
+            ]
+            self._encoded = families, Repeats(families, self._receivers.count)
+        return self._sum(*self._encoded, readouts)
+
+    def _sum(self, families: list[FamilySignal], repeats: Repeats, readouts: slice) -> np.ndarray:
+        offsets = self._schedule.readout_offsets - self._schedule.readout_offsets[readouts.start]
+        out = np.zeros((self._receivers.count, offsets[readouts.stop]), np.complex64)
+        work = [family.work(readouts) for family in families]
+        for _, (numbers, signal) in by_work(lambda i: families[i].encode(readouts), work, "Encoding"):
+            for number, own in zip(numbers.tolist(), signal, strict=True):
+                out[:, offsets[number] : offsets[number + 1]] += own
+        repeats.add_to(out, readouts, offsets)
+        return out

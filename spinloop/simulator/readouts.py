@@ -1,0 +1,34 @@
+"""The samples of one readout, as the spins feel them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """ADCs that follow each other closely. `t` and `k` (sample, 3) count from the centre of the last pulse.
+
+    `since_pulse` is the time from the end of that pulse, `polarity` the sign of the readout gradient, and
+    `lines` the samples at which an ADC or a polarity begins, followed by their total. `spread` (sample, 4) holds
+    ∫ k dt and ∫ |k|² dt, where there is diffusion.
+    """
+
+    t: np.ndarray
+    k: np.ndarray
+    since_pulse: np.ndarray
+    polarity: np.ndarray
+    lines: np.ndarray
+    spread: np.ndarray | None
+
+    def turned(self, rotation: np.ndarray) -> "Readout":
+        """In the frame of a subject with this `rotation`."""
+        if np.array_equal(rotation, np.eye(3)):
+            return self
+        spread = None if self.spread is None else np.column_stack([self.spread[:, :3] @ rotation, self.spread[:, 3]])
+        return replace(self, k=self.k @ rotation, spread=spread)
+
+
+def diffusion_weight(k: np.ndarray, duration: np.ndarray | float, spread: np.ndarray) -> np.ndarray:
+    """The b-value 4π² ∫ |k + Δk(t)|² dt in s/m², where `spread` holds ∫ Δk dt and ∫ |Δk|² dt."""
+    return 4 * np.pi**2 * (np.sum(k * (k * np.asarray(duration)[..., None] + 2 * spread[..., :3]), -1) + spread[..., 3])
