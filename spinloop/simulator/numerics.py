@@ -67,12 +67,19 @@ def single_phasor(half: np.float32, nepers: np.float32) -> tuple[np.float32, np.
     cosine = f(1) + x2 * (f(-1 / 2) + x2 * (f(1 / 24) + x2 * (f(-1 / 720) + x2 * cosine)))
     sine = f(-1 / 5040) + x2 * (f(1 / 362880) + x2 * f(-1 / 39916800))
     sine = half * (f(1) + x2 * (f(-1 / 6) + x2 * (f(1 / 120) + x2 * sine)))
+    size = single_decay(nepers)
+    return size * (f(1) - f(2) * sine * sine), f(-2) * size * sine * cosine
+
+
+@njit(inline="always", **FAST)
+def single_decay(nepers: np.float32) -> np.float32:
+    """exp(-nepers) to 2e-7."""
+    f = np.float32
     x = min(max(-nepers, f(-80)), f(80))
     n = np.floor(x * f(1.4426950408889634) + f(0.5))
     r = x - n * f(0.6931471805599453)
     size = f(1) + r * (f(1) + r * (f(1 / 2) + r * (f(1 / 6) + r * (f(1 / 24) + r * (f(1 / 120) + r * f(1 / 720))))))
-    size *= _float_from_bits(np.int32((np.int32(n) + 127) << 23))
-    return size * (f(1) - f(2) * sine * sine), f(-2) * size * sine * cosine
+    return size * _float_from_bits(np.int32((np.int32(n) + 127) << 23))
 
 
 @njit(**FAST)
@@ -207,3 +214,10 @@ def groups(labels: np.ndarray) -> list[np.ndarray]:
     """The places of each distinct label, in rising order of the labels."""
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(labels) else []
+
+
+@njit(inline="always", **FAST)
+def copy_to(values: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` from the start of `values`. An assignment of slices is slower, and takes seconds to compile."""
+    for i in range(len(out)):
+        out[i] = values[i]

@@ -21,8 +21,10 @@ SLAB_RANK = 0.1
 """The compression of a slab's amplitudes, which is followed by that of the family."""
 
 # A moving subject has no classes and no ranks, so their shares go to these.
-MOVING_POINTS, MOVING_TERMS = 0.35, 0.4
-"""In place of POINTS and TERMS. Every voxel is followed at each point, and every term is encoded."""
+MOTION = 0.4
+"""Points in the slice's plane. Only a tissue with a long T2 needs them, for its echoes, so it gets all of this."""
+MOVING_POINTS, MOVING_TERMS = 0.3, 0.4
+"""In place of POINTS and TERMS, since every voxel is followed at each point, and every term is encoded."""
 LINE_WIDTH = 0.25
 """T2′ during the pulses, as a shift through the slice. To do better takes three times the work."""
 

@@ -5,9 +5,10 @@ from collections import defaultdict
 import numpy as np
 
 from spinloop.parallel import thread_map, track
-from spinloop.simulator.numerics import distinct
+from spinloop.simulator.numerics import distinct, groups
 from spinloop.simulator.pathway import budget
-from spinloop.simulator.pathway.encoding.encoder import Paths, Rows, encoded, sides
+from spinloop.simulator.pathway.encoding.encoder import encoded, sides
+from spinloop.simulator.pathway.encoding.points import Job
 from spinloop.simulator.pathway.encoding.receivers import Receivers
 from spinloop.simulator.pathway.graph.structure import UNITS
 from spinloop.simulator.pathway.graph.terms import smallest
@@ -71,15 +72,22 @@ class Moving:
             for shots in filter(None, thread_map(lambda slab: slab.shots(readouts), self._slabs)):
                 for term, (readout, key) in enumerate(zip(shots.terms.readout.tolist(), shots.terms.key, strict=True)):
                     found[readout][key.tobytes()].append((shots, term))
-            pairs = [(readout, [*found[readout].values()]) for readout in range(readouts.start, readouts.stop)]
-            self._held = number, np.hstack(thread_map(lambda pair: self._readout(*pair), pairs))
+            pulses = self._schedule.readout_pulse[readouts]
+            shots = [readouts.start + own for own in groups(pulses)]
+            self._held = number, np.hstack(thread_map(lambda own: self._shot(own, [*found[own[0]].values()]), shots))
         return self._held[1]
 
-    def _readout(self, readout: int, pathways: list[list[tuple[Shots, int]]]) -> np.ndarray:
-        """(coil, sample) from the terms of each pathway in all slabs."""
-        setting, allowed = self.setting, self._allowed[readout - self._span.start]
-        timing = self._schedule.readouts[self._schedule.readout_kind[readout]]
-        out = np.zeros((self._receivers.count, len(timing.t)), np.complex64)
+    def _shot(self, readouts: np.ndarray, pathways: list[list[tuple[Shots, int]]]) -> np.ndarray:
+        """(coil, sample) of the `readouts` after one pulse, from the terms of each pathway in all slabs."""
+        setting, schedule, exponent = self.setting, self._schedule, self.setting.exponent
+        allowed, pose = (
+            np.linalg.norm(self._allowed[readouts - self._span.start]),
+            schedule.pose[schedule.readout_pulse],
+        )
+        timings, levels = [schedule.readouts[kind] for kind in schedule.readout_kind[readouts]], exponent.readout_levels
+        offsets = schedule.readout_offsets[readouts] - schedule.readout_offsets[readouts[0]]
+        lines = np.unique(np.concatenate([own.lines + offset for own, offset in zip(timings, offsets, strict=True)]))
+        out = np.zeros((self._receivers.count, lines[-1]), np.complex64)
         energies = np.array([sum(shots.energies[term] for shots, term in terms) for terms in pathways])
         loud = np.flatnonzero(~smallest(energies, (budget.FAINT * allowed) ** 2))
         for number, share in zip(loud, budget.shares(energies[loud]), strict=True):
@@ -92,17 +100,17 @@ class Moving:
                 budget.EXPANSIONS * allowed * share * budget.shares(sizes) / np.sqrt(sizes), budget.COARSEST
             )
             entries = np.concatenate([shots.entries for shots in slabs])
-            points = self._receivers.points(entries, self._schedule.pose[self._schedule.readout_pulse[readout]], False)
+            points = self._receivers.points(entries, pose[readouts[0]], keep=False)
             key = terms[0][0].terms.key[terms[0][1]] * UNITS
-            levels = setting.exponent.readout_levels[[readout]]
-            paths = Paths(np.array([readout]), key[None, 1:] @ setting.epoch.rotation, key[0], levels)
-            for samples, sign in sides(setting, timing, paths.tau):
+            k, each = key[None, 1:] @ setting.epoch.rotation, zip(timings, readouts, strict=True)
+            courses = np.hstack([exponent.courses([own], k, key[0], levels[[readout]]) for own, readout in each])
+            for samples, sign in sides(setting, np.concatenate([own.t for own in timings]), key[0]):
                 images = np.zeros((len(parts), len(entries)), np.complex64)
                 for (shots, term), own in zip(terms, row, strict=True):
                     image = images[own, starts[shots] : starts[shots] + len(shots.entries)]
                     np.multiply(shots.odd[term], np.complex64(-1j * sign), out=image)
                     image += shots.even[term]
                 images *= setting.exponent.matter.weight[entries]
-                rows = Rows(images, np.eye(len(parts), dtype=np.complex64), np.zeros(len(parts), int), parts, errors)
-                out[:, samples] += encoded(setting, points, paths, rows, samples).sum(axis=0)
+                job = Job(images, courses, np.zeros(len(parts), int), np.eye(len(parts), dtype=np.complex64), lines)
+                out[:, samples] += encoded(setting, points, job, parts, errors, readouts[0], samples).sum(axis=0)
         return out

@@ -8,7 +8,7 @@ from numba import njit
 from spinloop.simulator.numerics import FAST
 from spinloop.simulator.pathway.encoding.points import Points
 
-_RUN = 128  # Points of one column in one patch, that make a matrix product efficient.
+_RUN = 192  # Points of one column in one patch, that make a matrix product efficient.
 _LONGEST_RUN = 384  # Such a run's matrices stay in the cache.
 _SMALLEST_EDGE = 8  # Voxels.
 _SAMPLE = 64  # Points of a patch, from which its virtual coils are found.
@@ -16,24 +16,27 @@ _SAMPLE = 64  # Points of a patch, from which its virtual coils are found.
 
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """The points in the `order` of their column, and then of their patch.
+    """Each point's `column`, which lies at one of the `places` along the readout, and its `patch`.
 
-    Column c lies at `places[c]` along the readout, and has the runs `columns[c]` up to `columns[c + 1]`. Run r has the
-    points `order[starts[r] : starts[r + 1]]`, all in the patch `patch[r]`. `sample` (patch, number) holds some points of
-    each, `virtual` (patch, virtual coil, coil) its virtual coils, and `powers` how much each of those receives.
+    `sample` (patch, number) holds some points of each patch, `virtual` (patch, virtual coil, coil) its virtual coils, and
+    `powers` how much each of those receives.
     """
 
-    order: np.ndarray
+    column: np.ndarray
     places: np.ndarray
-    columns: np.ndarray
-    starts: np.ndarray
     patch: np.ndarray
-    place_of: np.ndarray
-    patch_of: np.ndarray
-    counts: np.ndarray
     sample: np.ndarray
     virtual: np.ndarray
     powers: np.ndarray
+
+    def runs(self, label: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The points in an order by column, and then by `label`, cut into runs in which both are the same.
+
+        Also returns the first run of each column, and the first point of each run, each followed by the total.
+        """
+        order = _sorted(self.column, _sorted(label, np.arange(len(label), dtype=np.int32)))
+        starts = _runs(order, self.column, label)
+        return order, np.searchsorted(self.column[order[starts[:-1]]], np.arange(len(self.places) + 1)), starts
 
 
 def patches_of(points: Points, direction: np.ndarray) -> Patches:
@@ -46,6 +49,9 @@ def patches_of(points: Points, direction: np.ndarray) -> Patches:
 def _patches(points: Points, direction: np.ndarray) -> Patches:
     axis = int(np.argmax(np.abs(direction)))
     width = abs(direction[axis]) * points.size[axis]
+    if np.count_nonzero(direction * points.ranges[:3]) > 1:
+        # Points lie off their column, which costs segments. Narrower columns save those, if they still have points enough.
+        width /= np.clip(len(points) // (2 * _RUN * points.shape[axis]), 1, 2)
     column = np.rint(direction / width @ points.features[:3]).astype(np.int32)
     lowest = column.min()
     column -= lowest
@@ -62,9 +68,6 @@ def _patches(points: Points, direction: np.ndarray) -> Patches:
     counts = np.bincount(patch)
     patch, counts = (np.cumsum(counts > 0, dtype=np.int32) - 1)[patch], counts[counts > 0]
     by_patch = _sorted(patch, np.arange(len(points), dtype=np.int32))
-    order = _sorted(column, by_patch)
-    starts = _runs(order, column, patch)
-    present, columns = np.unique(column[order[starts[:-1]]], return_index=True)
     # Fractions that are multiples of an irrational number fall on no row of the grid.
     spaced = (np.arange(_SAMPLE) * np.sqrt(2) % 1 * counts[:, None]).astype(int)
     sample = by_patch[(np.cumsum(counts) - counts)[:, None] + spaced]
@@ -73,8 +76,9 @@ def _patches(points: Points, direction: np.ndarray) -> Patches:
     virtual = np.ascontiguousarray(vectors.swapaxes(1, 2)[:, ::-1], np.complex64)
     # A sample of a patch with rough maps may miss some of their directions, so none counts as quite empty.
     powers = np.maximum(powers[:, ::-1], powers[:, [max(powers.shape[1] - _SAMPLE // 2, 0)]].clip(0))
-    sorting = order, (present + lowest) * width, np.append(columns, len(starts) - 1), starts, patch[order[starts[:-1]]]
-    return Patches(*sorting, (column + lowest) * width, patch, counts, sample, virtual, powers)
+    present = np.bincount(column) > 0
+    column, places = (np.cumsum(present, dtype=np.int32) - 1)[column], (np.flatnonzero(present) + lowest) * width
+    return Patches(column, places, patch, sample, virtual, powers)
 
 
 @njit(**FAST)

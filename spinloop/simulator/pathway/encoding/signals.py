@@ -9,14 +9,15 @@ import numpy as np
 from spinloop.parallel import spans
 from spinloop.simulator.numerics import distinct, fingerprints, groups
 from spinloop.simulator.pathway import budget
-from spinloop.simulator.pathway.encoding.encoder import Paths, Rows, encoded, is_train, sides
-from spinloop.simulator.pathway.encoding.points import Points
+from spinloop.simulator.pathway.encoding.encoder import encoded, is_train, sides
+from spinloop.simulator.pathway.encoding.points import Job, Points
 from spinloop.simulator.pathway.encoding.routes import train_terms
 from spinloop.simulator.pathway.encoding.series import PowerSeries
 from spinloop.simulator.pathway.graph.terms import smallest
 from spinloop.simulator.pathway.magnetisation.families import Family
 from spinloop.simulator.pathway.magnetisation.setting import Setting
 
+_COURSE_BYTES = 2**26
 _SIGNAL_BYTES = 2**28
 _GRADES = (2e-3, 2e-2)  # Rows whose errors lie between these are encoded together.
 _SPARSE = 0.3  # Of the points. Rows that are zero in more are encoded without them.
@@ -69,7 +70,7 @@ class FamilySignal:
         if self.series:
             rows = self._needed_rows(self.series)
             work = (_ROW_WORK + train_terms(rows.errors)) / (_SHOT_WORK + train_terms(self.error))
-            needed = np.bincount(rows.variant, work if is_train(self._timing) else None, len(counts))
+            needed = np.bincount(rows.variant, work if is_train(self._timing.lines) else None, len(counts))
             # Encoded rows are kept, so a path that recurs seldom must save more to be worth its memory.
             self.recurs = (needed > 0) & (counts > needed * np.where(counts < counts.max() / _SELDOM, 3, 1))
             self._rows = rows[self.recurs[rows.variant]]
@@ -120,7 +121,7 @@ class FamilySignal:
 
     def _sides(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The samples on each side of a spin echo, with their images."""
-        for samples, sign in sides(self.setting, self._timing, self.family.tau):
+        for samples, sign in sides(self.setting, self._timing.t, self.family.tau):
             images = self.family.images(sign)
             images *= self.setting.exponent.matter.weight[self.family.entries]
             yield samples, images
@@ -128,12 +129,18 @@ class FamilySignal:
     def _encode(
         self, points: Points, samples: slice, terms: np.ndarray, levels: np.ndarray, *rows: np.ndarray
     ) -> np.ndarray:
-        """(row, coil, sample) on the paths of `terms` at these `levels`. `rows` are the images, mix, path and errors."""
-        family, (images, mix, path, errors) = self.family, rows
-        paths = Paths(family.readout[terms], family.k[terms], family.tau, levels)
-        return encoded(
-            self.setting, points, paths, Rows(images, mix, path, np.full(len(path), family.part), errors), samples
-        )
+        """(row, coil, sample) on the paths of `terms` at these `levels`. `rows` are images, mix, path and errors."""
+        family, exponent, (images, mix, path, errors) = self.family, self.setting.exponent, rows
+        middle, b_value, found = len(self._timing.t) // 2, exponent.phases + 2, []
+        for some in spans(len(terms), _COURSE_BYTES // (8 * len(self._timing.t) * exponent.size)):
+            readouts = [self.schedule.readouts[kind] for kind in self.kind[terms[some]]]
+            courses = exponent.courses(readouts, family.k[terms[some]], family.tau, levels[some])
+            courses[..., b_value] -= courses[:, middle, None, b_value]
+            own = slice(*np.searchsorted(path, [some.start, some.stop]))
+            job = Job(images, courses, path[own] - some.start, mix[own], self._timing.lines)
+            parts = np.full(len(job.path), family.part)
+            found.append(encoded(self.setting, points, job, parts, errors[own], family.readout[0], samples))
+        return found[0] if len(found) == 1 else np.concatenate(found)
 
     def _single(self, readouts: slice) -> np.ndarray:
         terms = np.arange(*np.searchsorted(self.family.readout, [readouts.start, readouts.stop]))
@@ -196,7 +203,7 @@ class FamilySignal:
         """(row, coil, sample) of the paths that recur. Faint rows are encoded coarsely, and sparse ones alone."""
         series, points, rows = self.series, self._points(self.family), self._rows
         assert series is not None
-        maps, train = self.setting.exponent.matter.maps(self.family.entries), is_train(self._timing)
+        maps, train = self.setting.exponent.matter.maps(self.family.entries), is_train(self._timing.lines)
         sparse = np.flatnonzero(np.count_nonzero(maps, axis=1) < _SPARSE * maps.shape[1])
         # Each row is filed under its first sparse map, or else under its grade. A train does all that by itself.
         marks = np.column_stack([series.powers[rows.power][:, sparse] > 0, np.ones(len(rows), bool)])

@@ -9,13 +9,14 @@ import numpy as np
 from numba import njit
 
 from spinloop.parallel import free_threads, spans, thread_map
-from spinloop.simulator.numerics import FAST, distinct, fill_phasors, fingerprints, groups, phasors
+from spinloop.simulator.numerics import FAST, copy_to, distinct, fill_phasors, fingerprints, groups, phasors
 from spinloop.simulator.pathway.encoding.patches import patches_of
 from spinloop.simulator.pathway.encoding.points import Job, Points, by_strength, interpolation
 
 FEWEST_LINES = 8
 
 _WORK_BYTES = 2**27
+_GRADES, _GRADE_RATIO = 4, 2.5  # A patch's points are taken in so many groups, by the work that they need.
 _CHAIN = 12  # Lines whose phase follows from the one before. Rounding grows by 1e-6 with each.
 _SAME_STEP = 1e-6  # Cycles across the object.
 _LEVELS, _LEVELS_PER_DECADE = 400, 16  # Of the histogram in which the faintest terms are found.
@@ -84,7 +85,7 @@ class _Train:
         self._left = np.exp(-2 * damping @ points.features[points.phases :], dtype=np.float32)
 
     def _features(self, some: np.ndarray) -> np.ndarray:
-        return np.vstack([self.patches.place_of[some], self.points.features[:, some]])
+        return np.vstack([self.patches.places[self.patches.column[some]], self.points.features[:, some]])
 
     def _waves(self, features: np.ndarray, courses: np.ndarray) -> np.ndarray:
         return phasors(features, courses, self.points.phases + 1)
@@ -92,13 +93,15 @@ class _Train:
     def encode(self, images: np.ndarray, rows: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
         """(coil, line, sample) for these `rows` of `images`, each with its relative error."""
         points, patches, images = self.points, self.patches, np.ascontiguousarray(images)
-        kept = _kept(
-            images, rows, self._left, patches.patch_of, patches.counts, self._strengths, patches.powers, errors
-        )
+        label = patches.patch * _GRADES + _grades(images, rows, self._left, errors)
+        counts = np.bincount(label, minlength=_GRADES * len(patches.powers))
+        strengths, powers = (np.repeat(own, _GRADES, axis=0) for own in (self._strengths, patches.powers))
+        kept = _kept(images, rows, self._left, label, np.maximum(counts, 1), strengths, powers, errors)
+        order, columns, starts = patches.runs(label)
         segments = np.maximum((kept.any(axis=0) * np.arange(1, kept.shape[2] + 1)).max(axis=1), 1)
         first, coils = np.append(0, np.cumsum(segments)), points.coils.shape[1]
         sums = np.empty((first[-1], len(patches.places), len(self.lines), coils), np.complex64)
-        layout = patches.order, patches.places, patches.columns, patches.starts, patches.patch, patches.virtual
+        layout = order, patches.places, columns, starts, label[order[starts[:-1]]], patches.virtual
         inputs = points.features, points.phases, points.coils, points.voxel, images, rows
 
         def fill(part: slice) -> None:
@@ -117,6 +120,29 @@ class _Train:
         count = len(patches.places)
         thread_map(fill, spans(count, count if free_threads() == 1 else -(-count // (4 * free_threads()))))
         return thread_map(transformed, range(len(rows)))
+
+
+@njit(**FAST)
+def _grades(images: np.ndarray, rows: np.ndarray, left: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """0 for the points that need most terms, and more for those in the tails of a slice, or with few rows."""
+    work, power = np.zeros(len(left), np.float32), np.empty(len(left), np.float32)
+    bits = power.view(np.int32)
+    for number, row in enumerate(rows):
+        values, total = images[row], 0.0
+        for i in range(len(left)):
+            power[i] = (values[i].real ** 2 + values[i].imag ** 2) * left[i]
+        for i in range(len(left)):
+            total += power[i]
+        # The bits of a float are about its logarithm.
+        floor = np.float32(max(errors[number] ** 2 * total / len(left), 1e-37)).view(np.int32)
+        for i in range(len(left)):
+            work[i] += np.float32(max(bits[i] - floor, 0) * 2.0**-23) ** 2
+    grades, level = np.zeros(len(left), np.int32), 2 * np.sqrt(np.sum(work**2) / len(left))
+    for _ in range(_GRADES - 1):
+        level /= _GRADE_RATIO
+        for i in range(len(left)):
+            grades[i] += work[i] < level
+    return grades
 
 
 @njit(**FAST)
@@ -204,12 +230,12 @@ def _sum_columns(
             for step in range(lines):
                 line, source, before = recipe[step, 0], recipe[step, 1], recipe[step, 2]
                 if before < 0:
-                    _copy(base[source], waves[line])
+                    copy_to(base[source], waves[line])
                 else:
                     _multiply(base[source], waves[before], waves[line])
             for i, point in enumerate(own):
-                _copy(coils[voxel[point]], maps[i])
-            local = virtual[patch, : kept[patch].max()].conj() @ maps.T
+                copy_to(coils[voxel[point]], maps[i])
+            local = virtual[patch // _GRADES, : kept[patch].max()].conj() @ maps.T
             segments = mix @ base[: mix.shape[1]]
             left = np.empty((sizes[patch], len(own)), np.complex64)
             image, product = np.empty(len(own), np.complex64), np.empty(len(own), np.complex64)
@@ -224,13 +250,13 @@ def _sum_columns(
                         _multiply(image, segments[pair - first[row]], product)
                         for coil in range(count):
                             _multiply(product, local[coil], left[used])
-                            _copy(virtual[patch, coil], back[free[pair]])
+                            copy_to(virtual[patch // _GRADES, coil], back[free[pair]])
                             goals[used] = free[pair]
                             used += 1
                             free[pair] += 1
             found = left @ waves.T
             for i, goal in enumerate(goals):
-                _copy(found[i], partial[goal])
+                copy_to(found[i], partial[goal])
         for pair in range(pairs):
             if ends[pair] < ends[pair + 1]:
                 np.dot(partial[ends[pair] : ends[pair + 1]].T, back[ends[pair] : ends[pair + 1]], sums[pair, column])
@@ -242,9 +268,3 @@ def _sum_columns(
 def _multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = a[i] * b[i]
-
-
-@njit(inline="always", **FAST)
-def _copy(a: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] = a[i]

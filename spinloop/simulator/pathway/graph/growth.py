@@ -68,7 +68,7 @@ def grow(
     """
     room = len(program.kind) * (most + 2)
     first, keys = np.zeros(len(program.kind) + 1, np.int64), np.zeros((room, 4), np.int64)
-    graph = Graph(first, keys, np.empty((room, 3), np.int32), np.zeros((room, 2), np.float32))
+    graph = Graph(first, keys, np.empty((room, 3), np.int32), np.zeros((room, 2), np.float32), np.ones(room, bool))
     power, projection = np.zeros(3 * room, np.float32), np.zeros((len(isochromats), BUCKETS * 2 * W), np.float32)
     hashing = (
         np.empty(1 << (2 * most + 4).bit_length(), np.int32),
@@ -92,7 +92,7 @@ def grow(
     )
     used = slice(first[-1])
     return (
-        Graph(first, keys[used], graph.target[used], graph.seen[used]),
+        Graph(first, keys[used], graph.target[used], graph.seen[used], graph.mixes[used]),
         power.reshape(-1, 3)[used],
         projection,
         dropped,
@@ -114,7 +114,8 @@ def _grow(
     scratch: tuple,
     hashing: tuple,
 ) -> float:
-    first, keys, target, seen = graph
+    first, keys, target, seen, _ = graph
+    timing = program.phase, program.gap, program.drifts
     now, mixed, m, _, work = scratch
     table, key, rank = hashing
     pulses, blocks = len(program.kind), len(isochromats)
@@ -125,7 +126,7 @@ def _grow(
         base = first[p]
         top = first[p + 1] = base + count
         for block in range(blocks):
-            prepare(program, p, isochromats[block], solved[block, program.kind[p]], m, work)
+            prepare(timing, p, isochromats[block], solved[block, program.kind[p]], m, work, np.bool_(False))
             for node in range(count):
                 mix(m, now[node, block], mixed[node, block], node == 0)
                 for state in range(3):

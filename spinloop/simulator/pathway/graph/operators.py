@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
-from spinloop.simulator.numerics import BARE, FAST, decay, single_phasor, stir, turn
+from spinloop.simulator.numerics import BARE, decay, single_decay, single_phasor, stir, turn
 from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, R1, R2
+from spinloop.simulator.vectors import WIDTH, load, spread, store
 
 W = 32
 """Isochromats in a block."""
@@ -16,16 +18,54 @@ BUCKETS = 64
 """The length of a projection: a random projection of all signals, whose distances estimate theirs."""
 
 
+_INNER = {"_nrt": False, "forceinline": True}
+
+
+# A complex row is a pair of real ones, W apart.
+@register_jitable(**_INNER)
+def pair(rows: np.ndarray, i: int) -> tuple:
+    return load(rows, i), load(rows, W + i)
+
+
+@register_jitable(**_INNER)
+def put(rows: np.ndarray, i: int, value: tuple) -> None:
+    store(rows, i, value[0])
+    store(rows, W + i, value[1])
+
+
+@register_jitable(**_INNER)
+def plus(a: tuple, b: tuple) -> tuple:
+    return a[0] + b[0], a[1] + b[1]
+
+
+@register_jitable(**_INNER)
+def times(a: tuple, b: tuple) -> tuple:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+@register_jitable(**_INNER)
+def conj_times(a: tuple, b: tuple) -> tuple:
+    """conj(a) · b."""
+    return a[0] * b[0] + a[1] * b[1], a[0] * b[1] - a[1] * b[0]
+
+
 @njit(**BARE)
-def prepare(program: Program, p: int, isochromats: np.ndarray, s: np.ndarray, m: np.ndarray, work: tuple) -> None:
-    """The twelve rows `m` of pulse p for a block, from its solution `s`, with its phase and the gap before it."""
+def prepare(
+    timing: tuple, p: int, isochromats: np.ndarray, s: np.ndarray, m: np.ndarray, work: tuple, pending: bool
+) -> None:
+    """The twelve rows `m` of pulse p for a block, from its solution `s`, with its phase and the gap before it.
+
+    `timing` is the program's phases, gaps and drifts. If `m` is `pending`, the states have not had what it does to F
+    and to Z alone, so that goes into the new rows too.
+    """
+    phases, gaps, drifts = timing
     cycles, left = work
-    f, offset = np.float32, program.phase[p] / (2 * np.pi)
-    gap = program.gap[p - 1] if p else 0.0
+    f, offset = np.float32, phases[p] / (2 * np.pi)
+    gap = gaps[p - 1] if p else 0.0
     for i in range(W):
         cycles[i] = -offset
-    for row in range(program.drifts.shape[1] if p else 0):
-        drift, values = program.drifts[p - 1, row], isochromats[(row if row < 3 else FIELDS + row - 3) * W :]
+    for row in range(drifts.shape[1] if p else 0):
+        drift, values = drifts[p - 1, row], isochromats[(row if row < 3 else FIELDS + row - 3) * W :]
         if drift != 0:
             for i in range(W):
                 cycles[i] += drift * values[i]
@@ -34,46 +74,57 @@ def prepare(program: Program, p: int, isochromats: np.ndarray, s: np.ndarray, m:
         left[W + i], left[2 * W + i] = isochromats[R2 * W + i] * gap, isochromats[R1 * W + i] * gap
     for i in range(W):
         left[i], left[W + i] = single_phasor(left[i], left[W + i])
-        left[2 * W + i] = single_phasor(f(0), left[2 * W + i])[0]
-    real, imag = turn(offset)
-    ur, ui, one, half = f(real), f(imag), f(1), f(0.5)
     for i in range(W):
-        er, ei, e1 = left[i], left[W + i], left[2 * W + i]
-        ar, ai = s[i] * er - s[W + i] * ei, s[i] * ei + s[W + i] * er
-        br, bi = s[2 * W + i] * er + s[3 * W + i] * ei, s[3 * W + i] * er - s[2 * W + i] * ei
-        cr, ci = s[4 * W + i] * ur - s[5 * W + i] * ui, s[4 * W + i] * ui + s[5 * W + i] * ur
-        m[i], m[W + i] = ar * ur - ai * ui, ar * ui + ai * ur
-        m[2 * W + i], m[3 * W + i] = br * ur - bi * ui, br * ui + bi * ur
-        m[4 * W + i], m[5 * W + i] = cr * e1, ci * e1
-        m[6 * W + i] = s[6 * W + i] * ur - s[7 * W + i] * ui + cr * (one - e1)
-        m[7 * W + i] = s[6 * W + i] * ui + s[7 * W + i] * ur + ci * (one - e1)
-        m[8 * W + i] = (s[8 * W + i] * er - s[9 * W + i] * ei) * half
-        m[9 * W + i] = (s[8 * W + i] * ei + s[9 * W + i] * er) * half
-        m[10 * W + i], m[11 * W + i] = s[10 * W + i] * e1, s[11 * W + i] + s[10 * W + i] * (one - e1)
+        kept = single_decay(left[2 * W + i])
+        left[2 * W + i], left[3 * W + i] = kept, f(1) - kept
+    real, imag = turn(offset)
+    ur, ui, half = spread(real), spread(imag), spread(0.5)
+    for i in range(0, W, WIDTH):
+        (er, ei), (e1, grown) = pair(left, i), pair(left, 2 * W + i)
+        if pending:
+            q, h = pair(m, 10 * W + i)
+            (er, ei), e1, grown = times((er, ei), pair(m, i)), e1 * q, grown + e1 * h
+        put(m, i, times(times(pair(s, i), (er, ei)), (ur, ui)))
+        put(m, 2 * W + i, times(conj_times((er, ei), pair(s, 2 * W + i)), (ur, ui)))
+        (cr, ci), (gr, gi), (q, h) = pair(s, 4 * W + i), pair(s, 6 * W + i), pair(s, 10 * W + i)
+        put(m, 4 * W + i, times((cr * e1, ci * e1), (ur, ui)))
+        put(m, 6 * W + i, times((gr + cr * grown, gi + ci * grown), (ur, ui)))
+        put(m, 8 * W + i, times(pair(s, 8 * W + i), (er * half, ei * half)))
+        put(m, 10 * W + i, (q * e1, h + q * grown))
+
+
+@njit(**BARE)
+def prepare_mz(
+    gap: float, isochromats: np.ndarray, s: np.ndarray, m: np.ndarray, left: np.ndarray, pending: bool
+) -> None:
+    """The last two rows of `prepare` alone, for a pulse that nothing but Mz passes."""
+    for i in range(W):
+        left[i] = single_decay(np.float32(isochromats[R1 * W + i] * gap))
+    for i in range(0, W, WIDTH):
+        e1, (q, h) = load(left, i), pair(s, 10 * W + i)
+        grown = spread(1) - e1
+        if pending:
+            e1, grown = e1 * load(m, 10 * W + i), grown + e1 * load(m, 11 * W + i)
+        put(m, 10 * W + i, (q * e1, h + q * grown))
 
 
 @njit(**BARE)
 def mix(m: np.ndarray, v: np.ndarray, out: np.ndarray, origin: bool) -> None:
     """The pulse's effect on one node, whose six rows are the real and imaginary part of each state."""
-    if origin:
-        for i in range(W):
-            v[2 * W + i], v[3 * W + i], v[5 * W + i] = v[i], -v[W + i], 0
-    for i in range(W):
-        ar, ai, br, bi, zr, zi = v[i], v[W + i], v[2 * W + i], v[3 * W + i], v[4 * W + i], v[5 * W + i]
-        a0, a1, b0, b1, c0, c1 = m[i], m[W + i], m[2 * W + i], m[3 * W + i], m[4 * W + i], m[5 * W + i]
-        p0, p1, q = m[8 * W + i], m[9 * W + i], m[10 * W + i]
-        out[i] = a0 * ar - a1 * ai + b0 * br - b1 * bi + c0 * zr - c1 * zi
-        out[W + i] = a0 * ai + a1 * ar + b0 * bi + b1 * br + c0 * zi + c1 * zr
-        out[2 * W + i] = b0 * ar + b1 * ai + a0 * br + a1 * bi + c0 * zr + c1 * zi
-        out[3 * W + i] = b0 * ai - b1 * ar + a0 * bi - a1 * br + c0 * zi - c1 * zr
-        out[4 * W + i] = p0 * (ar + br) + p1 * (bi - ai) + q * zr
-        out[5 * W + i] = p0 * (ai + bi) + p1 * (ar - br) + q * zi
-    if origin:
-        for i in range(W):
-            out[i] += m[6 * W + i]
-            out[W + i] += m[7 * W + i]
-            out[4 * W + i] += m[11 * W + i]
-            out[2 * W + i], out[3 * W + i] = 0, 0
+    zero = spread(0)
+    for i in range(0, W, WIDTH):
+        f, back, z = pair(v, i), pair(v, 2 * W + i), pair(v, 4 * W + i)
+        if origin:
+            back, z = (f[0], zero - f[1]), (z[0], zero)
+        a, b, c, p, (q, h) = pair(m, i), pair(m, 2 * W + i), pair(m, 4 * W + i), pair(m, 8 * W + i), pair(m, 10 * W + i)
+        forward = plus(plus(times(a, f), times(b, back)), times(c, z))
+        backward = plus(plus(conj_times(b, f), conj_times(a, back)), conj_times(c, z))
+        stored = plus(plus(times(p, f), conj_times(p, back)), (q * z[0], q * z[1]))
+        if origin:
+            forward, backward, stored = plus(forward, pair(m, 6 * W + i)), (zero, zero), (stored[0] + h, stored[1])
+        put(out, i, forward)
+        put(out, 2 * W + i, backward)
+        put(out, 4 * W + i, stored)
 
 
 @njit(**BARE)
@@ -91,12 +142,10 @@ def diffuse(program: Program, p: int, key: np.ndarray, state: int, isochromats: 
         v[W + i] *= kept
 
 
-@njit(inline="always", **FAST)
+@njit(**BARE)
 def add(into: np.ndarray, values: np.ndarray, real: float, imag: float) -> None:
-    a, b = np.float32(real), np.float32(imag)
-    for i in range(W):
-        into[i] += a * values[i]
-        into[W + i] += b * values[W + i]
+    for i in range(0, W, WIDTH):
+        put(into, i, plus(pair(into, i), (spread(real) * load(values, i), spread(imag) * load(values, W + i))))
 
 
 @njit(**BARE)
@@ -118,8 +167,8 @@ def mean_power(values: np.ndarray, share: np.ndarray) -> np.float32:
 
 @njit(**BARE)
 def clear(values: np.ndarray) -> None:
-    for i in range(6 * W):
-        values[i] = 0
+    for i in range(0, 6 * W, WIDTH):
+        store(values, i, spread(0))
 
 
 @njit(**BARE)
@@ -129,6 +178,6 @@ def relax_fully(values: np.ndarray) -> None:
 
 
 def workspace(*shape: int) -> tuple:
-    """Two sets of amplitudes for this `shape` of nodes, a pulse's rows and two of zeros, one node, and room for `prepare`."""
+    """Two sets of amplitudes for this `shape` of nodes, a pulse's rows and two more of zeros, one node, and scratch."""
     singles = (*shape, 6 * W), (*shape, 6 * W), 14 * W, 6 * W
-    return *(np.zeros(size, np.float32) for size in singles), (np.empty(W), np.empty(3 * W, np.float32))
+    return *(np.zeros(size, np.float32) for size in singles), (np.empty(W), np.empty(4 * W, np.float32))

@@ -40,24 +40,27 @@ class Graph(NamedTuple):
 
     `target` (node, 3) says where each state goes: 3 times a node of the next pulse plus its state, or -1. A
     value is conjugated when it passes between states 0 and 1. `seen` (node, 2) is the energy that the readouts
-    would get from an amplitude of 1 in an F state; 0 marks a state that is not read.
+    would get from an amplitude of 1 in an F state; 0 marks a state that is not read. Where `mixes` (node) is off, the pulse
+    is so weak that what it passes from one state to another is left out.
     """
 
     first: np.ndarray
     keys: np.ndarray
     target: np.ndarray
     seen: np.ndarray
+    mixes: np.ndarray
 
 
 def pruned(graph: Graph, followed: np.ndarray, read: np.ndarray) -> Graph:
     """The graph with only the states (node, 3) that are `followed` and (node, 2) that are `read`, and no dead ends."""
-    return Graph(*_pruned(graph.first, graph.keys, graph.target, graph.seen, followed, read))
+    *arrays, kept = _pruned(graph.first, graph.keys, graph.target, graph.seen, followed, read)
+    return Graph._make([*arrays, graph.mixes[kept]])
 
 
 @njit(**FAST)
 def _pruned(
     first: np.ndarray, keys: np.ndarray, target: np.ndarray, seen: np.ndarray, followed: np.ndarray, read: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     pulses = len(first) - 1
     useful, fed = np.zeros(len(keys), np.bool_), np.zeros(len(keys), np.bool_)
     for p in range(pulses - 1, -1, -1):
@@ -87,7 +90,7 @@ def _pruned(
                 if links[node, state] >= 0:
                     place = before[first[p + 1] + links[node, state] // 3] - before[first[p + 1]]
                     links[node, state] = 3 * place + links[node, state] % 3
-    return before[first], keys[kept], links[kept], seen[kept] * read[kept]
+    return before[first], keys[kept], links[kept], seen[kept] * read[kept], kept
 
 
 def folded(graph: Graph, twin: np.ndarray) -> Graph:
@@ -103,4 +106,4 @@ def folded(graph: Graph, twin: np.ndarray) -> Graph:
     target[same[node], state] = 3 * (same[graph.first[pulse[node] + 1] + after] - starts[twin[pulse[node] + 1]]) + into
     node, state = np.nonzero(graph.seen)
     seen[same[node], state] = graph.seen[node, state]
-    return Graph(starts, graph.keys[one], target, seen)
+    return Graph(starts, graph.keys[one], target, seen, np.bincount(same, graph.mixes) > 0)

@@ -1,7 +1,8 @@
 """A pruned phase graph as a list of products, which runs many isochromats through it.
 
 Most nodes of a pruned graph hold one state, of which one path goes on. Only those products are listed: each adds a
-matrix element of the pulse times one state to a state of the next pulse.
+matrix element of the pulse times one state to a state of the next pulse. A pulse that mixes no states, such as one far
+off the slice, is `idle`: the states stay where they are, and what it does to them waits for the next pulse that mixes.
 """
 
 from typing import NamedTuple
@@ -10,12 +11,25 @@ import numpy as np
 from numba import njit
 
 from spinloop.simulator.numerics import BARE, FAST
-from spinloop.simulator.pathway.graph.operators import BUCKETS, W, add_to_projection, diffuse, prepare, workspace
+from spinloop.simulator.pathway.graph.operators import (
+    BUCKETS,
+    W,
+    add_to_projection,
+    diffuse,
+    pair,
+    plus,
+    prepare,
+    prepare_mz,
+    put,
+    times,
+    workspace,
+)
 from spinloop.simulator.pathway.graph.structure import Graph, Program
 from spinloop.simulator.pathway.graph.terms import expand
+from spinloop.simulator.vectors import WIDTH, spread
 
 _ONE, _MZ, _FIRST_FREE = range(3)  # Places that hold the number 1, and Z of the key 0.
-_ZERO = 12  # The row after a pulse's twelve.
+_Q, _ZERO = 10, 12  # The first of a pulse's rows for Mz, and the row after all twelve.
 # For [state out, state in]: the row of the pulse's element, and the sign of its imaginary part. The last column is
 # for what grows during the pulse.
 _ROWS = np.array([[0, 2, 4, 6], [2, 0, 4, _ZERO], [8, 8, 10, 11]])
@@ -27,11 +41,15 @@ class Transitions(NamedTuple):
 
     `products` has the rows (place out, place in, row of the element, its sign, sign of the input, whether it adds); a
     sign of -1 conjugates. `reads` has (place, state, sign) of each state that a readout sees, with its key and `seen`
-    beside it. `damped` has (place, state) and `damped_keys` where there is diffusion. `places` is the most in use.
+    beside it. `damped` has (place, state) and `damped_keys` where there is diffusion.
+    A pulse is `longitudinal` if it needs no F. `used` counts the places before each pulse, and `places` is the most.
     """
 
     twin: np.ndarray
     first: np.ndarray
+    used: np.ndarray
+    idle: np.ndarray
+    longitudinal: np.ndarray
     products: np.ndarray
     reads: np.ndarray
     keys: np.ndarray
@@ -60,40 +78,67 @@ def listed(graph: Graph, diffusion: bool, twin: np.ndarray | None = None) -> Tra
     twin = np.arange(len(graph.first) - 1) if twin is None else twin
     following = np.zeros(len(graph.first) - 1, np.int64)
     following[twin[:-1]] = twin[1:]
-    first, products, reads, damped, places = _listed(graph.first, graph.target, graph.seen, following, diffusion)
+    first, used, idle, products, reads, damped, places = _listed(
+        graph.first, graph.target, graph.seen, graph.mixes, following, diffusion
+    )
+    transverse = np.add.reduceat(np.any(graph.target[:, :2] >= 0, axis=1), graph.first[:-1])
+    tipping = np.diff(np.append(0, np.cumsum(products[:, 2] < _Q))[first[:, 0]])
+    longitudinal = (transverse == 0) & (tipping == 0)
     node, state = reads[:, 3], reads[:, 1]
     products = products.astype(np.int16 if places < 2**15 else np.int32)
     lists = products, reads, graph.keys[node], graph.seen[node, state], damped, graph.keys[damped[:, 2]]
-    return Transitions(twin, first, *lists, places)
+    return Transitions(twin, first, used, idle, longitudinal, *lists, places)
+
+
+@njit(**FAST)
+def _places(starts: np.ndarray, target: np.ndarray, mixes: np.ndarray, following: np.ndarray, diffusion: bool) -> tuple:
+    """Where each state is held, negative if as its conjugate and 0 if nowhere; the places in use; the idle pulses."""
+    pulses, place = len(starts) - 1, np.zeros(target.size, np.int32)
+    used, idle, entered = np.full(pulses, _FIRST_FREE), np.zeros(pulses, np.bool_), np.zeros(pulses, np.int64)
+    for p in range(pulses):
+        entered[following[p]] += 1
+        for goal in target[starts[p] : starts[p + 1]].ravel():
+            if goal >= 0:
+                place[3 * starts[following[p]] + goal] = 1
+    for p in range(pulses):
+        if not (p and idle[p - 1]):
+            for i in range(3 * starts[p], 3 * starts[p + 1]):
+                if i == 3 * starts[p] + 2:
+                    place[i] = _MZ
+                elif place[i]:
+                    place[i] = used[p]
+                    used[p] += 1
+        idle[p] = not diffusion and following[p] == p + 1 and entered[p + 1] == 1
+        for node in range(starts[p], starts[p + 1]):
+            for state in range(3):
+                for other in range(3 if mixes[node] and target[node, state] >= 0 else 0):
+                    idle[p] &= other == state or place[3 * node + other] == 0
+        if idle[p]:
+            used[p + 1] = used[p]
+            for node in range(starts[p], starts[p + 1]):
+                for state in range(3):
+                    goal = target[node, state]
+                    if goal >= 0:
+                        place[3 * starts[p + 1] + goal] = place[3 * node + state] * (1 if goal % 3 == state else -1)
+    return place, used, idle
 
 
 @njit(**FAST)
 def _listed(
-    starts: np.ndarray, target: np.ndarray, seen: np.ndarray, following: np.ndarray, diffusion: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
-    pulses, place = len(starts) - 1, np.zeros(target.size, np.int32)
-    for p in range(pulses):
-        for goal in target[starts[p] : starts[p + 1]].ravel():
-            if goal >= 0:
-                place[3 * starts[following[p]] + goal] = 1
-    used = np.full(pulses, _FIRST_FREE)
-    for p in range(pulses):
-        for i in range(3 * starts[p], 3 * starts[p + 1]):
-            if i == 3 * starts[p] + 2:
-                place[i] = _MZ
-            elif place[i]:
-                place[i], used[p] = used[p], used[p] + 1
+    starts: np.ndarray, target: np.ndarray, seen: np.ndarray, mixes: np.ndarray, following: np.ndarray, diffusion: bool
+) -> tuple:
+    place, used, idle = _places(starts, target, mixes, following, diffusion)
     outputs = np.sum(target >= 0) + np.sum(seen > 0)
     products = np.empty((4 * outputs + used[following].sum(), 6), np.int32)
     reads, damped = np.empty((np.sum(seen > 0), 4), np.int32), np.empty((outputs * diffusion, 3), np.int32)
-    first, count, most = np.zeros((pulses + 1, 3), np.int64), np.zeros(3, np.int64), used.max()
-    for p in range(pulses):
-        free = used[following[p]]
-        written = np.zeros(free, np.bool_)
+    first, count, most = np.zeros((len(starts), 3), np.int64), np.zeros(3, np.int64), used.max()
+    for p in range(len(starts) - 1):
+        free = _FIRST_FREE if idle[p] else used[following[p]]
+        written = np.full(free, idle[p])
         for node in range(starts[p], starts[p + 1]):
             origin = node == starts[p]
             for state in range(3):
-                goal, read = target[node, state], state < 2 and seen[node, state] > 0
+                goal, read = -1 if idle[p] else target[node, state], state < 2 and seen[node, state] > 0
                 if goal < 0 and not read:
                     continue
                 out, sign = free, 1
@@ -104,23 +149,25 @@ def _listed(
                 for source in range(0 if origin and state == 1 else 3 + origin):
                     mirrored = origin and source == 1  # There F(-0) is F(0).
                     held = _ONE if source == 3 else place[3 * node + (0 if mirrored else source)]
-                    if held or source == 3:
-                        a, b = _SIGNS[state, source] * sign, -sign if mirrored else sign
-                        _append(products, count, out, held, _ROWS[state, source], a, b, np.int64(count[0] > begin))
+                    heard = mixes[node] or read or source == state or (source == 3 and state == 2)
+                    if heard and (held or source == 3):
+                        a, b = _SIGNS[state, source] * sign, -sign if mirrored != (held < 0) else sign
+                        _append(products, count, out, abs(held), _ROWS[state, source], a, b, np.int64(count[0] > begin))
                 if count[0] == begin:
                     _append(products, count, out, _ONE, _ZERO, 0, 1, 0)
                 if read:
-                    reads[count[1]] = out, state, sign * (1 - 2 * state), node
+                    own = reads[count[1]]
+                    own[0], own[1], own[2], own[3] = out, state, sign * (1 - 2 * state), node
                     count[1] += 1
                 if diffusion and goal >= 0:
-                    damped[count[2]] = out, state, node
+                    damped[count[2], 0], damped[count[2], 1], damped[count[2], 2] = out, state, node
                     count[2] += 1
         # The first pulse of a period has two before it, which need not fill the same places.
         for out in range(_MZ, len(written)):
             if not written[out]:
                 _append(products, count, out, _ONE, _ZERO, 0, 1, 0)
-        first[p + 1], most = count, max(most, free)
-    return first, products[: count[0]], reads, damped[: count[2]].copy(), most
+        first[p + 1, 0], first[p + 1, 1], first[p + 1, 2], most = count[0], count[1], count[2], max(most, free)
+    return first, used, idle, products[: count[0]], reads, damped[: count[2]].copy(), most
 
 
 @njit(inline="always", **FAST)
@@ -130,7 +177,7 @@ def _append(rows: np.ndarray, count: np.ndarray, out: int, source: int, row: int
     count[0] += 1
 
 
-@njit(**BARE)
+@njit(inline="always", **BARE)
 def play(
     program: Program,
     transitions: Transitions,
@@ -143,24 +190,19 @@ def play(
     row: int,
     column: int,
 ) -> int:
-    """Take one block from `now` through pulse p, whose rows are `m`, to `after`.
+    """Take one block from `now` through pulse p, whose rows are `m`, to `after`, unless the pulse is idle.
 
     F of each state that is read goes to `amplitudes` from `row` and `column` on. Returns the next row.
     """
     low, high = transitions.first[transitions.twin[p]], transitions.first[transitions.twin[p] + 1]
-    for number in range(low[0], high[0]):
-        own = transitions.products[number]
-        out, v, c = after[2 * W * own[0] :], now[2 * W * own[1] :], m[W * own[2] :]
-        a, b = np.float32(own[3]), np.float32(own[4])
-        if own[5]:
-            for i in range(W):
-                cr, ci, vr, vi = c[i], a * c[W + i], v[i], b * v[W + i]
-                out[i] += cr * vr - ci * vi
-                out[W + i] += cr * vi + ci * vr
-        else:
-            for i in range(W):
-                cr, ci, vr, vi = c[i], a * c[W + i], v[i], b * v[W + i]
-                out[i], out[W + i] = cr * vr - ci * vi, cr * vi + ci * vr
+    products = transitions.products
+    for number in range(np.uint64(low[0]), np.uint64(high[0])):
+        goal, source, element = 2 * W * products[number, 0], 2 * W * products[number, 1], W * products[number, 2]
+        a, b = spread(products[number, 3]), spread(products[number, 4])
+        for i in range(0, W, WIDTH):
+            (cr, ci), (vr, vi) = pair(m, element + i), pair(now, source + i)
+            product = times((cr, a * ci), (vr, b * vi))
+            put(after, goal + i, plus(pair(after, goal + i), product) if products[number, 5] else product)
     for number in range(low[1], high[1]):
         v, b = after[2 * W * transitions.reads[number, 0] :], np.float32(transitions.reads[number, 2])
         out = amplitudes[row, 2 * column :]
@@ -192,14 +234,21 @@ def _evolve(
     work: tuple,
     amplitudes: np.ndarray,
 ) -> None:
+    timing = program.phase, program.gap, program.drifts
     for block in range(len(isochromats)):
-        now, after, row = held[0], held[1], 0
+        now, after, row, pending = held[0], held[1], 0, np.bool_(False)
         for i in range(len(now)):
             now[i] = held[2, i]
         for p in range(len(transitions.twin)):
-            prepare(program, p, isochromats[block], solved[block, program.kind[p]], m, work)
+            own, solution = isochromats[block], solved[block, program.kind[p]]
+            if transitions.longitudinal[transitions.twin[p]]:
+                prepare_mz(program.gap[p - 1] if p else 0.0, own, solution, m, work[1], pending)
+            else:
+                prepare(timing, p, own, solution, m, work, pending)
             row = play(program, transitions, p, isochromats[block], m, now, after, amplitudes, row, block * W)
-            now, after = after, now
+            pending = transitions.idle[transitions.twin[p]]
+            if not pending:
+                now, after = after, now
 
 
 @njit(**FAST)

@@ -5,7 +5,7 @@ one of degree n by (-i)ⁿ jₙ(π Δ (k + g τ)) on each axis, where j₀ is th
 """
 
 import math
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 from numba import njit
@@ -23,6 +23,13 @@ DEGREES = (64, 64, 64)
 
 _NEGLIGIBLE = 1e-6
 _SERIES_TERMS, _SERIES_REACH = 12, 3.0  # Beyond that angle the recurrence is stable enough.
+
+
+@cache
+def _legendre(count: int, derivative: bool, size: float) -> np.ndarray:
+    """(degree, point): from values at Gauss's points across `size` to the polynomial through them, or its derivative."""
+    table = np.pad(gauss(count)[2], ((0, DEGREES[0] + 1 - count), (0, 0)))
+    return np.polynomial.legendre.legder(table) * 2 / size if derivative else table
 
 
 class Moments:
@@ -71,11 +78,8 @@ class Moments:
 
     def _coefficients(self, parts: np.ndarray, nodes: np.ndarray, derivative: bool) -> np.ndarray:
         """(part, point) for the polynomial through the points, or for its `derivative` along the main axis."""
-        tables = [np.pad(gauss(n)[2], ((0, DEGREES[0] + 1 - n), (0, 0))) for n in nodes]
-        if derivative:
-            tables[self.main] = (
-                np.polynomial.legendre.legder(tables[self.main]) * 2 / self._matter.voxel_size[self.main]
-            )
+        size = self._matter.voxel_size
+        tables = [_legendre(n, derivative and axis == self.main, size[axis]) for axis, n in enumerate(nodes.tolist())]
         own, index = np.unique(parts, return_inverse=True)
         rows = (table[degree] for table, degree in zip(tables, np.unravel_index(own, DEGREES), strict=True))
         return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(own), -1), rows).astype(np.float32)[index]

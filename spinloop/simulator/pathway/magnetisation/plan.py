@@ -56,10 +56,13 @@ class Plan:
         tolerance, norm = self.setting.tolerance, self.norm(scale)
         loud = np.flatnonzero(~smallest(self._bounds, budget.SILENT_SLABS * tolerance * norm))
 
+        tissues = np.array([slab.matter.tissue[slab.entries[0]] for slab in self._slabs])
+
         def solve(number: int) -> R | None:
             usual, most = budget.of_slab(scale * self._norms[number], norm, len(loud))
             slab = self._slabs[number]
-            pathways = slab.choose(tolerance * usual, tolerance * most)
+            alike = np.sum(tissues[loud] == tissues[number])
+            pathways = slab.choose(tolerance * usual, tolerance * most, tolerance * norm / np.sqrt(alike))
             return pathways and function(slab, pathways, max(tolerance * usual, slab.errors["pathways"]))
 
         found = thread_map(solve, loud.tolist(), "Following pathways")

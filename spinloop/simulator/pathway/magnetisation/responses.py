@@ -42,8 +42,11 @@ def at_points(matter: Matter, spins: np.ndarray, nodes: np.ndarray) -> np.ndarra
 
 def in_blocks(table: np.ndarray) -> np.ndarray:
     """(block, row and isochromat) from `table` (row, isochromat). The last isochromat fills up the last block."""
-    table = np.pad(table, ((0, 0), (0, -table.shape[1] % W)), "edge")
-    return np.ascontiguousarray(table.reshape(len(table), -1, W).swapaxes(0, 1)).reshape(-1, len(table) * W)
+    whole, rest = divmod(table.shape[1], W)
+    out = np.empty((whole + bool(rest), len(table), W), table.dtype)
+    out[:whole] = table[:, : whole * W].reshape(len(table), whole, W).swapaxes(0, 1)
+    out[whole:, :, :rest], out[whole:, :, rest:] = table[:, whole * W :], table[:, -1:]
+    return out.reshape(len(out), -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +110,7 @@ class Responses:
             solved = np.empty((len(isochromats), len(self.kinds), 12 * W), np.float32)
             for group in self.groups:
                 if own := group.tables.get(tissue):
-                    tabled = own.values, polynomials(own, table), own.cells(group.slopes)
+                    tabled = own.values, polynomials([own], table), own.cells(group.slopes)
                     if fill(*tabled, isochromats, group.kinds, solved):
                         continue
                 for kind in group.kinds:
@@ -125,6 +128,9 @@ class Responses:
         return np.broadcast_to(rows.reshape(12, -1, *fewer), (12, spins.shape[1], *nodes)).reshape(12, -1)
 
 
-def polynomials(table: Table, spins: np.ndarray) -> np.ndarray:
-    """(isochromat, polynomial) of `spins`, filled up to whole blocks."""
-    return np.ascontiguousarray(np.pad(table.polynomials(spins).T, ((0, -spins.shape[1] % W), (0, 0)), "edge"))
+def polynomials(tables: list[Table], spins: np.ndarray) -> np.ndarray:
+    """(isochromat, polynomial) of `spins` in one table after the other, filled up to whole blocks."""
+    rows = np.vstack([table.polynomials(spins) for table in tables])
+    out = np.empty((-(-spins.shape[1] // W) * W, len(rows)), np.float32)
+    out[: spins.shape[1]], out[spins.shape[1] :] = rows.T, rows[:, -1]
+    return out

@@ -141,7 +141,12 @@ class Slab:
         program, graph = self.epoch.program, grown.graph
         pulse = np.repeat(np.arange(len(program.kind)), np.diff(graph.first))
         names = fingerprints(graph.keys) + fingerprints(program.kind[:, None])[pulse]
-        matters = evened(grown.power * reach(program, graph, *blocks), names)
+        importance = reach(program, graph, *blocks)
+        matters = evened(grown.power * importance, names)
+        # What a pulse passes between the states of a node goes with the square of its flip.
+        flips = np.einsum("bkri,bi->k", blocks[1].reshape(*blocks[1].shape[:2], 12, W)[:, :, 2:6] ** 2, blocks[2])
+        passed = np.sum(importance * (grown.power.sum(axis=1, keepdims=True) - grown.power), axis=1, keepdims=True)
+        passed = evened(passed * flips[program.kind[pulse], None], names)[:, 0]
         heard = np.append(self.setting.exponent.schedule.readout_kind[self.epoch.readouts], -1)
         heard = np.where(np.diff(program.first_window) > 0, heard[program.first_window[:-1]], -1)
         heard = fingerprints(np.column_stack([heard, heard]))  # A hash unlike that of the pulse's kind.
@@ -149,7 +154,8 @@ class Slab:
         share = max(budget.PRUNING * allowed, self.errors["pathways"] / 2) / self.mass
         read = ~smallest(energy, share**2 / 2) & (energy > 0)
         for caution in _CAUTIONS:
-            small = pruned(graph, ~smallest(matters, share**2 * caution), read)
+            weak = graph._replace(mixes=~smallest(passed, share**2 * caution / 2))
+            small = pruned(weak, ~smallest(matters, share**2 * caution / 2), read)
             transitions = listed(small, program.diffusion)
             projection = projected(transitions, evolve(program, transitions, *blocks[:2]))
             self.errors["pruning"] = self._norm(projection - grown.projection, blocks[2])
@@ -157,16 +163,18 @@ class Slab:
                 break
         return small
 
-    def _resolved(self, pathways: Pathways, amplitudes: np.ndarray, allowed: float) -> tuple[Pathways, np.ndarray]:
+    def _resolved(
+        self, pathways: Pathways, amplitudes: np.ndarray, allowed: float, motion: float
+    ) -> tuple[Pathways, np.ndarray]:
         """With as many points across a voxel as make a difference. Motion may need them in the slice's plane too."""
         selective = pathways.nodes > 1
-        for cause, axes in {"profile": selective, "motion": ~selective & self.setting.moving}.items():
-            while axes.any():
+        for cause, (axes, share) in {"profile": (selective, allowed), "motion": (~selective, motion)}.items():
+            while axes.any() and share:
                 nodes = pathways.nodes + axes * (1 + pathways.nodes // 4)
                 finer = self.pathways(pathways.transitions, nodes)
                 better = self.probed(finer)
                 self.errors[cause] = _distance(pathways.terms, amplitudes, finer.terms, better)
-                enough = max(allowed, _ROUNDING * float(np.linalg.norm(better)))
+                enough = max(share, _ROUNDING * float(np.linalg.norm(better)))
                 if self.errors[cause] <= enough or np.prod(nodes) > _MOST_POINTS or nodes.max() > 60:
                     break
                 pathways, amplitudes = finer, better
@@ -178,10 +186,13 @@ class Slab:
         kinds = schedule.readout_kind[terms.readout], schedule.pulse_kind[schedule.readout_pulse[terms.readout]]
         return fingerprints(np.column_stack([terms.key, terms.part, *kinds]))
 
-    def choose(self, allowed: float, at_most: float) -> Pathways | None:
-        """The terms that matter, with an error of about `allowed`. A graph that has grown costly may have `at_most`."""
+    def choose(self, allowed: float, at_most: float, by_tissue: float) -> Pathways | None:
+        """The terms that matter, with an error of about `allowed`. A graph that has grown costly may have `at_most`.
+
+        `by_tissue` is the slab's part of an error that only one tissue has.
+        """
         self.errors = {}
-        chosen = self._choose(allowed * self._share, at_most * self._share)
+        chosen = self._choose(allowed * self._share, at_most * self._share, by_tissue)
         self.errors = {cause: error / self._share for cause, error in self.errors.items()}
         if chosen is None:
             return None
@@ -191,7 +202,7 @@ class Slab:
         whole = self.pathways(listed(folded(graph, pilot.twin), program.diffusion, pilot.twin), nodes, whole=True)
         return whole[np.isin(self._names(whole.terms), self._names(terms))]
 
-    def _choose(self, allowed: float, at_most: float) -> tuple[Graph, Terms, np.ndarray] | None:
+    def _choose(self, allowed: float, at_most: float, by_tissue: float) -> tuple[Graph, Terms, np.ndarray] | None:
         blocks, program = self._probe_blocks(), self.epoch.program
         graph = self._pruned(blocks, self._grown(blocks, allowed, at_most), allowed)
         # Where the graph cannot reach the tolerance, nothing is gained by holding the rest to it.
@@ -199,8 +210,11 @@ class Slab:
         pathways = self.pathways(listed(graph, program.diffusion), self.setting.selection.nodes)
         if not len(pathways.terms):
             return None
-        share = budget.MOVING_POINTS if self.setting.moving else budget.POINTS
-        pathways, amplitudes = self._resolved(pathways, self.probed(pathways, blocks), share * allowed)
+        shares = (
+            (budget.MOVING_POINTS if self.setting.moving else budget.POINTS) * allowed,
+            budget.MOTION * max(allowed, by_tissue) * self.setting.moving,
+        )
+        pathways, amplitudes = self._resolved(pathways, self.probed(pathways, blocks), *shares)
         terms, energy = pathways.terms, np.sum(np.abs(amplitudes) ** 2, axis=0)
         share = budget.MOVING_TERMS if self.setting.moving else budget.TERMS
         kept = ~smallest(evened(energy[:, None], self._names(terms))[:, 0], (share * allowed) ** 2)

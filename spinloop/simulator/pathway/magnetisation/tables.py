@@ -9,10 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import njit, types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba import njit
 from scipy.linalg import solve_triangular
 
 from spinloop.parallel import spans, thread_map
@@ -20,11 +17,11 @@ from spinloop.simulator.numerics import BARE, FAST
 from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.magnetisation.interpolation import Axis, SparseGrid
 from spinloop.simulator.pulses import OFF_RESONANCE, R2, Pulse, Z
+from spinloop.simulator.vectors import WIDTH, load, spread, store
 
-PADDED = 16
-"""A pulse's twelve rows, filled up to two vector registers."""
-MOST_POLYNOMIALS = 48
+ROOM = (WIDTH + 4) * W
 
+_MOST_POLYNOMIALS = 48
 _NEARLY_CONSTANT = 1.0  # rad across the object, by which a gradient may stray from its mean.
 _CELLS_PER_CYCLE = 16  # Cubic interpolation then errs by 3e-5 of an apodised pulse's effect. It goes as the 4th power.
 _TRIAL_CELLS = 32
@@ -121,40 +118,17 @@ def tabulated(pulse: Pulse, offset: Offset, span: np.ndarray, values: list[np.nd
         rows = np.vstack([rows, solved(trial.points(len(rows)), cells)])
         sizes = np.abs(coefficients(trial, rows).reshape(len(rows), -1, 12) / scale).max(axis=(1, 2))
         kept = [index for index, size in zip(trial.indices, sizes, strict=True) if size > error]
-        if len(kept) > MOST_POLYNOMIALS:
+        if len(kept) > _MOST_POLYNOMIALS:
             return None
     grid = trial.opened()
-    if len(grid) > MOST_POLYNOMIALS:
+    if len(grid) > _MOST_POLYNOMIALS:
         return None
     rows = np.vstack([middle, solved(grid.points(1))]) if len(grid) > 1 else middle
-    table = np.zeros((count, len(grid), PADDED), np.float32)
+    table = np.zeros((count, len(grid), WIDTH), np.float32)
     table[..., :12] = coefficients(grid, rows).reshape(len(grid), count, 12).swapaxes(0, 1)
     # Mz adds up the losses of many pulses, so they must be far smaller than the error.
     loud = np.flatnonzero(table[:, 0, _Q].max() - table[:, 0, _Q] > error * scale[_Q] / 30)
     return Table(table, float(v[0]), float(step), grid, (loud.min(initial=count), loud.max(initial=-1)))
-
-
-@intrinsic
-def _weighted_sum(_: Any, values: Any, weights: Any, count: Any, out: Any) -> Any:
-    """out = Σ weights[i] · row i of `values`, for rows of `PADDED` floats. numba would not vectorise so short a loop."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, lane = ir.VectorType(ir.FloatType(), PADDED), ir.IntType(32)
-        rows, factors, result = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 1, 3)
-        )
-        total = cgutils.alloca_once_value(builder, ir.Constant(vector, None))
-        with cgutils.for_range(builder, arguments[2]) as loop:
-            row = builder.load(builder.gep(builder.bitcast(rows, vector.as_pointer()), [loop.index]), align=4)
-            factor = builder.load(builder.gep(factors, [loop.index]))
-            factor = builder.insert_element(ir.Constant(vector, None), factor, lane(0))
-            factor = builder.shuffle_vector(factor, factor, ir.Constant(ir.VectorType(lane, PADDED), None))
-            product = builder.fmul(row, factor, flags=("fast",))
-            builder.store(builder.fadd(builder.load(total), product, flags=("fast",)), total)
-        builder.store(builder.load(total), builder.bitcast(result, vector.as_pointer()), align=4)
-        return context.get_dummy_value()
-
-    return types.void(values, weights, count, out), generate
 
 
 @njit(**BARE)
@@ -170,23 +144,37 @@ def find_cells(slope: np.ndarray, isochromats: np.ndarray, cells: np.ndarray) ->
 
 
 @njit(**BARE)
-def look_up(values: np.ndarray, polynomials: np.ndarray, cells: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
-    """The twelve rows `out` of a block at `cells` of the flat `values`, with its `polynomials` (isochromat, number)."""
-    f, count = np.float32, polynomials.shape[1]
-    weights = work[PADDED:]
+def look_up(
+    values: np.ndarray,
+    polynomials: np.ndarray,
+    stride: int,
+    count: int,
+    cells: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The twelve rows `out` of a block at `cells` of the flat `values`.
+
+    Its isochromats have `count` `polynomials` each, `stride` apart. `work` has room for `ROOM` floats.
+    """
+    f, taps = np.float32, work[WIDTH * W :]
     for i in range(W):
-        cell = np.int64(cells[i])
-        t = f(cells[i] - cell)
+        t = f(cells[i] - np.floor(cells[i]))
         low, high = (t + f(1)) * t, (t - f(1)) * (t - f(2))
-        a, b = high * t * f(-1 / 6), high * (t + f(1)) * f(0.5)
-        c, d = low * (t - f(2)) * f(-0.5), low * (t - f(1)) * f(1 / 6)
+        taps[i], taps[W + i] = high * t * f(-1 / 6), high * (t + f(1)) * f(0.5)
+        taps[2 * W + i], taps[3 * W + i] = low * (t - f(2)) * f(-0.5), low * (t - f(1)) * f(1 / 6)
+    for i in range(W):
+        a, b, c, d = spread(taps[i]), spread(taps[W + i]), spread(taps[2 * W + i]), spread(taps[3 * W + i])
+        total, step = spread(0), count * WIDTH
         for j in range(count):
-            own = polynomials[i, j]
-            weights[j], weights[count + j] = a * own, b * own
-            weights[2 * count + j], weights[3 * count + j] = c * own, d * own
-        _weighted_sum(values[(cell - 1) * count * PADDED :], weights, 4 * count, work)
+            at = (np.int64(cells[i]) - 1) * step + j * WIDTH
+            low_half = a * load(values, at) + b * load(values, at + step)
+            high_half = c * load(values, at + 2 * step) + d * load(values, at + 3 * step)
+            total = total + (low_half + high_half) * spread(polynomials[np.uint64(i * stride + j)])
+        store(work, i * WIDTH, total)
+    for i in range(W):
         for row in range(12):
-            out[row * W + i] = work[row]
+            out[row * W + i] = work[i * WIDTH + row]
 
 
 @njit(**FAST)
@@ -199,11 +187,12 @@ def fill(
     solved: np.ndarray,
 ) -> bool:
     """Fill these `kinds` of `solved` (block, kind, row). False if an isochromat lies outside the table."""
-    cells, work, flat = np.empty(W), np.empty(PADDED + 4 * MOST_POLYNOMIALS, np.float32), values.ravel()
+    cells, work, flat = np.empty(W), np.empty(ROOM, np.float32), values.ravel()
     for block in range(len(isochromats)):
         for number, kind in enumerate(kinds):
             low, high = find_cells(slopes[number], isochromats[block], cells)
             if low < 1 or high >= len(values) - 2:
                 return False
-            look_up(flat, polynomials[block * W : (block + 1) * W], cells, work, solved[block, kind])
+            count = polynomials.shape[1]
+            look_up(flat, polynomials[block * W :].ravel(), count, count, cells, work, solved[block, kind])
     return True

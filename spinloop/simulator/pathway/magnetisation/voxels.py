@@ -4,34 +4,36 @@ No pose recurs, so there are no classes to share. The graph is that of the scann
 isochromat in the pulses' tables, and adds to its phase what the turned gradients differ by.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import BARE, FAST
+from spinloop.simulator.numerics import BARE, FAST, copy_to, distinct
 from spinloop.simulator.pathway import budget
-from spinloop.simulator.pathway.graph.operators import W, prepare, workspace
+from spinloop.simulator.pathway.graph.operators import W, prepare, prepare_mz, workspace
 from spinloop.simulator.pathway.graph.structure import Program
 from spinloop.simulator.pathway.graph.terms import Terms
 from spinloop.simulator.pathway.graph.transitions import Transitions, play
-from spinloop.simulator.pathway.magnetisation.amplitudes import Pathways, amplitudes_of, diffusion_weights
+from spinloop.simulator.pathway.magnetisation.amplitudes import Pathways, amplitudes_of
 from spinloop.simulator.pathway.magnetisation.classes import WIDEST
 from spinloop.simulator.pathway.magnetisation.moments import Moments
-from spinloop.simulator.pathway.magnetisation.responses import at_points, in_blocks, polynomials
+from spinloop.simulator.pathway.magnetisation.quadrature import voxel_points
+from spinloop.simulator.pathway.magnetisation.responses import in_blocks, polynomials
 from spinloop.simulator.pathway.magnetisation.slab import Slab
-from spinloop.simulator.pathway.magnetisation.tables import MOST_POLYNOMIALS, PADDED, find_cells, look_up
-from spinloop.simulator.pulses import DIFFUSION, OFF_RESONANCE
+from spinloop.simulator.pathway.magnetisation.tables import ROOM, find_cells, look_up
+from spinloop.simulator.pulses import OFF_RESONANCE
+from spinloop.simulator.vectors import WIDTH, load, spread, store
 
 # The analytic continuation to Δf ∓ i w, from three values at Δf and Δf ± w: its even part and its odd part.
 _SIDES, _EVEN, _ODD = np.array([0, 1, -1]), np.array([2, -0.5, -0.5]), np.array([0, 0.5, -0.5])
-_FIRST_MZ_ROW = 10
+_NOTHING = np.zeros((0, 0, 0, 0), np.float32)
 _UNKNOWN, _FAR = -1e30, -2e30  # In place of the slope of a block's last solution: none yet, or one far off the slice.
 
 
 @dataclass(frozen=True, eq=False)
 class Shots:
-    """The `terms` of some readouts in the slab `entries`: (term, entry) `even` ∓ i `odd`, for τ above and below 0.
+    """The `terms` of some shots in the slab `entries`: (term, entry) `even` ∓ i `odd`, for τ above and below 0.
 
     `energies` is the signal of each term, by the model of the spectrum.
     """
@@ -48,17 +50,19 @@ class Voxels:
 
     def __init__(self, slab: Slab, pathways: Pathways, allowed: float) -> None:
         self.setting, self.entries, self.matter = slab.setting, slab.entries, slab.matter
-        self.pathways = pathways[np.argsort(pathways.terms.readout, kind="stable")]
-        self._tissue, self._points = int(self.matter.tissue[self.entries[0]]), int(np.prod(pathways.nodes))
+        # A part of a state is the same in all readouts after its pulse, so it is kept once, for the first of them.
+        terms, schedule = pathways.terms, self.setting.exponent.schedule
+        first, index = distinct(terms.state, terms.part)
+        readout = np.searchsorted(schedule.readout_pulse, schedule.readout_pulse[terms.readout[first]])
+        weight = np.sqrt(np.bincount(index, terms.weight.astype(float) ** 2)).astype(np.float32)
+        terms = replace(terms[first], readout=np.maximum(readout, self.setting.epoch.readouts.start), weight=weight)
+        self.pathways = replace(pathways, terms=terms[np.argsort(terms.state, kind="stable")])
+        self._tissue = int(self.matter.tissue[self.entries[0]])
         self._copies = 1
         if self.matter.r2_prime[self.entries].any():
             self._copies = 3 if (error := self._line_error(slab)) > budget.LINE_WIDTH * allowed else 1
             slab.errors["line"] = error if self._copies == 1 else 0.0
-        transitions = pathways.transitions
-        self._rows = np.concatenate([[0], np.cumsum(np.diff(transitions.first[:, 1]))])
-        tipping = np.append(0, np.cumsum(transitions.products[:, 2] < _FIRST_MZ_ROW))
-        self._only_mz = np.diff(tipping[transitions.first[:, 0]]) == 0
-        self._held, self._next = np.zeros((0, 0), np.float32), 0
+        self._held = 0, _NOTHING
 
     def _width(self, entries: np.ndarray) -> np.ndarray:
         return np.minimum(self.matter.r2_prime[entries] / (2 * np.pi), WIDEST)
@@ -81,13 +85,36 @@ class Voxels:
         return float(np.sqrt(slab.probe_shares @ misses.sum(axis=1)))
 
     def _weights(self, terms: Terms) -> np.ndarray:
-        """(2, term, isochromat of a voxel) for the even and the odd part. With one copy the latter is per Hz."""
+        """(copy, point, term, 2) for the even and the odd part. With one copy the latter is per Hz."""
         voxel, nodes = self.setting.voxel, self.pathways.nodes
         assert isinstance(voxel, Moments)
-        plain = voxel.weights(terms, nodes).real
+        plain = voxel.weights(terms, nodes).real.T
         if self._copies == 1:
-            return np.array([plain, voxel.weights_per_hertz(terms, nodes).real])
-        return np.array([np.kron(_EVEN, plain), np.kron(_ODD, plain)], np.float32)
+            return np.stack([plain, voxel.weights_per_hertz(terms, nodes).real.T], axis=-1)[None]
+        return (plain[..., None] * np.column_stack([_EVEN, _ODD])[:, None, None]).astype(np.float32)
+
+    def _blocks(self) -> tuple[tuple, tuple]:
+        """The voxels in blocks for each copy, with the points across them; and what is needed to look the pulses up."""
+        groups, kinds = self.setting.responses.groups, len(self.setting.epoch.kinds)
+        tables = [group.tables[self._tissue] for group in groups]
+        copies = np.moveaxis(
+            self._across_line(self.entries, self._copies).reshape(-1, len(self.entries), self._copies), 2, 0
+        )
+        number, slopes = np.empty(kinds, np.int64), np.empty((kinds, 5))
+        for i, group in enumerate(groups):
+            number[group.kinds], slopes[group.kinds] = i, tables[i].cells(group.slopes)
+        counts, sizes = np.array([(own.values.shape[1], own.values.size) for own in tables]).T
+        index = np.column_stack(
+            [np.cumsum(sizes) - sizes, np.cumsum(counts) - counts, counts, [t.loud for t in tables]]
+        )
+        values, factors = np.concatenate([t.values.ravel() for t in tables]), [polynomials(tables, c) for c in copies]
+        offsets = np.ascontiguousarray(voxel_points(self.pathways.nodes, self.matter.voxel_size)[0].T)
+        voxels = (
+            np.array([in_blocks(own) for own in copies]),
+            offsets,
+            self.matter.gradient_rows.start * self.matter.graded,
+        )
+        return voxels, (values, np.reshape(factors, (self._copies, -1)), index, number, slopes)
 
     def shots(self, readouts: slice) -> Shots | None:
         """Of `readouts`, whose pulses must come after those of the last call, or else all is followed again."""
@@ -95,106 +122,104 @@ class Voxels:
         own = np.arange(*np.searchsorted(everything.readout, [readouts.start, readouts.stop]))
         if not len(own):
             return None
-        terms = everything[own]
-        first, last = np.searchsorted(self._rows, [terms.state.min(), terms.state.max()], "right") - 1
-        table = at_points(self.matter, self._across_line(self.entries, self._copies), self.pathways.nodes)
-        isochromats, groups = in_blocks(table), self.setting.responses.groups
-        if not len(self._held) or first < self._next:
-            self._held, self._next = transitions.relaxed(len(isochromats)), 0
-        tables = [group.tables[self._tissue] for group in groups]
-        kinds = len(self.setting.epoch.kinds)
-        number, slopes = np.empty(kinds, np.int64), np.empty((kinds, 5))
-        for i, group in enumerate(groups):
-            number[group.kinds], slopes[group.kinds] = i, tables[i].cells(group.slopes)
-        counts = np.array([own.values.shape[1] for own in tables])
-        sizes = np.array([own.values.size for own in tables])
-        index = np.column_stack(
-            [np.cumsum(sizes) - sizes, np.cumsum(counts) - counts, counts, [t.loud for t in tables]]
-        )
-        values = np.concatenate([own.values.ravel() for own in tables])
-        lookup = values, np.hstack([polynomials(own, table) for own in tables]), index, number, slopes, self._only_mz
-        amplitudes = np.empty((self._rows[last + 1] - self._rows[first], len(isochromats) * W), np.complex64)
-        _, _, m, _, work = workspace(0)
-        room = transitions.relaxed(2), np.zeros((len(tables), 12 * W), np.float32), np.empty((len(tables), 5))
-        scratch = *room, m, work, np.empty(W), np.empty(PADDED + 4 * MOST_POLYNOMIALS, np.float32)
-        passed = np.empty((np.diff(self._rows).max(), 2 * W), np.float32)
-        span = self._next, first, last + 1
-        _follow(
-            program, transitions, isochromats, lookup, self._held, span, scratch, passed, amplitudes.view(np.float32)
-        )
-        self._next = last + 1
-        even, odd = out = np.empty((2, len(terms), len(self.entries)), np.complex64)
-        _integrate(amplitudes, terms.state - self._rows[first], self._weights(terms), out)
+        terms, (voxels, lookup) = everything[own], self._blocks()
+        first, last = np.searchsorted(transitions.first[:, 1], terms.state[[0, -1]], "right") - 1
+        start, held = self._held if first >= self._held[0] else (0, _NOTHING)
+        shape, more = (voxels[0].shape[1], self._copies, len(voxels[1])), own[-1] + 1 < len(everything)
+        kept = np.empty((*shape, (4 + 2 * transitions.used[last + 1]) * W), np.float32) if more else _NOTHING
+        out = np.zeros((2, len(terms), shape[0] * W), np.complex64)
+        by_pulse = np.searchsorted(terms.state, transitions.first[:, 1])
+        reading = by_pulse, terms.state, self._weights(terms), out.view(np.float32)
+        _follow(program, transitions, voxels, lookup, reading, (start, last + 1), held, kept, workspace(0)[4])
+        self._held = (last + 1, kept) if more else (0, _NOTHING)
+        even, odd = out[..., : len(self.entries)]
         if self._copies == 1:
             odd *= self._width(self.entries).astype(np.float32)
-        if program.diffusion:
-            out *= np.exp(-np.outer(diffusion_weights(self.setting, terms), self.matter.spins[DIFFUSION, self.entries]))
         weight = np.abs(self.matter.weight[self.entries])
         energies = np.abs(even) ** 2 @ (weight / weight.sum()) * terms.weight.astype(float) ** 2
         return Shots(self.entries, terms, even, odd, energies)
 
 
-@njit(**BARE)
+@njit(**FAST)
 def _follow(
     program: Program,
     transitions: Transitions,
-    isochromats: np.ndarray,
+    voxels: tuple,
     lookup: tuple,
-    held: np.ndarray,
+    reading: tuple,
     span: tuple,
-    scratch: tuple,
-    passed: np.ndarray,
-    amplitudes: np.ndarray,
+    held: np.ndarray,
+    kept: np.ndarray,
+    work: tuple,
 ) -> None:
-    """Take `held` from the first pulse of `span` up to the third, and keep the amplitudes from the second on."""
-    values, factors, index, table_of, slopes, only_mz = lookup
-    states, solved, known, m, work, cells, weights = scratch
-    for block in range(len(isochromats)):
-        now, after, row, own = states[0], states[1], 0, isochromats[block]
-        for i in range(len(now)):
-            now[i] = held[block, i]
-        for table in range(len(known)):
-            known[table, 4] = _UNKNOWN
-        for p in range(span[0], span[2]):
-            table, slope = table_of[program.kind[p]], slopes[program.kind[p]]
-            same = True
-            for i in range(5):
-                same &= known[table, i] == slope[i]
-            if not same:
-                low, high = find_cells(slope, own, cells)
-                far = only_mz[p] and (high < index[table, 3] - 1 or low > index[table, 4] + 1)
-                if not (far and known[table, 4] == _FAR):
-                    columns = factors[block * W : (block + 1) * W, index[table, 1] : index[table, 1] + index[table, 2]]
-                    look_up(values[index[table, 0] :], columns, cells, weights, solved[table])
-                    for i in range(5):
-                        known[table, i] = _FAR if far else slope[i]
-            prepare(program, p, own, solved[table], m, work)
-            if p < span[1]:
-                play(program, transitions, p, own, m, now, after, passed, 0, 0)
-            else:
-                row = play(program, transitions, p, own, m, now, after, amplitudes, row, block * W)
-            now, after = after, now
-        for i in range(len(now)):
-            held[block, i] = now[i]
+    """Take each point of each block of voxels through the pulses of `span`, from what is `held` to what is `kept`."""
+    (centres, offsets, gradient_row), (values, factors, index, table_of, slopes) = voxels, lookup
+    by_pulse, state, weights, out = reading
+    states, own = np.zeros((2, 2 * W * transitions.places), np.float32), np.empty(centres.shape[2])
+    m, rows = np.zeros(14 * W, np.float32), np.empty((transitions.places, 2 * W), np.float32)
+    solved, known = np.zeros((len(index), 12 * W), np.float32), np.empty((len(index), 5))
+    scratch = states, m, rows, solved, known, np.empty(W), np.empty(ROOM, np.float32), work
+    states[:, :W], stride = 1, index[-1, 1] + index[-1, 2]
+    for block in range(centres.shape[1]):
+        for copy in range(len(centres)):
+            for point in range(len(offsets)):
+                copy_to(centres[copy, block], own)
+                for axis in range(3):
+                    for i in range(W):
+                        own[axis * W + i] += offsets[point, axis]
+                    for i in range(W if gradient_row else 0):
+                        own[OFF_RESONANCE * W + i] += offsets[point, axis] * own[(gradient_row + axis) * W + i]
+                if len(held):
+                    before = held[block, copy, point]
+                    copy_to(before, m[: 2 * W])
+                    copy_to(before[2 * W :], m[10 * W : 12 * W])
+                    copy_to(before[4 * W :], states[0, : len(before) - 4 * W])
+                else:
+                    states[0, 2 * W :], states[0, 2 * W : 3 * W] = 0, 1
+                tables = values, factors[copy, block * W * stride :], index, table_of, slopes
+                into = by_pulse, state, weights[copy, point], out, 2 * W * block
+                now = _through(program, transitions, own, tables, into, span, scratch)
+                if len(kept):
+                    after = kept[block, copy, point]
+                    copy_to(m, after[: 2 * W])
+                    copy_to(m[10 * W :], after[2 * W : 4 * W])
+                    copy_to(states[now], after[4 * W :])
 
 
-@njit(**FAST)
-def _integrate(amplitudes: np.ndarray, state: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    points = weights.shape[2]
-    for term in range(len(state)):
-        row, a, b = amplitudes[state[term]].view(np.float32), weights[0, term], weights[1, term]
-        even, odd = out[0, term].view(np.float32), out[1, term].view(np.float32)
-        for entry in range(out.shape[2]):
-            er = ei = orr = oi = np.float32(0)
-            for point in range(points):
-                real, imag = (
-                    row[np.uint64(2 * (entry * points + point))],
-                    row[np.uint64(2 * (entry * points + point) + 1)],
-                )
-                er, ei, orr, oi = (
-                    er + a[point] * real,
-                    ei + a[point] * imag,
-                    orr + b[point] * real,
-                    oi + b[point] * imag,
-                )
-            even[2 * entry], even[2 * entry + 1], odd[2 * entry], odd[2 * entry + 1] = er, ei, orr, oi
+@njit(**BARE)
+def _through(
+    program: Program, transitions: Transitions, own: np.ndarray, tables: tuple, into: tuple, span: tuple, scratch: tuple
+) -> int:
+    """One block of isochromats, from the first of the two sets of states. Returns the set that they end in."""
+    values, factors, index, table_of, slopes = tables
+    by_pulse, state, weights, out, column = into
+    states, m, rows, solved, known, cells, room, work = scratch
+    timing, stride, now = (program.phase, program.gap, program.drifts), index[-1, 1] + index[-1, 2], 0
+    for table in range(len(known)):
+        known[table, 4] = _UNKNOWN
+    for p in range(span[0], span[1]):
+        table, slope, same = table_of[program.kind[p]], slopes[program.kind[p]], True
+        for i in range(5):
+            same &= known[table, i] == slope[i]
+        if not same:
+            low, high = find_cells(slope, own, cells)
+            far = transitions.longitudinal[p] and (high < index[table, 3] - 1 or low > index[table, 4] + 1)
+            if not (far and known[table, 4] == _FAR):
+                start, first, count = index[table, 0], index[table, 1], index[table, 2]
+                look_up(values[start:], factors[first:], stride, count, cells, room, solved[table])
+                for i in range(5):
+                    known[table, i] = _FAR if far else slope[i]
+        pending = p > 0 and transitions.idle[p - 1]
+        if transitions.longitudinal[p]:
+            prepare_mz(program.gap[p - 1] if p else 0.0, own, solved[table], m, work[1], pending)
+        else:
+            prepare(timing, p, own, solved[table], m, work, pending)
+        play(program, transitions, p, own, m, states[now], states[1 - now], rows, 0, 0)
+        now = now if transitions.idle[p] else 1 - now
+        for term in range(by_pulse[p], by_pulse[p + 1]):
+            row = rows[state[term] - transitions.first[p, 1]]
+            for half in range(2):
+                sums, weight = out[half, term], spread(weights[term, half])
+                for i in range(0, 2 * W, WIDTH):
+                    store(sums, column + i, load(sums, column + i) + weight * load(row, i))
+    return now
