@@ -1,13 +1,17 @@
 """Where compiled kernels and other caches go, also where neither the package nor the home folder can be written."""
 
+import hashlib
 import os
 import stat
 import sys
 import tempfile
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
 
 from platformdirs import user_cache_path
 
@@ -54,3 +58,19 @@ def give_libraries_a_cache() -> None:
             os.environ[name] = str(cache_folder() / name.lower())
     if numba := sys.modules.get("numba"):
         numba.config.reload_config()
+
+
+def kept_arrays(name: str, sources: Iterable[bytes], make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """The arrays of `make`, from the cache if they were made from the same `sources`. A damaged file is made anew."""
+    import numpy as np  # The command line starts without it.
+
+    file = cache_folder() / f"{name}-{hashlib.sha256(b''.join(sources)).hexdigest()[:16]}.npz"
+    with suppress(OSError, ValueError, EOFError, BadZipFile), np.load(file) as stored:
+        return dict(stored)
+    arrays = make()
+    with suppress(OSError), tempfile.TemporaryDirectory(dir=file.parent) as folder:
+        np.savez(Path(folder, file.name), **arrays)
+        for stale in file.parent.glob(f"{name}-*.npz"):
+            stale.unlink()
+        Path(folder, file.name).replace(file)
+    return arrays

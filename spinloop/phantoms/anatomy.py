@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cache
+from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from spinloop.caches import kept_arrays
 from spinloop.data.events import GAMMA
 from spinloop.phantoms.fields import AIR_PPM, BONE_PPM, dipole_field, head_b1, shim
 from spinloop.phantoms.grids import Span, box_average, covering, ellipsoid, inside
@@ -52,6 +55,14 @@ def _signed_distance(mask: np.ndarray) -> np.ndarray:
 
 @cache
 def _anatomy() -> _Anatomy:
+    """It takes seconds to make, and depends only on this package's code and on nilearn's templates."""
+    code = (Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("anatomy", "fields", "grids", "mni"))
+    arrays = kept_arrays("head", [*code, version("nilearn").encode()], _made)
+    fine, coarse = ([arrays.pop(f"{grid}_{axis}") for axis in "xyz"] for grid in ("fine", "coarse"))
+    return _Anatomy(fine=fine, coarse=coarse, **arrays)
+
+
+def _made() -> dict[str, np.ndarray]:
     from nilearn.datasets import load_mni152_gm_template, load_mni152_wm_template  # Slow to import.
 
     templates = load_mni152_gm_template(), load_mni152_wm_template()
@@ -72,7 +83,11 @@ def _anatomy() -> _Anatomy:
     bone = inside(to_brain - 0.007, 2 * _STEP) - inside(to_brain - 0.002, 2 * _STEP)
     field = dipole_field(solid * (BONE_PPM * bone - AIR_PPM), [_STEP] * 3)
     field = shim(field, brain, coarse).astype(np.float32)
-    return _Anatomy(fine, grey, white, coarse, to_brain, to_skin, to_cavity, solid, field)
+    axes = {
+        f"{grid}_{name}": own[i] for grid, own in (("fine", fine), ("coarse", coarse)) for i, name in enumerate("xyz")
+    }
+    distances = {"to_brain": to_brain, "to_skin": to_skin, "to_cavity": to_cavity}
+    return {"grey": grey, "white": white, "solid": solid, "field_ppm": field, **distances, **axes}
 
 
 def head(

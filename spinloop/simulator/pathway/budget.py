@@ -50,6 +50,8 @@ PULSE_TABLES = 1 / 30
 SWEEPS = 1 / 30
 """The integral across a voxel, in a readout that moves k along the slice direction."""
 
+RARE = 4.0
+"""Readouts that come once in a long run have little of its energy. Their families may err by this many tolerances."""
 COARSEST = 0.1
 """The largest relative error of anything that is encoded at all, however faint."""
 SPOILED = 1e-3

@@ -8,6 +8,7 @@ from spinloop.errors import AccuracyWarning
 from spinloop.phantoms.coils import Coils
 from spinloop.simulator.matter import Exponent, Matter
 from spinloop.simulator.pathway import budget
+from spinloop.simulator.pathway.calibration import expected_strength, strength
 from spinloop.simulator.pathway.encoding.receivers import Receivers
 from spinloop.simulator.pathway.graph import epoch
 from spinloop.simulator.pathway.magnetisation.plan import Plan
@@ -15,6 +16,8 @@ from spinloop.simulator.pathway.magnetisation.setting import Setting
 from spinloop.simulator.pathway.moving import Moving, keeps_moving
 from spinloop.simulator.pathway.still import Still
 from spinloop.simulator.schedule import Schedule
+
+_WEAKEST_GUESS = 0.4  # A rough signal may cancel where the real one does not, so only the trial can go below this.
 
 
 class PathwayEngine:
@@ -39,21 +42,19 @@ class PathwayEngine:
         if self._current is not None and self._current[0] == number:
             return self._current[1]
         self._current = None
-        plan, scale = Plan(self._setting(number)), 1.0
+        plan = Plan(self._setting(number))
+        scale = float(np.clip(expected_strength(plan, self._receivers), _WEAKEST_GUESS, plan.coherence))
         solved: Still | Moving
         for attempt in range(2):
             if plan.setting.moving:
                 solved = Moving(plan, scale, self._receivers)
             else:
                 solved = Still(plan.setting, plan.families(scale), self._receivers, self.reuse)
-            readouts, signal = solved.trial(plan.energies)
-            first = plan.setting.epoch.readouts.start
-            energy = plan.energies[readouts.start - first : readouts.stop - first].sum()
-            expected = scale * np.sqrt(energy * self._receivers.power(*plan.loudest()))
-            ratio = min(float(np.linalg.norm(signal) / expected), 1.0) if expected else 1.0
-            if ratio >= budget.WEAKER or attempt:
+            ratio = min(strength(plan, self._receivers, *solved.trial(plan.energies)) / scale, 1.0)
+            missed = ratio * self.tolerance < np.linalg.norm(list(plan.errors.values())) <= self.tolerance
+            if attempt or (ratio >= budget.WEAKER and not missed):
                 break
-            scale = ratio
+            scale *= ratio
         self._report({cause: error / max(ratio, budget.WEAKER) for cause, error in plan.errors.items()})
         self._current = number, solved
         return solved

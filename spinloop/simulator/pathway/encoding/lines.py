@@ -23,6 +23,12 @@ def readout_axis(points: Points, job: Job) -> int:
     return int(np.argmax(travel * points.ranges[:3]))
 
 
+def is_stack(points: Points, job: Job) -> bool:
+    """Whether the paths are many, and mostly differ by a constant k, as the partitions of a 3D scan do."""
+    some = job.courses[:, :: max(job.courses.shape[1] // 16, 1)] * (np.arange(job.courses.shape[2]) < 3)
+    return len(some) >= _FEWEST_STACKED and len(points.shapes(some - some[:, :1], ALIKE)[0]) <= len(some) / 6
+
+
 def by_lines(points: Points, job: Job, error: float) -> np.ndarray:
     coils, axis = points.coils.shape[1], readout_axis(points, job)
     out = np.empty((len(job.path), coils, job.courses.shape[1]), np.complex64)

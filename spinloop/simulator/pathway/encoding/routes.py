@@ -17,7 +17,7 @@ from numba import njit
 from spinloop.parallel import FFT_PLANNING, free_threads, spans, thread_map
 from spinloop.simulator.numerics import FAST, groups, phasors
 from spinloop.simulator.pathway import budget
-from spinloop.simulator.pathway.encoding.lines import ALIKE, by_lines, readout_axis
+from spinloop.simulator.pathway.encoding.lines import ALIKE, by_lines, is_stack, readout_axis
 from spinloop.simulator.pathway.encoding.points import Job, Points
 from spinloop.simulator.pathway.encoding.trains import FEWEST_LINES, by_trains, direction_of
 
@@ -78,6 +78,9 @@ def _costs(points: Points, job: Job, errors: np.ndarray) -> dict[Route, float]:
     rank, width = points.rank(line), points.shape[axis]
     each = count * (2 + rank * product) + width * rank * product * samples / lines
     costs[by_lines] = rows * lines * each + kinds * (count * (rank * coils + 20) + width * 4e4 + 5e5)
+
+    if is_stack(points, job):
+        costs[by_lines] *= min(len(job.images) / rows + 0.05, 1)
 
     direction = direction_of(job.courses[0], job.lines)
     if lines >= FEWEST_LINES and np.all(np.diff(job.lines) > 1):

@@ -74,12 +74,6 @@ class FamilySignal:
             # Encoded rows are kept, so a path that recurs seldom must save more to be worth its memory.
             self.recurs = (needed > 0) & (counts > needed * np.where(counts < counts.max() / _SELDOM, 3, 1))
             self._rows = rows[self.recurs[rows.variant]]
-        if self.recurs.any():
-            # The other terms, such as a reference scan, have a small part of the signal, so they need less care.
-            self.error = min(
-                self.error * np.clip(0.5 * np.sqrt(counts.sum() / max(counts[~self.recurs].sum(), 1)), 1, 5),
-                budget.COARSEST,
-            )
 
     @property
     def _change_courses(self) -> np.ndarray:

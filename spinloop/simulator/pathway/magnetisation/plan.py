@@ -2,12 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
 
 from spinloop.parallel import thread_map
+from spinloop.simulator.numerics import distinct, groups
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.graph.terms import smallest
 from spinloop.simulator.pathway.magnetisation.amplitudes import Pathways, amplitudes_of
@@ -19,11 +20,15 @@ from spinloop.simulator.pathway.magnetisation.slab import Slab
 R = TypeVar("R")
 
 _OFTEN = 12  # Times that a readout comes.
+_ROUGH, _ROUGH_TERMS = 1e-2, 4  # The energy that a rough signal may lack, and the most terms that it has.
 _SAMPLE = 64  # Entries of a slab.
 
 
 class Plan:
-    """`energies` is the signal that a first, small graph expects in each readout."""
+    """`energies` is the signal that a first, small graph expects in each readout, with all slabs added in squares.
+
+    Tissues err independently, but their signals add in phase. The signal is then `coherence` times as large.
+    """
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
@@ -35,12 +40,33 @@ class Plan:
         self._slabs, energies, bounds = zip(*thread_map(estimate, setting.slabs, "Finding the signal"), strict=True)
         self.energies = np.sum(energies, axis=0)
         self._norms, self._bounds = np.sqrt(np.sum(energies, axis=1)), np.array(bounds)
+        self._tissues = np.array([setting.exponent.matter.tissue[entries[0]] for entries in setting.slabs])
+        each = np.sqrt([np.sum([energies[i] for i in own], axis=0) for own in groups(self._tissues)])
+        self.coherence = float(max(np.linalg.norm(each.sum(axis=0)) / (np.linalg.norm(each) + 1e-300), 1))
         self.errors: dict[str, float] = {}
 
     def norm(self, scale: float) -> float:
         """What errors are relative to, if the signal is `scale` times as expected."""
         spoiled = budget.SPOILED * float(np.linalg.norm(self._bounds))
         return max(scale * float(np.linalg.norm(self._norms)), spoiled, 1e-30)
+
+    def rough(self, readout: int) -> Iterator[tuple[np.ndarray, int, np.ndarray, np.ndarray]]:
+        """The strongest terms of a `readout` of the pilot: key, part, entries, and an amplitude for each slab's."""
+        found, energies = defaultdict(list), defaultdict[tuple, float](float)
+        for slab in self._slabs:
+            if slab.rough is None:
+                continue
+            terms, amplitudes, energy = slab.rough
+            for row in np.flatnonzero(terms.readout == readout):
+                name = *terms.key[row].tolist(), int(terms.part[row])
+                found[name].append((slab.entries, amplitudes[row], energy[row]))
+                energies[name] += energy[row]
+        least = _ROUGH * sum(energies.values())
+        for name in sorted(energies, key=energies.__getitem__)[-_ROUGH_TERMS:]:
+            entries, amplitudes, energy = zip(*found[name], strict=True)
+            if len(loud := np.flatnonzero(~smallest(np.array(energy), least))):
+                image = np.repeat(np.array(amplitudes, np.complex64)[loud], [len(entries[i]) for i in loud])
+                yield np.array(name[:4]), name[4], np.concatenate([entries[i] for i in loud]), image
 
     def loudest(self) -> tuple[np.ndarray, np.ndarray]:
         """Some entries of each slab, and the share of the signal's energy that each stands for."""
@@ -56,12 +82,10 @@ class Plan:
         tolerance, norm = self.setting.tolerance, self.norm(scale)
         loud = np.flatnonzero(~smallest(self._bounds, budget.SILENT_SLABS * tolerance * norm))
 
-        tissues = np.array([slab.matter.tissue[slab.entries[0]] for slab in self._slabs])
-
         def solve(number: int) -> R | None:
             usual, most = budget.of_slab(scale * self._norms[number], norm, len(loud))
             slab = self._slabs[number]
-            alike = np.sum(tissues[loud] == tissues[number])
+            alike = np.sum(self._tissues[loud] == self._tissues[number])
             pathways = slab.choose(tolerance * usual, tolerance * most, tolerance * norm / np.sqrt(alike))
             return pathways and function(slab, pathways, max(tolerance * usual, slab.errors["pathways"]))
 
@@ -76,6 +100,11 @@ class Plan:
     def families(self, scale: float = 1.0) -> list[tuple[Family, float]]:
         """The families, each with the error left for encoding it, if the signal is `scale` times as expected."""
         setting, exponent, labels = self.setting, self.setting.exponent, self.setting.readout_labels()
+        same = distinct(labels, exponent.schedule.readout_kind)[1]
+        counts = np.bincount(same[setting.epoch.readouts], minlength=same.max() + 1)[same]
+        recurs = counts > _OFTEN
+        rare = (counts <= 2) & (recurs[setting.epoch.readouts].mean() > 0.5)
+        labels = labels + rare
 
         def interpolated(slab: Slab, pathways: Pathways, allowed: float) -> dict[int, Piece]:
             classes = Classes(exponent.matter, slab.entries, setting.coordinates, budget.CLASSES * allowed)
@@ -89,16 +118,22 @@ class Plan:
         for found in self.follow(scale, interpolated):
             for name, piece in found.items():
                 by_family[name].append(piece)
+        families: dict[bool, list[list[Piece]]] = {False: [], True: []}
+        for parts in by_family.values():
+            families[bool(rare[parts[0].terms.readout[0]])].append(parts)
+        # Readouts that come once among many that recur, as a reference scan does, have a budget of their own.
+        norm, own = self.norm(scale), scale * np.sqrt(self.energies[rare[setting.epoch.readouts]].sum())
+        changing = bool(exponent.matter.changes and recurs.any())
+        found = self._joined(families[False], norm, changing)
+        return found + self._joined(families[True], min(budget.RARE * own, norm / 2), False)
 
+    def _joined(self, families: list[list[Piece]], norm: float, changing: bool) -> list[tuple[Family, float]]:
         def with_shares(families: list[list[Piece]]) -> list[tuple[list[Piece], float]]:
             energies = np.array([sum(piece.energies.sum() for piece in parts) for parts in families])
-            each = max(setting.tolerance, self.errors["pathways"]) * self.norm(scale) * budget.shares(energies)
+            each = max(self.setting.tolerance, self.errors["pathways"]) * norm * budget.shares(energies)
             return list(zip(families, each.tolist(), strict=True))
 
-        recurs = np.bincount(exponent.schedule.readout_kind[setting.epoch.readouts]).max() > _OFTEN
-        changing = bool(recurs and exponent.matter.changes)
-        pairs = with_shares([*by_family.values()])
-        apart = thread_map(lambda pair: separate(pair[0], budget.FAINT * pair[1], changing), pairs)
+        apart = thread_map(lambda pair: separate(pair[0], budget.FAINT * pair[1], changing), with_shares(families))
         pairs = with_shares([parts for families in apart for parts in families])
         joined = thread_map(lambda pair: join(pair[0], budget.FAMILY_RANK * pair[1]), pairs)
         return [(family, budget.EXPANSIONS * error) for family, (_, error) in zip(joined, pairs, strict=True) if family]

@@ -57,6 +57,7 @@ class Slab:
         self._outline_across[1, setting.selection.nodes > 1] = 0
         self._outline_across[2] = 0
         self.probes, self.probe_shares = probes_of(setting, entries)
+        self.rough: tuple[Terms, np.ndarray, np.ndarray] | None = None
         self.errors: dict[str, float] = {}
 
     def _probe_blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,7 +91,10 @@ class Slab:
         return amplitudes * np.sqrt(self.probe_shares, dtype=np.float32)[:, None]
 
     def estimate(self) -> tuple[np.ndarray, float]:
-        """From a small graph: about the energy in each readout, and a generous bound on the signal's norm."""
+        """From a small graph: about the energy in each readout, and a generous bound on the signal's norm.
+
+        It sets `rough`: that graph's terms, with their mean amplitudes and their energies.
+        """
         program, readouts, pilot = self.epoch.program, self.epoch.readouts, self.setting.pilot
         blocks = self._probe_blocks()
         grown = _Grown(*grow(program, *blocks, self.outline, _FEWEST_STATES, 1e-24))
@@ -105,7 +109,9 @@ class Slab:
         since = window[:, 3] + np.ptp(window[:, 1:3], axis=1) / 2
         loss = np.outer(self.matter.spins[R2, self.probes] - self.outline[3, 0], since)
         loss += np.outer(self.matter.r2_prime[self.probes] - self.outline[3, 1], tau)
-        energy = np.sum(np.abs(self.probed(pathways, blocks) * np.exp(-loss)) ** 2, axis=0)
+        amplitudes = self.probed(pathways, blocks)
+        energy = np.sum(np.abs(amplitudes * np.exp(-loss)) ** 2, axis=0)
+        self.rough = terms, np.sqrt(self.probe_shares) @ amplitudes / np.maximum(terms.weight, 1e-30), energy
         energies = np.bincount(terms.readout - readouts.start, energy, readouts.stop - readouts.start)
         if pilot:
             self._share = float(np.sqrt((energies.sum() + 1e-300) / (energies[pilot.readout_twin].sum() + 1e-300)))
@@ -191,7 +197,7 @@ class Slab:
 
         `by_tissue` is the slab's part of an error that only one tissue has.
         """
-        self.errors = {}
+        self.errors, self.rough = {}, None
         chosen = self._choose(allowed * self._share, at_most * self._share, by_tissue)
         self.errors = {cause: error / self._share for cause, error in self.errors.items()}
         if chosen is None:
