@@ -26,6 +26,7 @@ from spinloop.pipeline.inputs import check_inputs, keeps_experiment, with_own_fi
 from spinloop.pipeline.result import Result
 from spinloop.pipeline.scoring import Reader, Scoring
 from spinloop.recon.registry import make_method
+from spinloop.simulator.scan import graphs_of
 
 OUTPUTS = (
     *("report.html", "metrics.json", "experiment.toml", "sequence.seq", "calibration_[0-9]*.seq", "raw.h5"),
@@ -97,6 +98,7 @@ def _fill(experiment: Experiment, folder: Path, outputs: _Outputs | None) -> dic
     warn_of_idle_analysis(experiment.analysis, scan.raw)
     with filling(folder, maps_in(folder), files_of(experiment)) as scratch, ExitStack() as dataset:
         write_mrd(scan.raw, scratch / "raw.h5")
+        graphs = graphs_of(scan.raw)
         del scan
         plan = method.plan(read_mrd(scratch / "raw.h5"))
         scoring = Scoring(experiment, subject, coils, plan, frames_to_discard(plan.kspace, experiment.analysis.discard))
@@ -108,7 +110,7 @@ def _fill(experiment: Experiment, folder: Path, outputs: _Outputs | None) -> dic
             readers: list[Reader] = [_Files(stack, scratch, series, plan.grid)] if report else []
             readers += [export] if export else []
             scored = scoring.score(
-                series, scoring.truth(), scratch, preview=report, keep_series=report, readers=readers
+                series, scoring.truth(graphs), scratch, preview=report, keep_series=report, readers=readers
             )
         scored.metrics.update(plan.notes)
         if export:

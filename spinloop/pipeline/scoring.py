@@ -1,6 +1,6 @@
 """Scores a series of images against what a simulated scan should have given."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -24,6 +24,7 @@ from spinloop.report.viewer import Preview
 from spinloop.sequences.checks import Verdict, check
 from spinloop.simulator.fully_sampled import DEFINITION as REFERENCE
 from spinloop.simulator.fully_sampled import fully_sampled
+from spinloop.simulator.pathway.magnetisation.known import Known
 from spinloop.simulator.truth import DEFINITION, truth
 
 
@@ -80,8 +81,8 @@ class Scoring:
         scan = self.plan.kspace, self.subject, self.coils, self.judged().volumes
         return fully_sampled(*scan, undistorted=self.plan.undistorted, **self._options)
 
-    def truth(self) -> Series:
-        return truth(self.plan.kspace, self.subject, self.coils, **self._options)
+    def truth(self, graphs: Sequence[Known] = ()) -> Series:
+        return truth(self.plan.kspace, self.subject, self.coils, graphs=graphs, **self._options)
 
     @cached_property
     def verdict(self) -> Verdict:

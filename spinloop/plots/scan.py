@@ -47,7 +47,8 @@ def sequence_diagram(timeline: Timeline, begin: float, end: float, zero: float, 
         if timeline.rf[block] >= 0:
             event = timeline.rf_events[timeline.rf[block]]
             edges = (timeline.starts[block] + event.delay + event.shape.edges - zero) * 1e3
-            rf.stairs(np.abs(event.amplitude * event.shape.values) / GAMMA * 1e6, edges, color="C3")
+            size = np.abs(event.amplitude * event.shape.values) / GAMMA * 1e6
+            rf.plot(np.repeat(edges, 2), np.pad(np.repeat(size, 2), 1), color="C3", lw=1)
         if timeline.adc[block] >= 0:
             window = timeline.adc_events[timeline.adc[block]]
             receiver.axvspan(

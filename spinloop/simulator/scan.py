@@ -22,6 +22,7 @@ from spinloop.simulator.imperfections import Imperfections
 from spinloop.simulator.matter import Matter
 from spinloop.simulator.noise import add_noise
 from spinloop.simulator.pathway.engine import PathwayEngine
+from spinloop.simulator.pathway.magnetisation.known import Known
 from spinloop.simulator.pulses import DIFFUSION
 from spinloop.simulator.schedule import Schedule
 
@@ -121,6 +122,12 @@ def simulate(
         tuple(map(calibrated, count(1), calibration if isinstance(calibration, list | tuple) else [calibration])),
     )
     return raw if stream else replace(raw, source=InMemory(raw.samples, timeline.sample_offsets))
+
+
+def graphs_of(raw: RawData) -> list[Known]:
+    """The phase graphs that a streamed simulation has found so far."""
+    engine = raw.source.engine if isinstance(raw.source, _Receiver) else None
+    return [own for _, own in sorted(engine.found.items())] if isinstance(engine, PathwayEngine) else []
 
 
 def _require_room(timeline: Timeline, subject: Phantom | Spins, coils: int, stream: bool) -> None:

@@ -1,6 +1,6 @@
 """The image that a perfect scan would give."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import fft
@@ -13,6 +13,7 @@ from spinloop.phantoms.coils import Coils
 from spinloop.phantoms.objects import Phantom
 from spinloop.simulator.matter import Matter
 from spinloop.simulator.pathway.engine import PathwayEngine
+from spinloop.simulator.pathway.magnetisation.known import Known
 from spinloop.simulator.pulses import DIFFUSION
 from spinloop.simulator.scan import coil_array, main_field
 from spinloop.simulator.schedule import Schedule
@@ -36,8 +37,12 @@ def truth(
     geometry: Geometry | None = None,
     field: float | None = None,
     tolerance: float = 1e-3,
+    graphs: Sequence[Known] = (),
 ) -> Series:
-    """The volumes of `kspace` as `DEFINITION` says, on its grid or on `geometry`."""
+    """The volumes of `kspace` as `DEFINITION` says, on its grid or on `geometry`.
+
+    `graphs` are those of the scan, whose pathways then need not be found again.
+    """
     grid, field = geometry or kspace.geometry, main_field(subject, field)
     matter = Matter.of(subject.without_nuisance(), field)
     schedule = Schedule(kspace.timeline, field, diffusion=bool(matter.spins[DIFFUSION].any()))
@@ -48,7 +53,7 @@ def truth(
     k_grid = grid.k_grid().transpose(2, 1, 0, 3).reshape(-1, grid.matrix[0], 3)
     schedule.freeze(times.flat[order], undo, k_grid)
     slices = SliceCoils(coil_array(coils, subject), kspace, grid, np.asarray(subject.voxel_size))
-    engine = PathwayEngine(matter, schedule, slices, max(tolerance, 1e-5))
+    engine = PathwayEngine(matter, schedule, slices, max(tolerance, 1e-5), known=graphs)
     middles = grid.offset + grid.positions[:, None] * grid.axes[2]
     moved = np.exp(2j * np.pi * middles @ k_grid.reshape(-1, 3).T).astype(np.complex64)
     number = np.full(adcs.shape, -1)

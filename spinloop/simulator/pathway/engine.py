@@ -1,6 +1,8 @@
 """The pathway engine: plans each epoch, checks the plan on its strongest readouts, and reports the error."""
 
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.calibration import expected_strength, strength
 from spinloop.simulator.pathway.encoding.receivers import Receivers
 from spinloop.simulator.pathway.graph import epoch
+from spinloop.simulator.pathway.magnetisation.known import Known
 from spinloop.simulator.pathway.magnetisation.plan import Plan
 from spinloop.simulator.pathway.magnetisation.setting import Setting
 from spinloop.simulator.pathway.moving import Moving, keeps_moving
@@ -21,14 +24,40 @@ _WEAKEST_GUESS = 0.4  # A rough signal may cancel where the real one does not, s
 
 
 class PathwayEngine:
-    """Gives the signal of any stretch of readouts. With `reuse` off, every readout is encoded anew."""
+    """Gives the signal of any stretch of readouts. With `reuse` off, every readout is encoded anew.
 
-    def __init__(self, matter: Matter, schedule: Schedule, coils: Coils, tolerance: float, reuse: bool = True) -> None:
+    `found` holds the graphs of the epochs that have been read. Those `known` from another scan are used where they fit.
+    """
+
+    def __init__(
+        self,
+        matter: Matter,
+        schedule: Schedule,
+        coils: Coils,
+        tolerance: float,
+        reuse: bool = True,
+        known: Sequence[Known] = (),
+    ) -> None:
         self.matter, self.schedule, self.tolerance, self.reuse = matter, schedule, tolerance, reuse
         self.exponent = Exponent(matter, schedule)
         self.notes = {"engine": "pathway", "tolerance": f"{tolerance:g}", "estimated_error": "0"}
-        self._receivers, self._epochs = Receivers(self.exponent, coils), epoch.split(self.exponent, tolerance)
+        self.found: dict[int, Known] = {}
+        self._receivers, self._known = Receivers(self.exponent, coils), {own.first: own for own in known}
+        spans = (slice(*np.searchsorted(schedule.readout_pulse, [own.pulses.start, own.pulses.stop])) for own in known)
+        self._epochs = [(own.first, span) for own, span in zip(known, spans, strict=True) if span.start < span.stop]
+        if sum(span.stop - span.start for _, span in self._epochs) != len(schedule.readout_pulse):
+            self._epochs = epoch.split(self.exponent, tolerance)
         self._current: tuple[int, Still | Moving] | None = None
+
+    def _plan(self, number: int) -> Plan:
+        setting, known = self._setting(number), self._known.get(self._epochs[number][0])
+        return Plan(replace(setting, pilot=None), known) if known and known.fits(setting) else Plan(setting)
+
+    def _keep(self, number: int, plan: Plan) -> None:
+        (first, span), own = self._epochs[number], plan.setting.epoch
+        pulses = range(self.schedule.readout_pulse[span.start], self.schedule.readout_pulse[span.stop - 1] + 1)
+        sizes = [len(entries) for entries in plan.setting.slabs]
+        self.found[number] = Known(first, pulses, own.kinds[own.program.kind], own.program.shift, sizes, plan.graphs)
 
     def _setting(self, number: int) -> Setting:
         if keeps_moving(self.schedule):
@@ -42,7 +71,7 @@ class PathwayEngine:
         if self._current is not None and self._current[0] == number:
             return self._current[1]
         self._current = None
-        plan = Plan(self._setting(number))
+        plan = self._plan(number)
         scale = float(np.clip(expected_strength(plan, self._receivers), _WEAKEST_GUESS, plan.coherence))
         solved: Still | Moving
         for attempt in range(2):
@@ -56,6 +85,8 @@ class PathwayEngine:
                 break
             scale *= ratio
         self._report({cause: error / max(ratio, budget.WEAKER) for cause, error in plan.errors.items()})
+        if not plan.setting.moving:
+            self._keep(number, plan)
         self._current = number, solved
         return solved
 

@@ -14,6 +14,7 @@ from spinloop.simulator.pathway.magnetisation.families import Family
 from spinloop.simulator.pathway.magnetisation.setting import Setting
 
 _TRIAL_SAMPLES = 2**12  # To either side of the strongest readout.
+_WHOLE = 0.2  # A trial with this share of the readouts takes them all, and is kept.
 _TRIAL_LOSS = 1e-3  # Of the energy, in the faintest families.
 
 
@@ -39,9 +40,10 @@ class Still:
         """The readouts around the strongest by the expected `energies`, and roughly their signal."""
         offsets = self._schedule.readout_offsets[self._span]
         near = self._span.start + np.flatnonzero(np.abs(offsets - offsets[np.argmax(energies)]) <= _TRIAL_SAMPLES)
-        if (readouts := slice(near[0], near[-1] + 1)) == self._span:
-            self._whole = self.signal(readouts)
-            return readouts, self._whole
+        readouts = slice(near[0], near[-1] + 1)
+        if len(near) >= _WHOLE * len(offsets):
+            self._whole = self.signal(self._span)
+            return self._span, self._whole
         own = np.array([np.sum(family.strengths**2) for family, _ in self.families])
         strong = [self.families[i][0] for i in np.flatnonzero(~smallest(own, _TRIAL_LOSS * own.sum()))]
         rough = [FamilySignal(family, self.setting, self._points, np.inf, reuse=False) for family in strong]

@@ -11,11 +11,13 @@ from spinloop.parallel import thread_map
 from spinloop.simulator.numerics import distinct, groups
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.graph.terms import smallest
+from spinloop.simulator.pathway.graph.transitions import Transitions
 from spinloop.simulator.pathway.magnetisation.amplitudes import Pathways, amplitudes_of
 from spinloop.simulator.pathway.magnetisation.classes import Classes
 from spinloop.simulator.pathway.magnetisation.families import Family, Piece, join, pieces, separate
+from spinloop.simulator.pathway.magnetisation.known import Known
 from spinloop.simulator.pathway.magnetisation.setting import Setting
-from spinloop.simulator.pathway.magnetisation.slab import Slab
+from spinloop.simulator.pathway.magnetisation.slab import KnownSlab, Slab
 
 R = TypeVar("R")
 
@@ -30,17 +32,19 @@ class Plan:
     Tissues err independently, but their signals add in phase. The signal is then `coherence` times as large.
     """
 
-    def __init__(self, setting: Setting) -> None:
-        self.setting = setting
+    def __init__(self, setting: Setting, known: Known | None = None) -> None:
+        self.setting, self._numbers = setting, sorted(known.slabs) if known else range(len(setting.slabs))
+        self.graphs: dict[int, tuple[Transitions, np.ndarray]] = {}
 
-        def estimate(entries: np.ndarray) -> tuple[Slab, np.ndarray, float]:
-            slab = Slab(setting, entries)
+        def estimate(number: int) -> tuple[Slab, np.ndarray, float]:
+            entries = setting.slabs[number]
+            slab = KnownSlab(setting, entries, *known.slabs[number]) if known else Slab(setting, entries)
             return slab, *slab.estimate()
 
-        self._slabs, energies, bounds = zip(*thread_map(estimate, setting.slabs, "Finding the signal"), strict=True)
+        self._slabs, energies, bounds = zip(*thread_map(estimate, self._numbers, "Finding the signal"), strict=True)
         self.energies = np.sum(energies, axis=0)
         self._norms, self._bounds = np.sqrt(np.sum(energies, axis=1)), np.array(bounds)
-        self._tissues = np.array([setting.exponent.matter.tissue[entries[0]] for entries in setting.slabs])
+        self._tissues = np.array([setting.exponent.matter.tissue[slab.entries[0]] for slab in self._slabs])
         each = np.sqrt([np.sum([energies[i] for i in own], axis=0) for own in groups(self._tissues)])
         self.coherence = float(max(np.linalg.norm(each.sum(axis=0)) / (np.linalg.norm(each) + 1e-300), 1))
         self.errors: dict[str, float] = {}
@@ -77,7 +81,7 @@ class Plan:
     def follow(self, scale: float, function: Callable[[Slab, Pathways, float], R]) -> list[R]:
         """`function` of each slab that matters, its pathways and the error it may have.
 
-        It sets `errors`, the estimated relative error by cause.
+        It sets `errors`, the estimated relative error by cause, and `graphs`, as `Known` holds them.
         """
         tolerance, norm = self.setting.tolerance, self.norm(scale)
         loud = np.flatnonzero(~smallest(self._bounds, budget.SILENT_SLABS * tolerance * norm))
@@ -87,7 +91,10 @@ class Plan:
             slab = self._slabs[number]
             alike = np.sum(self._tissues[loud] == self._tissues[number])
             pathways = slab.choose(tolerance * usual, tolerance * most, tolerance * norm / np.sqrt(alike))
-            return pathways and function(slab, pathways, max(tolerance * usual, slab.errors["pathways"]))
+            if pathways is None:
+                return None
+            self.graphs[self._numbers[number]] = pathways.transitions, pathways.nodes
+            return function(slab, pathways, max(tolerance * usual, slab.errors["pathways"]))
 
         found = thread_map(solve, loud.tolist(), "Following pathways")
         later = [budget.EXPANSIONS, budget.FAINT] + [budget.FAMILY_RANK] * (not self.setting.moving)

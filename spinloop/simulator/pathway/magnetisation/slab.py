@@ -25,6 +25,9 @@ _MOST_NODES = 3_000_000  # In one graph.
 _MOST_STATES = 12_288  # At one pulse.
 _MOST_TERMS = 60_000  # Beyond those of three pathways in each readout.
 _MOST_POINTS = 4096  # In one voxel.
+# Two graphs may lack the same echoes, and agree. So the error counts as this many times the largest amplitude dropped at
+# least. On spoiled gradient echoes, EPI and multiband it is 1 to 20 times.
+_PLATEAU = 3.0
 _ROUNDING = 3e-6  # Of the amplitudes, in single precision.
 _CAUTIONS = 10.0 ** np.arange(
     -0.5, -6, -0.75
@@ -47,7 +50,10 @@ class Slab:
     def __init__(self, setting: Setting, entries: np.ndarray) -> None:
         self.setting, self.entries, self.matter = setting, entries, setting.exponent.matter
         self.epoch = (setting.pilot or setting).epoch
-        self._share = 1.0  # Of the signal's norm, that lies in the pilot.
+        self._share, self._own = (
+            1.0,
+            0.0,
+        )  # Of the signal's norm, the share that lies in the pilot, and that part itself.
         self.mass = float(np.abs(self.matter.weight[entries]).sum(dtype=float))
         self.box = extremes(self.matter, entries)
         self.blocks = setting.responses.solver(int(self.matter.tissue[entries[0]]), self.box)
@@ -95,28 +101,29 @@ class Slab:
 
         It sets `rough`: that graph's terms, with their mean amplitudes and their energies.
         """
-        program, readouts, pilot = self.epoch.program, self.epoch.readouts, self.setting.pilot
-        blocks = self._probe_blocks()
+        program, pilot, blocks = self.epoch.program, self.setting.pilot, self._probe_blocks()
         grown = _Grown(*grow(program, *blocks, self.outline, _FEWEST_STATES, 1e-24))
         energy = grown.graph.seen * grown.power[:, :2]
         graph = pruned(grown.graph, grown.graph.target >= 0, ~smallest(energy, 1e-3 * energy.sum()) & (energy > 0))
         pathways = self.pathways(listed(graph, program.diffusion), self.setting.selection.nodes)
-        if not len(terms := pathways.terms):
-            return np.zeros(len(self.setting.epoch.program.windows)), 0.0
-        # The model counts on the slowest relaxation; the signal has each probe's own.
-        window = program.windows[terms.readout - readouts.start]
-        tau = np.abs(terms.key[:, 0] * UNITS[0] + window[:, 1:3].mean(axis=1))
-        since = window[:, 3] + np.ptp(window[:, 1:3], axis=1) / 2
-        loss = np.outer(self.matter.spins[R2, self.probes] - self.outline[3, 0], since)
-        loss += np.outer(self.matter.r2_prime[self.probes] - self.outline[3, 1], tau)
-        amplitudes = self.probed(pathways, blocks)
-        energy = np.sum(np.abs(amplitudes * np.exp(-loss)) ** 2, axis=0)
-        self.rough = terms, np.sqrt(self.probe_shares) @ amplitudes / np.maximum(terms.weight, 1e-30), energy
-        energies = np.bincount(terms.readout - readouts.start, energy, readouts.stop - readouts.start)
+        energies = self._energies(pathways.terms, self.probed(pathways, blocks))
+        self._own = float(np.sqrt(energies.sum()))
         if pilot:
             self._share = float(np.sqrt((energies.sum() + 1e-300) / (energies[pilot.readout_twin].sum() + 1e-300)))
         bound = self._norm(grown.projection, blocks[2]) / self._share
         return energies[pilot.readout_twin] if pilot else energies, bound
+
+    def _energies(self, terms: Terms, amplitudes: np.ndarray) -> np.ndarray:
+        """In each readout. The model counts on the slowest relaxation; the signal has each probe's own."""
+        readouts = self.epoch.readouts
+        window = self.epoch.program.windows[terms.readout - readouts.start]
+        tau = np.abs(terms.key[:, 0] * UNITS[0] + window[:, 1:3].mean(axis=1))
+        since = window[:, 3] + np.ptp(window[:, 1:3], axis=1) / 2
+        loss = np.outer(self.matter.spins[R2, self.probes] - self.outline[3, 0], since)
+        loss += np.outer(self.matter.r2_prime[self.probes] - self.outline[3, 1], tau)
+        energy = np.sum(np.abs(amplitudes * np.exp(-loss)) ** 2, axis=0)
+        self.rough = terms, np.sqrt(self.probe_shares) @ amplitudes / np.maximum(terms.weight, 1e-30), energy
+        return np.bincount(terms.readout - readouts.start, energy, readouts.stop - readouts.start).astype(float)
 
     def _grown(self, blocks: tuple[np.ndarray, np.ndarray, np.ndarray], allowed: float, at_most: float) -> _Grown:
         """A graph large enough that a larger one changes little."""
@@ -134,6 +141,7 @@ class Slab:
                 # The error falls about as the largest amplitude dropped, so the last change tells what is left.
                 change = self._norm(grown.projection - earlier.projection, blocks[2])
                 left = change * min(1.5 * (grown.dropped / earlier.dropped) ** 0.5, 1)
+                left = max(left, _PLATEAU * grown.dropped**0.5 * self._own)
             self.errors["pathways"] = left if grown.dropped else 0.0
             if (
                 self.errors["pathways"] <= budget.GRAPH * (at_most if most > _CHEAP_STATES else allowed)
@@ -221,13 +229,37 @@ class Slab:
             budget.MOTION * max(allowed, by_tissue) * self.setting.moving,
         )
         pathways, amplitudes = self._resolved(pathways, self.probed(pathways, blocks), *shares)
-        terms, energy = pathways.terms, np.sum(np.abs(amplitudes) ** 2, axis=0)
+        kept = self._kept(pathways.terms, amplitudes, allowed)
+        return (*reading(graph, pathways.terms[kept]), pathways.nodes) if kept.any() else None
+
+    def _kept(self, terms: Terms, amplitudes: np.ndarray, allowed: float) -> np.ndarray:
+        """Marks the `terms` that matter."""
+        energy = np.sum(np.abs(amplitudes) ** 2, axis=0)
         share = budget.MOVING_TERMS if self.setting.moving else budget.TERMS
         kept = ~smallest(evened(energy[:, None], self._names(terms))[:, 0], (share * allowed) ** 2)
-        most = _MOST_TERMS * len(program.windows) // len(self.setting.epoch.program.windows)
+        most = _MOST_TERMS * len(self.epoch.program.windows) // len(self.setting.epoch.program.windows)
         kept[np.argsort(-energy)[most + 3 * len(distinct(terms.readout, terms.part)[0]) :]] = False
         self.errors["terms"] = float(np.sqrt(energy[~kept].sum()))
-        return (*reading(graph, terms[kept]), pathways.nodes) if kept.any() else None
+        return kept
+
+
+class KnownSlab(Slab):
+    """A slab whose graph a scan with the same pulses has found, with the `nodes` across its voxels."""
+
+    def __init__(self, setting: Setting, entries: np.ndarray, transitions: Transitions, nodes: np.ndarray) -> None:
+        super().__init__(setting, entries)
+        self._pathways = self.pathways(
+            transitions._replace(twin=transitions.twin[: len(self.epoch.program.kind)]), nodes
+        )
+        self._amplitudes = self.probed(self._pathways)
+
+    def estimate(self) -> tuple[np.ndarray, float]:
+        return self._energies(self._pathways.terms, self._amplitudes), float(np.linalg.norm(self._amplitudes))
+
+    def choose(self, allowed: float, at_most: float, by_tissue: float) -> Pathways | None:
+        self.errors = {"pathways": 0.0}
+        kept = self._kept(self._pathways.terms, self._amplitudes, allowed)
+        return self._pathways[kept] if kept.any() else None
 
 
 def _distance(some: Terms, amplitudes: np.ndarray, more: Terms, others: np.ndarray) -> float:

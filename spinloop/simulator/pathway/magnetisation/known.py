@@ -1,0 +1,35 @@
+"""The graphs that a scan has found, for other readouts after the same pulses, such as the truth's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spinloop.simulator.pathway.graph.transitions import Transitions
+from spinloop.simulator.pathway.magnetisation.setting import Setting
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """An epoch from the pulse `first`, whose readouts follow the `pulses`, with the keys' `shift` after each pulse.
+
+    `slabs` holds the transitions and the points across a voxel of those that matter, by their number among `sizes`.
+    """
+
+    first: int
+    pulses: range
+    kinds: np.ndarray
+    shift: np.ndarray
+    sizes: list[int]
+    slabs: dict[int, tuple[Transitions, np.ndarray]]
+
+    def fits(self, setting: Setting) -> bool:
+        """Whether `setting` has the same pulses, moments and slabs. Motion and imperfect gradients change those."""
+        program = setting.epoch.program
+        count, kinds = len(program.kind), setting.epoch.kinds[program.kind]
+        return (
+            bool(self.slabs)
+            and not setting.moving
+            and self.sizes == [len(entries) for entries in setting.slabs]
+            and np.array_equal(self.kinds[:count], kinds)
+            and np.array_equal(self.shift[: count - 1], program.shift[:-1])
+        )
