@@ -2,8 +2,11 @@
 
 import numpy as np
 
-SAME_K = 0.0618
-"""k is rounded to this step, in 1/m, to be compared. No round number, so that no lattice falls on a border."""
+UNROUND = 0.618
+"""The golden section. Values are compared in steps that have this factor, so that no round one falls on a border."""
+
+SAME_K = 0.1 * UNROUND
+"""k is rounded to this step, in 1/m, to be compared."""
 
 
 def numbered(*columns: np.ndarray) -> np.ndarray:

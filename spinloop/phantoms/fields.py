@@ -8,6 +8,8 @@ AIR_PPM = 9.2
 BONE_PPM = -2.1
 """Volume susceptibilities relative to water."""
 
+_B1_WIDTH, _B1_NARROWING = 0.085, 0.75  # m at 3 T. Assumed: it shrinks a little more slowly than the wavelength.
+
 
 def dipole_field(susceptibility: np.ndarray, voxel_size: ArrayLike) -> np.ndarray:
     """The relative change of a main field along z, in the unit of `susceptibility`.
@@ -39,6 +41,6 @@ def shim(field: np.ndarray, mask: np.ndarray, axes: list[np.ndarray]) -> np.ndar
 def head_b1(axes: list[np.ndarray], field: float) -> np.ndarray:
     """A B1+ map whose central brightening narrows as the field rises. It is 1 at 55 mm from the centre."""
     x, y, z = np.meshgrid(*(axis.astype(np.float32) for axis in axes), indexing="ij", sparse=True)
-    width = 0.085 * (3 / field) ** 0.75
+    width = _B1_WIDTH * (3 / field) ** _B1_NARROWING
     radius2 = x**2 + (0.85 * y) ** 2 + z**2
     return (0.35 + 0.65 * np.exp(-radius2 / width**2)) / float(0.35 + 0.65 * np.exp(-((0.055 / width) ** 2)))

@@ -10,7 +10,7 @@ from spinloop import AccuracyWarning, design, simulate
 from spinloop.formats import read_seq
 from spinloop.formats.pulseq import as_timeline
 from spinloop.kspace.record import KSpace
-from spinloop.phantoms import Physiology, head, head8
+from spinloop.phantoms import Phantom, Physiology, head, head8, head32
 from spinloop.simulator.pathway.encoding import lines, routes
 from spinloop.simulator.pathway.graph import epoch
 from spinloop.simulator.pathway.magnetisation import classes, slab
@@ -74,7 +74,7 @@ def test_slabs_in_other_directions(directions):
     assert error(simulate(seq, phantom).samples, bloch(seq, phantom, None, (5, 20, 16))) < TOLERANCE
 
 
-@pytest.mark.parametrize("route", [routes.by_lines, routes.by_nufft])
+@pytest.mark.parametrize("route", [routes.by_lines, routes.by_nufft, routes.by_trains])
 def test_each_route_agrees_with_a_direct_sum(route):
     rng = np.random.default_rng(3)
     size = np.array([0.002, 0.003, 0.004])
@@ -93,6 +93,38 @@ def test_each_route_agrees_with_a_direct_sum(route):
     job = routes.Job(images, courses, path, mix, np.array([0, 20, 40, 60]))
     assert error(routes.encode(points, job, 1e-4, routes.direct), expected) < 1e-5
     assert error(routes.encode(points, job, 1e-4, route), expected) < 2e-4
+
+
+@pytest.mark.parametrize("angle", [0, 0.05, 0.7])
+def test_each_row_of_a_train_has_its_own_error(angle):
+    """Smooth coils, so that few virtual ones serve; blips through the slice; and a readout that may be oblique."""
+    rng, size = np.random.default_rng(3), np.array([0.003, 0.003, 0.004])
+    position = (np.indices((30, 28, 6)).reshape(3, -1).T - [11, 17, 1]) * size
+    count, line, sample = len(position), *np.indices((16, 20)).reshape(2, -1)
+    features = np.vstack([position.T, rng.uniform(-450, 80, count), rng.uniform(5, 80, count)])
+    k = np.column_stack([(sample - 9.5) * (-1) ** line, line - 8, line % 3 * 3]) * 10.0
+    k[:, :2] = k[:, :2] @ [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    t = 0.02 + (line * 22 + sample) * 2e-5
+    images = (rng.uniform(0.5, 1, (3, count)) * np.exp(-((position[:, 2] / 0.006) ** 2))).astype(np.complex64)
+    images[2] *= np.linalg.norm(position - 0.01, axis=1) < 0.015
+    points = routes.Points.of(features, 4, size, head32().sensitivities(position), np.arange(count))
+    job = routes.Job(
+        images, np.column_stack([k, t, t])[None], np.zeros(3, int), np.eye(3, dtype="F"), np.arange(17) * 20
+    )
+    errors, right = np.array([1e-4, 3e-2, 2e-3]), routes.encode(points, job, 0, routes.direct)
+    found = np.array(
+        [error(*pair) for pair in zip(routes.encode(points, job, errors, routes.by_trains), right, strict=True)]
+    )
+    assert np.all((errors / 30 < found) & (found < 1.5 * errors))  # The voxels' errors are bounded, not the samples'.
+
+
+def test_two_small_graphs_that_agree_are_not_trusted():
+    """The echoes of CSF under RF spoiling need over 48 states, and 12 give the same signal as 48."""
+    seq, csf = (
+        design("gre", matrix=(16, 128)),
+        Phantom.from_maps((0.004, 0.004, 0.002), np.ones((5, 5, 3)), 4.16, 1.65, 0.2),
+    )
+    assert error(simulate(seq, csf, tolerance=0.05).samples, simulate(seq, csf).samples) < 0.05
 
 
 def test_too_many_pathways_give_a_warning(monkeypatch):

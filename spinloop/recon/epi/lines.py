@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from spinloop.data.geometry import Geometry
+from spinloop.kspace.counting import UNROUND
 from spinloop.kspace.grid import STILL
 from spinloop.kspace.record import KSpace
 from spinloop.parallel import serial
@@ -32,6 +33,9 @@ def line_transform(k: np.ndarray, size: int) -> np.ndarray:
         kept = vectors[:, values > _REDUNDANT]
         waves = (kept / values[values > _REDUNDANT]) @ kept.T @ waves
     return waves.astype(np.complex64)
+
+
+_SAME_LINE = 1e-3 * UNROUND  # Cycles per field of view. Lines that differ by less share their regridding.
 
 
 class Lines:
@@ -67,7 +71,7 @@ class Lines:
             np.cumsum(lengths) - lengths,
             np.column_stack([kspace.paths.middle[adcs], kspace.paths.chord[adcs]]),
         )
-        keys = np.column_stack([lengths, np.rint(path.reshape(-1, 2, 3) @ read * 1618), np.rint(delays * 1e12)])
+        keys = np.column_stack([lengths, np.rint(path.reshape(-1, 2, 3) @ read / _SAME_LINE), np.rint(delays * 1e12)])
         kinds, first, kind = np.unique(keys.astype(int), axis=0, return_index=True, return_inverse=True)
         out = np.empty((len(samples), len(adcs), self.geometry.matrix[0]), np.complex64)
         for number, key in enumerate(map(tuple, kinds)):

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 
 from spinloop.data.timeline import Timeline
+from spinloop.kspace.counting import UNROUND
 from spinloop.sequences.checks.timing import having
 from spinloop.sequences.checks.verdict import Check, obeyed
 from spinloop.sequences.checks.waveform import Waveform
@@ -26,7 +27,7 @@ def _forms(timeline: Timeline) -> np.ndarray:
         if len(values) == 4 and not values[[0, 3]].any() and values[1] == values[2]:
             return b"trapezoid"
         peak = values[np.argmax(np.abs(values) >= np.abs(values).max() * (1 - 1e-6))]
-        return (np.round(values / (peak or 1) * 0.618, 4) + 0.0).tobytes()
+        return (np.round(values / (peak or 1) * UNROUND, 4) + 0.0).tobytes()
 
     shapes = {id(e.shape): e.shape for e in timeline.rf_events}
     envelopes = {key: (shape.edges.tobytes(), shape.values.tobytes()) for key, shape in shapes.items()}

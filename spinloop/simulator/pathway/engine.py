@@ -42,22 +42,22 @@ class PathwayEngine:
         self.exponent = Exponent(matter, schedule)
         self.notes = {"engine": "pathway", "tolerance": f"{tolerance:g}", "estimated_error": "0"}
         self.found: dict[int, Known] = {}
-        self._receivers, self._known = Receivers(self.exponent, coils), {own.first: own for own in known}
-        spans = (slice(*np.searchsorted(schedule.readout_pulse, [own.pulses.start, own.pulses.stop])) for own in known)
-        self._epochs = [(own.first, span) for own, span in zip(known, spans, strict=True) if span.start < span.stop]
+        self._receivers, self._known = Receivers(self.exponent, coils), {own.pulses.start: own for own in known}
+        spans = (slice(*np.searchsorted(schedule.readout_pulse, [own.heard, own.pulses.stop])) for own in known)
+        self._epochs = [(own.pulses, span) for own, span in zip(known, spans, strict=True) if span.start < span.stop]
         if sum(span.stop - span.start for _, span in self._epochs) != len(schedule.readout_pulse):
             self._epochs = epoch.split(self.exponent, tolerance)
         self._current: tuple[int, Still | Moving] | None = None
 
     def _plan(self, number: int) -> Plan:
-        setting, known = self._setting(number), self._known.get(self._epochs[number][0])
+        setting, known = self._setting(number), self._known.get(self._epochs[number][0].start)
         return Plan(replace(setting, pilot=None), known) if known and known.fits(setting) else Plan(setting)
 
     def _keep(self, number: int, plan: Plan) -> None:
-        (first, span), own = self._epochs[number], plan.setting.epoch
-        pulses = range(self.schedule.readout_pulse[span.start], self.schedule.readout_pulse[span.stop - 1] + 1)
+        (pulses, span), own = self._epochs[number], plan.setting.epoch
+        heard = int(self.schedule.readout_pulse[span.start])
         sizes = [len(entries) for entries in plan.setting.slabs]
-        self.found[number] = Known(first, pulses, own.kinds[own.program.kind], own.program.shift, sizes, plan.graphs)
+        self.found[number] = Known(pulses, heard, own.kinds[own.program.kind], own.program.shift, sizes, plan.graphs)
 
     def _setting(self, number: int) -> Setting:
         if keeps_moving(self.schedule):

@@ -76,8 +76,8 @@ def pilot_of(exponent: Exponent, whole: Epoch) -> Pilot | None:
     )
 
 
-def split(exponent: Exponent, tolerance: float) -> list[tuple[int, slice]]:
-    """The first pulse and the readouts of each epoch."""
+def split(exponent: Exponent, tolerance: float) -> list[tuple[slice, slice]]:
+    """The pulses and the readouts of each epoch."""
     schedule = exponent.schedule
     memory = np.log(10 / tolerance) / max(exponent.matter.spins[[R1, R2]].min(), 1e-9)
     pulse, epochs, start = schedule.readout_pulse, [], 0
@@ -85,7 +85,7 @@ def split(exponent: Exponent, tolerance: float) -> list[tuple[int, slice]]:
         first = max(int(np.searchsorted(schedule.centre, schedule.centre[pulse[start]] - memory)) - 1, 0)
         stop = int(np.searchsorted(pulse, pulse[start] + max(_SHORTEST, 5 * (pulse[start] - first))))
         stop = len(pulse) if pulse[-1] - pulse[stop - 1] < _SHORTEST // 2 else stop
-        epochs.append((first, slice(start, stop)))
+        epochs.append((slice(first, int(pulse[stop - 1]) + 1), slice(start, stop)))
         start = stop
     return epochs
 
@@ -102,10 +102,9 @@ def _snapped(moments: np.ndarray) -> np.ndarray:
     return snapped
 
 
-def prepare(exponent: Exponent, first: int, readouts: slice, moving: bool = False) -> Epoch:
+def prepare(exponent: Exponent, pulses: slice, readouts: slice, moving: bool = False) -> Epoch:
     """A `moving` subject gets the graph of the scanner's moments, and what its poses change as a phase of each spin."""
     schedule = exponent.schedule
-    pulses = slice(first, schedule.readout_pulse[readouts.stop - 1] + 1)
     kinds, kind = np.unique(schedule.pulse_kind[pulses], return_inverse=True)
     rotation = (
         Rotation.from_matrix(schedule.rotations[schedule.pose[pulses]]).mean().as_matrix() if moving else np.eye(3)
@@ -137,7 +136,7 @@ def prepare(exponent: Exponent, first: int, readouts: slice, moving: bool = Fals
         drifts=np.hstack([rest, fields]),
         spread=(schedule.scanner_spread if moving else schedule.spread)[pulses],
         diffusion=schedule.diffusion,
-        first_window=np.searchsorted(schedule.readout_pulse[readouts], np.arange(first, pulses.stop + 1)),
+        first_window=np.searchsorted(schedule.readout_pulse[readouts], np.arange(pulses.start, pulses.stop + 1)),
         windows=windows[index],
     )
     return Epoch(readouts, program, kinds, rotation)

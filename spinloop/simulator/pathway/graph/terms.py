@@ -8,6 +8,8 @@ from numba import njit
 from spinloop.simulator.numerics import FAST
 from spinloop.simulator.pathway.graph.structure import Graph, pruned
 
+_BIN_BITS, _INFINITE = 16, 0x7F80  # And the leading bits of infinity.
+
 
 @dataclass(frozen=True, eq=False)
 class Terms:
@@ -31,9 +33,21 @@ class Terms:
 
 def smallest(energies: np.ndarray, allowed: float) -> np.ndarray:
     """Marks the smallest `energies` that add up to `allowed` at most."""
+    if energies.size > 2**_BIN_BITS:
+        return energies < _threshold(np.ascontiguousarray(energies, np.float32).ravel(), allowed)
     ordered = np.sort(energies, axis=None)
     count = np.searchsorted(np.cumsum(ordered, dtype=float), allowed, "right")
     return energies < ordered[count] if count < len(ordered) else np.ones(energies.shape, bool)
+
+
+@njit(**FAST)
+def _threshold(energies: np.ndarray, allowed: float) -> np.float32:
+    """As by sorting, to within 1%: a float that is not negative rises with its leading bits."""
+    sums, bits = np.zeros(2**_BIN_BITS), energies.view(np.uint32)
+    for i in range(len(energies)):
+        sums[bits[i] >> (32 - _BIN_BITS)] += max(energies[i], 0)
+    first = min(np.searchsorted(np.cumsum(sums), allowed, "right"), _INFINITE)
+    return np.uint32(first << (32 - _BIN_BITS)).view(np.float32)
 
 
 def reading(graph: Graph, terms: Terms) -> tuple[Graph, Terms]:

@@ -10,13 +10,13 @@ from spinloop.simulator.pathway.magnetisation.setting import Setting
 
 @dataclass(frozen=True, eq=False)
 class Known:
-    """An epoch from the pulse `first`, whose readouts follow the `pulses`, with the keys' `shift` after each pulse.
+    """An epoch of `pulses`, whose readouts begin at the pulse `heard`, with their `kinds` and the `shift` after each.
 
     `slabs` holds the transitions and the points across a voxel of those that matter, by their number among `sizes`.
     """
 
-    first: int
-    pulses: range
+    pulses: slice
+    heard: int
     kinds: np.ndarray
     shift: np.ndarray
     sizes: list[int]
@@ -25,11 +25,10 @@ class Known:
     def fits(self, setting: Setting) -> bool:
         """Whether `setting` has the same pulses, moments and slabs. Motion and imperfect gradients change those."""
         program = setting.epoch.program
-        count, kinds = len(program.kind), setting.epoch.kinds[program.kind]
         return (
             bool(self.slabs)
             and not setting.moving
             and self.sizes == [len(entries) for entries in setting.slabs]
-            and np.array_equal(self.kinds[:count], kinds)
-            and np.array_equal(self.shift[: count - 1], program.shift[:-1])
+            and np.array_equal(self.kinds, setting.epoch.kinds[program.kind])
+            and np.array_equal(self.shift, program.shift)
         )

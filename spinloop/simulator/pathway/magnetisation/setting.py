@@ -33,10 +33,12 @@ class Setting:
     tolerance: float
 
     @classmethod
-    def of(cls, exponent: Exponent, first: int, readouts: slice, tolerance: float, moving: bool = False) -> "Setting":
-        """For these `readouts`, from equilibrium before the pulse `first`."""
+    def of(
+        cls, exponent: Exponent, pulses: slice, readouts: slice, tolerance: float, moving: bool = False
+    ) -> "Setting":
+        """For these `readouts`, from equilibrium before the first of `pulses`."""
         matter, schedule = exponent.matter, exponent.schedule
-        own = epoch.prepare(exponent, first, readouts, moving)
+        own = epoch.prepare(exponent, pulses, readouts, moving)
         forms = [schedule.pulse_forms[n] for n in np.unique(schedule.pulse_form[schedule.first_of_kind[own.kinds]])]
         normal = None
         if moving:

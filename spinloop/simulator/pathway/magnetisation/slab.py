@@ -159,8 +159,8 @@ class Slab:
         matters = evened(grown.power * importance, names)
         # What a pulse passes between the states of a node goes with the square of its flip.
         flips = np.einsum("bkri,bi->k", blocks[1].reshape(*blocks[1].shape[:2], 12, W)[:, :, 2:6] ** 2, blocks[2])
-        passed = np.sum(importance * (grown.power.sum(axis=1, keepdims=True) - grown.power), axis=1, keepdims=True)
-        passed = evened(passed * flips[program.kind[pulse], None], names)[:, 0]
+        passed = np.einsum("ns,ns->n", importance, grown.power @ (1 - np.eye(3, dtype=np.float32)))
+        passed = evened((passed * flips[program.kind[pulse]])[:, None], names)[:, 0]
         heard = np.append(self.setting.exponent.schedule.readout_kind[self.epoch.readouts], -1)
         heard = np.where(np.diff(program.first_window) > 0, heard[program.first_window[:-1]], -1)
         heard = fingerprints(np.column_stack([heard, heard]))  # A hash unlike that of the pulse's kind.
@@ -248,9 +248,7 @@ class KnownSlab(Slab):
 
     def __init__(self, setting: Setting, entries: np.ndarray, transitions: Transitions, nodes: np.ndarray) -> None:
         super().__init__(setting, entries)
-        self._pathways = self.pathways(
-            transitions._replace(twin=transitions.twin[: len(self.epoch.program.kind)]), nodes
-        )
+        self._pathways = self.pathways(transitions, nodes)
         self._amplitudes = self.probed(self._pathways)
 
     def estimate(self) -> tuple[np.ndarray, float]:
