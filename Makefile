@@ -49,8 +49,10 @@ interop: .venv/.dev .mrpro/.installed
 	.peers/bin/python -m pip install --quiet torch==2.13.0
 	.peers/bin/python -m pip install --quiet MRzeroCore==1.2.0 pypulseqpp==0.0.53 psutil xarray
 	.peers/bin/python -m pip install --quiet --no-deps blochsimulator==2.9.5
+	.peers/bin/python -m pip install --quiet snake-fmri==0.2.0 ismrmrd==1.14.1 "mri-nufft<1.3"
 	touch $@
 
 benchmark: .venv/.installed .peers/.installed
 	$(BIN)/python benchmarks/peers.py .peers/bin/python
 	$(BIN)/python benchmarks/long_run.py
+	$(BIN)/python benchmarks/engine.py

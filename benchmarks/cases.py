@@ -8,7 +8,7 @@ import sigpy as sp
 from scipy import ndimage
 
 from spinloop import design
-from spinloop.phantoms import LoopArray, head, head32
+from spinloop.phantoms import LoopArray, head, head8, head32
 from spinloop.recon.operators.fourier import Nufft
 
 
@@ -39,6 +39,21 @@ def maps(path: Path, size: tuple[float, ...], voxels: int, coils: LoopArray, lay
     places = anatomy.positions()[cut]
     seen = coils.sensitivities(places.reshape(-1, 3)).T.reshape(-1, *pd.shape)
     np.savez(path, voxel_size=size, coils=seen, **values)
+    return path.name
+
+
+def tissues(path: Path) -> str:
+    """Grey and white matter and CSF on the 64³ grid of the image, which is what SNAKE simulates on, with `head8`."""
+    anatomy = head(0.004)
+    margins = [(32 - n // 2, 32 - n + n // 2) for n in anatomy.shape]
+    brain = anatomy.tissues[:3]
+    masks = np.array([np.pad(own.pd / own.pd.max(), margins) for own in brain], np.float32)
+    values = [(own.t1, own.t2, 1 / (1 / own.t2 + 1 / own.t2_prime), own.pd.max()) for own in brain]
+    places = (np.indices((64,) * 3).reshape(3, -1).T - 32) * 0.004
+    region = (np.linalg.norm(places - [0, -0.07, -0.01], axis=1) < 0.025).reshape(masks.shape[1:])
+    coils = np.ascontiguousarray(head8().sensitivities(places).T).reshape(-1, *region.shape)
+    names = ["gm", "wm", "csf"]
+    np.savez(path, voxel_size=[0.004] * 3, names=names, masks=masks, values=values, region=region, coils=coils)
     return path.name
 
 

@@ -1,6 +1,6 @@
 """spinloop beside its peers, on the same files and two cores: `peers.py PEERS_PYTHON [PART]...`.
 
-The parts are simulate, files, sense, scaling and first. Each tool runs in a process of its own.
+The parts are simulate, snake, files, sense, scaling and first. Each tool runs in a process of its own.
 """
 
 import os
@@ -18,10 +18,15 @@ from measure import process
 
 from spinloop.phantoms import head8, head32
 
-FOREIGN = ("blochsimulator", "mrzero", "pypulseqpp")
+FOREIGN = ("blochsimulator", "mrzero", "pypulseqpp", "snake")
 FRAMES = 40
 PEER_FRAMES = {"mrzero": 3, "blochsimulator": 1}
 """Their time is scaled from the first frames, which have the fewest pathways."""
+BLOCH_SETTINGS = (("0", "gradient"), ("1e-5", "gradient"), ("5e-5", "ideal"), ("2e-4", "ideal"))
+"""blochsimulator's time step in a pulse, and its spoilers. The fastest that stays within `CLOSE` of Bloch counts."""
+CLOSE = 1e-2
+VOLUMES, SNAKE_VOLUMES = 94, (1, 3)
+"""Five minutes of 3D EPI. SNAKE does the same work for each shot, so its time is a straight line through two runs."""
 
 
 @dataclass(frozen=True)
@@ -30,9 +35,10 @@ class Timing:
     first: float
     peak: float
     result: np.ndarray
+    slowest: float
 
     def __str__(self) -> str:
-        return f"{self.seconds:8.3f} s {self.peak:5.2f} GB"
+        return f"{self.seconds:8.3f} to {self.slowest:.3f} s {self.peak:5.2f} GB"
 
 
 def difference(theirs: np.ndarray, ours: np.ndarray) -> float:
@@ -57,7 +63,9 @@ class Bench:
         command = [self.python if tool in FOREIGN else sys.executable, str(Path(__file__).with_name("tools.py"))]
         peak = process([*command, tool, str(repeats), *inputs], self.folder, **environment)[1]
         with np.load(self.folder / "result.npz") as saved:
-            return Timing(saved["times"].min(), saved["times"][0], peak, saved["result"])
+            return Timing(
+                saved["times"].min(), saved["times"][0], peak, saved["result"], saved["times"][repeats > 2 :].max()
+            )
 
     def simulate(self) -> None:
         a = np.ones((2048, 2048), np.complex64)
@@ -66,7 +74,10 @@ class Bench:
             a @ a
         rate = 24 * len(a) ** 3 / (time.perf_counter() - start)
         for name, inputs, voxels in (("GRE 128²", self.gre, 4800), (f"es-InI, {FRAMES} frames", self.ini, 32_000)):
-            ours = {engine: self.time(engine, *inputs) for engine in ("pathway", "bloch")}
+            ours = {
+                engine: self.time(engine, *inputs, repeats=repeats)
+                for engine, repeats in (("pathway", 6), ("bloch", 3))
+            }
             share = 8 * voxels * ours["bloch"].result.size / ours["bloch"].seconds / rate
             print(f"{name}\n  pathway        {ours['pathway']}")
             print(
@@ -75,13 +86,33 @@ class Bench:
             for peer, twin in (("blochsimulator", "bloch"), ("mrzero", "pathway")):
                 scale = FRAMES / PEER_FRAMES[peer] if inputs is self.ini else 1
                 own = (self.frames(PEER_FRAMES[peer]), inputs[1]) if inputs is self.ini else inputs
-                theirs = self.time(peer, *own, repeats=1)
-                ratios = ", ".join(f"{theirs.seconds * scale / t.seconds:.0f}× {engine}" for engine, t in ours.items())
-                apart = difference(theirs.result, ours[twin].result)
-                print(
-                    f"  {peer:15}{theirs.seconds * scale:8.1f} s {theirs.peak:5.2f} GB  {ratios}; "
-                    f"{apart:.1e} from {twin}"
-                )
+                settings = [()] if peer == "mrzero" else BLOCH_SETTINGS[::-1][: 4 if inputs is self.gre else 2]
+                for setting in settings:
+                    theirs = self.time(peer, *own, *setting, repeats=2 if inputs is self.gre else 1)
+                    ratios = ", ".join(
+                        f"{theirs.seconds * scale / t.slowest:.0f} to {theirs.slowest * scale / t.seconds:.0f}× {name}"
+                        for name, t in ours.items()
+                    )
+                    apart = difference(theirs.result, ours[twin].result)
+                    scaled = f", scaled from {PEER_FRAMES[peer]} frames" * (scale > 1)
+                    print(
+                        f"  {peer} {' '.join(setting)}: {theirs.seconds * scale:.1f} to {theirs.slowest * scale:.1f} s"
+                        f"{scaled}, {theirs.peak:.2f} GB; {ratios}; {apart:.1e} from {twin}"
+                        + " (too far to count)"
+                        * (bool(setting) and apart > CLOSE)
+                    )
+
+    def snake(self) -> None:
+        maps = cases.tissues(self.folder / "tissues.npz")
+        settings = {"tr": 0.05, "te": 0.025, "flip_deg": 15, "frames": 1, "dummies": 0, "reference_repeats": VOLUMES}
+        ours = self.time("fmri", cases.sequence(self.folder / "3d.seq", "ini", **settings), maps, repeats=2)
+        print(f"3D EPI, {VOLUMES} volumes of 64³\n  spinloop       {ours}")
+        for model in ("T2s", "simple"):
+            times = [self.time("snake", str(count), maps, model, repeats=1).seconds for count in SNAKE_VOLUMES]
+            scaled = np.polyval(np.polyfit(SNAKE_VOLUMES, times, 1), VOLUMES)
+            print(
+                f"  SNAKE, {model}: {scaled:.0f} s, scaled from {SNAKE_VOLUMES} volumes: {scaled / ours.seconds:.1f}×"
+            )
 
     def files(self) -> None:
         ours, theirs = self.time("design", "7200", repeats=2), self.time("pypulseq_design", self.frames(240), repeats=1)
@@ -152,7 +183,7 @@ def main() -> None:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(str(Path(python).absolute()), Path(folder))
-        for part in parts or ("simulate", "files", "sense", "scaling", "first"):
+        for part in parts or ("simulate", "snake", "files", "sense", "scaling", "first"):
             getattr(bench, part)()
 
 

@@ -39,7 +39,8 @@ def bloch(seq: str, maps: str) -> Work:
     return lambda: simulate(seq, spins, coils, "bloch").samples
 
 
-def blochsimulator(seq: str, maps: str) -> Work:
+def blochsimulator(seq: str, maps: str, step: str = "0", spoilers: str = "gradient") -> Work:
+    """`step` is its time step in a pulse, or 0 for the file's raster."""
     from blochsimulator import BlochSimulator
     from blochsimulator.phantom import Phantom
     from blochsimulator.sequence.pulseq import load_pulseq
@@ -59,7 +60,8 @@ def blochsimulator(seq: str, maps: str) -> Work:
         affine_ijk_to_xyz_m=affine,
     )
     simulator = BlochSimulator(num_threads=2)
-    return lambda: simulator.simulate_sequence(load_pulseq(seq), phantom, spoiler_mode="gradient").signal
+    options = {"spoiler_mode": spoilers, "simulation_timestep_s": float(step) or None}
+    return lambda: simulator.simulate_sequence(load_pulseq(seq), phantom, **options).signal
 
 
 def mrzero(seq: str, maps: str) -> Work:
@@ -77,6 +79,43 @@ def mrzero(seq: str, maps: str) -> Work:
         sequence = mr0.Sequence.import_file(seq)
         graph = mr0.compute_graph(sequence, data, 200, 1e-4)
         return mr0.execute_graph(graph, sequence, data, 1e-3, 1e-3, print_progress=False).numpy().T
+
+    return work
+
+
+def fmri(seq: str, maps: str) -> Work:
+    """The head of `snake`, with a block response in its grey matter and noise, written as ISMRMRD."""
+    from spinloop import simulate
+    from spinloop.formats import write_mrd
+    from spinloop.phantoms import Change, Events, Phantom, Tissue
+
+    m, events = dict(np.load(maps)), Events.blocks(20, 20, 600)
+    values = zip(m["names"].tolist(), m["masks"], m["values"], strict=True)
+    tissues = [Tissue(name, pd * own, t1, t2, 1 / (1 / star - 1 / t2)) for name, own, (t1, t2, star, pd) in values]
+    response = Change("r2_prime", -0.7 * m["region"], lambda t: events.response(t - t.min()), {"wm": 0, "csf": 0})
+    head = Phantom(tuple(m["voxel_size"]), tuple(tissues)).with_effects(response)
+    return lambda: write_mrd(simulate(seq, head, m["coils"], noise=1, stream=True), "ours.h5")
+
+
+def snake(frames: str, maps: str, model: str) -> Work:
+    """3D EPI with a partition every 50 ms. The `model` is "T2s", or "simple" for no decay during a readout."""
+    from snake.core.engine import EPIAcquisitionEngine
+    from snake.core.handlers import BlockActivationHandler
+    from snake.core.phantom import Phantom
+    from snake.core.sampling import EPI3dAcquisitionSampler
+    from snake.core.simulation import GreConfig, HardwareConfig, SimConfig
+
+    m = dict(np.load(maps))
+    shape, length = m["masks"].shape[1:], 0.05 * m["masks"].shape[1] * int(frames)
+    hardware = HardwareConfig(n_coils=len(m["coils"]), dwell_time_ms=0.007)
+    config = SimConfig(length, GreConfig(50, 25, 15), hardware, tuple(1e3 * m["voxel_size"] * shape), shape)
+    values = np.pad(m["values"] * [1e3, 1e3, 1e3, 1], ((0, 0), (0, 1))).astype(np.float32)
+
+    def work() -> None:
+        head = Phantom("head", m["masks"].copy(), m["names"], values, m["coils"])
+        task = BlockActivationHandler(block_on=20, block_off=20, duration=600)
+        sampler = EPI3dAcquisitionSampler(accelz=1, acsz=0.1, orderz="top-down")
+        EPIAcquisitionEngine(model=model, snr=1000)("snake.mrd", sampler, head, config, [task], n_workers=2)
 
     return work
 

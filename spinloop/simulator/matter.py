@@ -8,6 +8,7 @@ import numpy as np
 
 from spinloop.data.events import GAMMA
 from spinloop.phantoms.objects import Change, Map, Phantom, Spins, Tissue
+from spinloop.simulator.numerics import columns
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, OFF_RESONANCE, R2, Z
 from spinloop.simulator.readouts import Readout, diffusion_weight
 from spinloop.simulator.schedule import Schedule
@@ -102,8 +103,8 @@ class Matter:
 
     def maps(self, entries: np.ndarray) -> np.ndarray:
         """(change, entry)."""
-        fields = np.take(self.spins[FIELDS : FIELDS + self.fields], entries, axis=1)
-        return np.vstack([fields, np.take(self.losses, entries, axis=1)], dtype=np.float32)
+        fields = columns(self.spins[FIELDS : FIELDS + self.fields], entries)
+        return np.vstack([fields, columns(self.losses, entries)], dtype=np.float32)
 
     @property
     def phases(self) -> int:
@@ -134,11 +135,11 @@ class Exponent:
     def features(self, entries: np.ndarray, spins: np.ndarray | None = None) -> np.ndarray:
         """(feature, point) of `entries`, whose columns of the spin table may be given."""
         matter = self.matter
-        spins = np.take(matter.spins, entries, axis=1) if spins is None else spins
+        spins = columns(matter.spins, entries) if spins is None else spins
         odd_even = self.schedule.imperfections.odd_even(spins[: Z + 1]) / (-2 * np.pi)
         turning = [spins[: OFF_RESONANCE + 1], odd_even, spins[FIELDS : FIELDS + matter.fields]]
         return np.vstack(
-            [*turning, spins[R2], matter.r2_prime[entries], spins[DIFFUSION], np.take(matter.losses, entries, axis=1)]
+            [*turning, spins[R2], matter.r2_prime[entries], spins[DIFFUSION], columns(matter.losses, entries)]
         )
 
     def courses(self, readouts: list[Readout], k: np.ndarray, tau: float, levels: np.ndarray) -> np.ndarray:

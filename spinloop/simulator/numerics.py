@@ -147,8 +147,8 @@ def phasors(features: np.ndarray, courses: np.ndarray, phases: int) -> np.ndarra
 def skeleton(rows: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
     """Some columns of `rows` and weights, so that rows ≈ rows[:, columns] @ weights within `error` (L2)."""
     rest = np.array(rows.T, np.complex128, order="C")
-    columns, parts = _eliminate(rest, error**2)
-    return columns, np.linalg.solve(parts[:, columns], parts)
+    chosen, parts = _eliminate(rest, error**2)
+    return chosen, np.linalg.solve(parts[:, chosen], parts)
 
 
 @njit(**FAST)
@@ -221,3 +221,13 @@ def copy_to(values: np.ndarray, out: np.ndarray) -> None:
     """Fill `out` from the start of `values`. An assignment of slices is slower, and takes seconds to compile."""
     for i in range(len(out)):
         out[i] = values[i]
+
+
+@njit(**FAST)
+def columns(table: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """table[:, chosen], several times as fast as numpy."""
+    out = np.empty((len(table), len(chosen)), table.dtype)
+    for row in range(len(table)):
+        for i in range(len(chosen)):
+            out[row, i] = table[row, np.uint64(chosen[i])]
+    return out

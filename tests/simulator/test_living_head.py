@@ -98,7 +98,7 @@ def test_tabulated_pulses_agree_with_solved_ones(monkeypatch, name):
 def test_a_field_gradient_moves_the_voxels_sinc(gradient, moment):
     size, seq = (
         np.array([0.004, 0.003, 0.005]),
-        as_timeline(sequence(hard(1, 2e-5), trap("y", moment or 1), adc(20, 1e-3))),
+        as_timeline(sequence(hard(1, duration=2e-5), trap("y", moment or 1), adc(20, 1e-3))),
     )
     flat = simulate(seq, Phantom.from_maps(size, 1, 1, 1), tolerance=1e-5).samples[0]
     graded = simulate(seq, Phantom.from_maps(size, 1, 1, 1, field_gradient=gradient)).samples[0]
@@ -192,7 +192,7 @@ def test_t2_prime_on_interpolated_classes_follows_the_closed_form(monkeypatch):
     """A long, weak pulse gives the spectrum of its envelope, at Δf - i R2* / 2π. Every voxel differs in all values."""
     rng, shape, length, exact = np.random.default_rng(4), (40, 36, 1), 3e-3, []
     phantom = random_phantom(shape, 0.001, t1=1e3, t2_prime=rng.uniform(0.012, 0.1, shape))
-    seq, take = as_timeline(sequence(hard(0.5, length), adc(12, 1e-3))), classes.Classes._take_exact
+    seq, take = as_timeline(sequence(hard(0.5, duration=length), adc(12, 1e-3))), classes.Classes._take_exact
     monkeypatch.setattr(classes.Classes, "_take_exact", lambda *arguments: exact.append(take(*arguments)))
     tissue, t = phantom.tissues[0], seq.sample_times(slice(0, 1)) - seq.pulse_centres[0]
     coils = rng.normal(size=(6, *shape))  # Signs that do not let the voxels' errors average out.
@@ -212,7 +212,7 @@ def test_t2_prime_on_interpolated_classes_agrees_with_bloch_around_a_spin_echo(m
     rng, shape, exact, take = np.random.default_rng(6), (26, 24, 1), [], classes.Classes._take_exact
     monkeypatch.setattr(classes.Classes, "_take_exact", lambda *arguments: exact.append(take(*arguments)))
     phantom = random_phantom(shape, 0.001, t2_prime=rng.uniform(0.03, 0.1, shape))
-    seq = as_timeline(sequence(hard(80, 5e-4), wait(0.006), hard(150, 5e-4), adc(3, 4e-3)))
+    seq = as_timeline(sequence(hard(80, duration=5e-4), wait(0.006), hard(150, duration=5e-4), adc(3, 4e-3)))
     samples = simulate(seq, phantom, head8()).samples
     assert not exact
     assert error(samples, bloch(seq, phantom, (1, 1, 1, 1500))) < TOLERANCE

@@ -1,7 +1,7 @@
 """How the `tolerance` is shared out. Each share is a fraction of it.
 
-The steps err independently, so their shares add in squares. They come to 0.8, which leaves room for the estimates
-being low. A step whose cost rises steeply with its precision gets a large share.
+The steps err independently, so their shares add in squares. They come to about 0.8, and to 1 for a moving subject.
+Few slabs spend all of theirs. A step whose cost rises steeply with its precision gets a large share.
 """
 
 import numpy as np
@@ -13,6 +13,9 @@ PRUNING = 0.25
 """States that are grown, and reach the readouts too faintly."""
 POINTS = 0.15
 """The number of isochromats across a voxel. Gauss's rule converges fast, so precision is cheap."""
+IN_PLANE = 0.4
+"""The same within the slice's plane, under motion or a field gradient. One tissue gets all of it, since only echoes of
+a long T2, or fat under its saturation, need such points."""
 TERMS = 0.2
 """Pathways that are left out of a readout."""
 CLASSES = 0.3
@@ -21,8 +24,6 @@ SLAB_RANK = 0.1
 """The compression of a slab's amplitudes, which is followed by that of the family."""
 
 # A moving subject has no classes and no ranks, so their shares go to these.
-MOTION = 0.4
-"""Points in the slice's plane. Only a tissue with a long T2 needs them, for its echoes, so it gets all of this."""
 MOVING_POINTS, MOVING_TERMS = 0.3, 0.4
 """In place of POINTS and TERMS, since every voxel is followed at each point, and every term is encoded."""
 LINE_WIDTH = 0.25

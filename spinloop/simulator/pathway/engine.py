@@ -97,7 +97,7 @@ class PathwayEngine:
         if total > self.tolerance >= earlier:
             causes = {
                 "profile": "the slice profile is too fine for these voxels; make them thinner",
-                "motion": "the subject turns too far between shots for voxels so large; make them smaller",
+                "plane": "the motion or the field's gradient is too large for these voxels; make them smaller",
                 "classes": "the maps vary too widely for the arithmetic; ask for a larger tolerance",
             }
             cause = causes.get(

@@ -1,4 +1,4 @@
-"""The signal of an epoch in which the subject lies still, or takes a few poses: families, encoded once if they recur."""
+"""The signal of an epoch in which the subject lies still, or takes a few poses: families, each encoded once."""
 
 from functools import lru_cache
 

@@ -18,7 +18,7 @@ _SAMPLE = 64  # Points of a patch, from which its virtual coils are found.
 class Patches:
     """Each point's `column`, which lies at one of the `places` along the readout, and its `patch`.
 
-    `sample` (patch, number) holds some points of each patch, `virtual` (patch, virtual coil, coil) its virtual coils, and
+    `sample` (patch, number) holds some points of each, `virtual` (patch, virtual coil, coil) its virtual coils, and
     `powers` how much each of those receives.
     """
 
@@ -50,7 +50,7 @@ def _patches(points: Points, direction: np.ndarray) -> Patches:
     axis = int(np.argmax(np.abs(direction)))
     width = abs(direction[axis]) * points.size[axis]
     if np.count_nonzero(direction * points.ranges[:3]) > 1:
-        # Points lie off their column, which costs segments. Narrower columns save those, if they still have points enough.
+        # Points lie off their column, which costs segments. Narrower columns save those, if they stay well filled.
         width /= np.clip(len(points) // (2 * _RUN * points.shape[axis]), 1, 2)
     column = np.rint(direction / width @ points.features[:3]).astype(np.int32)
     lowest = column.min()

@@ -8,6 +8,7 @@ import numpy as np
 from spinloop.parallel import spans, thread_map, threads
 from spinloop.phantoms.coils import Coils
 from spinloop.simulator.matter import Exponent
+from spinloop.simulator.numerics import columns
 from spinloop.simulator.pathway.encoding.points import Points
 from spinloop.simulator.pulses import Z
 
@@ -31,7 +32,7 @@ class Receivers:
         return np.zeros((voxels, self.count), np.complex64), np.zeros(voxels, bool)
 
     def _sensitivities(self, entries: np.ndarray, pose: int) -> np.ndarray:
-        schedule, positions = self.exponent.schedule, np.take(self.matter.spins[: Z + 1], entries, axis=1).T
+        schedule, positions = self.exponent.schedule, columns(self.matter.spins[: Z + 1], entries).T
         return self.coils.sensitivities(positions @ schedule.rotations[pose].T + schedule.translations[pose])
 
     def power(self, entries: np.ndarray, shares: np.ndarray) -> float:
@@ -64,7 +65,7 @@ class Receivers:
         else:
             chosen, voxel = self._one_each(entries)
             maps = np.ascontiguousarray(self._sensitivities(chosen, pose), np.complex64)
-        gradient = np.take(matter.spins[matter.gradient_rows], entries, axis=1) if matter.graded else None
+        gradient = columns(matter.spins[matter.gradient_rows], entries) if matter.graded else None
         return Points.of(
             self.exponent.features(entries), self.exponent.phases, matter.voxel_size, maps, voxel, gradient
         )

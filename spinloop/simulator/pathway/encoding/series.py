@@ -18,8 +18,8 @@ _SAMPLE_POINTS, _SAMPLE_TERMS, _SAMPLE_TIMES = 384, 192, 5
 class PowerSeries:
     """Row r is the changes to their `powers[r]` (change). It has `sizes[r]` of the signal.
 
-    `peaks[r]` is that at the point where it is largest, if the row holds a change that is signal, and else 0. The levels
-    count from `middle`, in units of `half` their range, and each map in units of its `peak`.
+    `peaks[r]` is that at the point where it is largest, if the row holds a change that is signal, and else 0.
+    The levels count from `middle`, in units of `half` their range, and each map in units of its `peak`.
     """
 
     powers: np.ndarray

@@ -40,8 +40,8 @@ class Graph(NamedTuple):
 
     `target` (node, 3) says where each state goes: 3 times a node of the next pulse plus its state, or -1. A
     value is conjugated when it passes between states 0 and 1. `seen` (node, 2) is the energy that the readouts
-    would get from an amplitude of 1 in an F state; 0 marks a state that is not read. Where `mixes` (node) is off, the pulse
-    is so weak that what it passes from one state to another is left out.
+    would get from an amplitude of 1 in an F state; 0 marks a state that is not read. Where `mixes` (node) is
+    off, the pulse is so weak that what it passes from one state to another is left out.
     """
 
     first: np.ndarray

@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 
 from spinloop.parallel import spans, thread_map
 from spinloop.simulator.matter import Matter
-from spinloop.simulator.numerics import distinct, fingerprints
+from spinloop.simulator.numerics import columns, distinct, fingerprints
 from spinloop.simulator.pathway.magnetisation.interpolation import Axis, SparseGrid
 from spinloop.simulator.pulses import OFF_RESONANCE, R1, R2, Z
 
@@ -81,7 +81,7 @@ class Classes:
 
     def _points(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         width = np.minimum(self.matter.r2_prime[entries] / (2 * np.pi), WIDEST)
-        return self.coordinates.of(np.take(self.matter.spins, entries, axis=1)), width
+        return self.coordinates.of(columns(self.matter.spins, entries)), width
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ _SERIES_TERMS, _SERIES_REACH = 12, 3.0  # Beyond that angle the recurrence is st
 
 @cache
 def _legendre(count: int, derivative: bool, size: float) -> np.ndarray:
-    """(degree, point): from values at Gauss's points across `size` to the polynomial through them, or its derivative."""
+    """(degree, point): from values at Gauss's points across `size` to their polynomial, or its derivative."""
     table = np.pad(gauss(count)[2], ((0, DEGREES[0] + 1 - count), (0, 0)))
     return np.polynomial.legendre.legder(table) * 2 / size if derivative else table
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinloop.simulator.matter import Matter
-from spinloop.simulator.numerics import distinct, fingerprints, groups
+from spinloop.simulator.numerics import columns, distinct, fingerprints, groups
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.magnetisation.classes import MARGIN, WIDEST
@@ -22,7 +22,7 @@ _MOST_CELLS = 200_000
 
 def extremes(matter: Matter, entries: np.ndarray | slice) -> np.ndarray:
     """(row, 2): the range of each row of the spin table, over whole voxels and the width of the line."""
-    spins = matter.spins[:, entries]
+    spins = matter.spins[:, entries] if isinstance(entries, slice) else columns(matter.spins, entries)
     ends = np.column_stack([spins.min(axis=1), spins.max(axis=1)])
     width = MARGIN * min(matter.r2_prime[entries].max() / (2 * np.pi), WIDEST)
     width += np.abs(ends[matter.gradient_rows]).max(axis=1) @ matter.voxel_size / 2 if matter.graded else 0

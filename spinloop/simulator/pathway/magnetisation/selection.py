@@ -1,6 +1,6 @@
 """Where pulses select: the slabs that an object is cut into, and the points that each voxel needs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from spinloop.simulator.pulses import Pulse, Z
 _SLIGHT_TILT = 60.0  # rad across the object, that pulses may wind at right angles to the main direction.
 _THIN = 0.1  # rad across half a voxel, below which a side axis needs only the voxel's centre.
 _POINTS_PER_RAD = 0.6  # A little above the 1/2 at which Gauss's rule begins to converge. Slabs add more if they must.
-_ISODELAY = 0.25  # Of half a pulse: how far from its centre a large flip may seem to act.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +47,6 @@ class Selection:
         angle = np.pi * band * matter.voxel_size
         resolved = (angle >= _THIN) | (band == band.max())
         return cls(band, frame, cuts, np.where(resolved, np.ceil(_POINTS_PER_RAD * angle + 1.6), 1).astype(int), normal)
-
-    def with_gradient(self, matter: Matter, pulse: float, readout: float, error: float) -> "Selection":
-        """With points on the axes where the field's gradient acts during a `pulse` this long, seen after `readout` s."""
-        rates = np.pi * np.sqrt(np.mean(matter.spins[matter.gradient_rows] ** 2, axis=1)) * matter.voxel_size
-        felt = rates * pulse / 2 * _ISODELAY * np.minimum(rates * readout, 1) / 3 > error
-        return replace(self, nodes=np.maximum(self.nodes, 1 + felt))
 
     def slabs(self, matter: Matter) -> list[np.ndarray]:
         """The entries in each slab: one tissue, one voxel thick."""

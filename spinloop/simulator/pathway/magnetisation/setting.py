@@ -49,9 +49,6 @@ class Setting:
                 selection = replace(selection, nodes=rest.nodes)
         else:
             selection = Selection.of([schedule.pulses[kind] for kind in own.kinds], matter)
-        if matter.graded:
-            times = max(form.dt.sum() for form in forms), own.program.windows[:, 2].max()
-            selection = selection.with_gradient(matter, *times, budget.POINTS * tolerance)
         slabs, axes = selection.slabs(matter), selection.nodes > 1
         counts = np.bincount([matter.tissue[slab[0]] for slab in slabs], minlength=matter.tissue[-1] + 1)
         felt = (selection.band > 0) | own.program.drifts[:, :3].any(axis=0) | moving

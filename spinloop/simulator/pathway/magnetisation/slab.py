@@ -25,8 +25,8 @@ _MOST_NODES = 3_000_000  # In one graph.
 _MOST_STATES = 12_288  # At one pulse.
 _MOST_TERMS = 60_000  # Beyond those of three pathways in each readout.
 _MOST_POINTS = 4096  # In one voxel.
-# Two graphs may lack the same echoes, and agree. So the error counts as this many times the largest amplitude dropped at
-# least. On spoiled gradient echoes, EPI and multiband it is 1 to 20 times.
+# Two graphs may lack the same echoes, and agree. So the error counts as this many times the largest amplitude dropped
+# at least. On spoiled gradient echoes, EPI and multiband it is 1 to 20 times.
 _PLATEAU = 3.0
 _ROUNDING = 3e-6  # Of the amplitudes, in single precision.
 _CAUTIONS = 10.0 ** np.arange(
@@ -178,11 +178,11 @@ class Slab:
         return small
 
     def _resolved(
-        self, pathways: Pathways, amplitudes: np.ndarray, allowed: float, motion: float
+        self, pathways: Pathways, amplitudes: np.ndarray, allowed: float, in_plane: float
     ) -> tuple[Pathways, np.ndarray]:
-        """With as many points across a voxel as make a difference. Motion may need them in the slice's plane too."""
+        """With as many points across a voxel as make a difference. Motion and gradients may need them in plane."""
         selective = pathways.nodes > 1
-        for cause, (axes, share) in {"profile": (selective, allowed), "motion": (~selective, motion)}.items():
+        for cause, (axes, share) in {"profile": (selective, allowed), "plane": (~selective, in_plane)}.items():
             while axes.any() and share:
                 nodes = pathways.nodes + axes * (1 + pathways.nodes // 4)
                 finer = self.pathways(pathways.transitions, nodes)
@@ -224,10 +224,8 @@ class Slab:
         pathways = self.pathways(listed(graph, program.diffusion), self.setting.selection.nodes)
         if not len(pathways.terms):
             return None
-        shares = (
-            (budget.MOVING_POINTS if self.setting.moving else budget.POINTS) * allowed,
-            budget.MOTION * max(allowed, by_tissue) * self.setting.moving,
-        )
+        across = (budget.MOVING_POINTS if self.setting.moving else budget.POINTS) * allowed
+        shares = across, budget.IN_PLANE * max(allowed, by_tissue) * (self.setting.moving or self.matter.graded)
         pathways, amplitudes = self._resolved(pathways, self.probed(pathways, blocks), *shares)
         kept = self._kept(pathways.terms, amplitudes, allowed)
         return (*reading(graph, pathways.terms[kept]), pathways.nodes) if kept.any() else None

@@ -52,7 +52,7 @@ class Sweeps:
         self.labels, self._first_k = index[self._kind], np.array(starts)
 
     def parts(self, readout: np.ndarray, key: np.ndarray, nodes: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For pathways in readouts: each term's pathway, its part, and a bound on what the encoding multiplies it by."""
+        """For pathways in readouts: each term's pathway, its part, and a bound on its factor in the encoding."""
         row, part = expand(np.array([len(sweep.mix) for sweep in self._sweeps])[self.labels[readout]])
         return row, part, np.ones(len(row))
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import BARE, FAST, copy_to, distinct
+from spinloop.simulator.numerics import BARE, FAST, columns, copy_to, distinct
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.graph.operators import W, prepare, prepare_mz, workspace
 from spinloop.simulator.pathway.graph.structure import Program
@@ -68,7 +68,7 @@ class Voxels:
         return np.minimum(self.matter.r2_prime[entries] / (2 * np.pi), WIDEST)
 
     def _across_line(self, entries: np.ndarray, copies: int) -> np.ndarray:
-        spins = np.repeat(np.take(self.matter.spins, entries, axis=1), copies, axis=1)
+        spins = np.repeat(columns(self.matter.spins, entries), copies, axis=1)
         spins[OFF_RESONANCE] += np.outer(self._width(entries), _SIDES[:copies]).ravel()
         return spins
 
