@@ -70,6 +70,13 @@ def test_a_new_pose_for_every_shot_agrees_with_bloch(voxel_by_voxel, degrees, me
     assert error(simulate(seq, still, head8()).samples, right) > 0.1
 
 
+@pytest.mark.parametrize(("name", "spins"), [("spoiled_gre", (24, 6, 50, 1)), ("bssfp", (6, 6, 6, 1))])
+def test_motion_in_a_steady_state_of_many_pathways_agrees_with_bloch(voxel_by_voxel, name, spins):
+    seq = as_timeline(getattr(seqs, name)())
+    subject = replace(random_phantom((2, 1, 3)), centre=(0.01, 0.02, 0)).with_effects(jerks(seq, 0.5))
+    assert error(simulate(seq, subject, head8()).samples, bloch(seq, subject, spins)) < TOLERANCE
+
+
 @pytest.mark.parametrize("options", [{"t2_prime": 0.02}, {"diffusion": 3e-9, "t2": 0.5}])
 def test_voxel_by_voxel_agrees_with_a_plan_for_each_pose(monkeypatch, voxel_by_voxel, options):
     """With what needs too many spins: T2′ in a fat saturation, diffusion, and two readouts after each pulse."""

@@ -73,8 +73,8 @@ class Moving:
                 for term, (readout, key) in enumerate(zip(shots.terms.readout.tolist(), shots.terms.key, strict=True)):
                     found[readout][key.tobytes()].append((shots, term))
             pulses = self._schedule.readout_pulse[readouts]
-            shots = [readouts.start + own for own in groups(pulses)]
-            self._held = number, np.hstack(thread_map(lambda own: self._shot(own, [*found[own[0]].values()]), shots))
+            each = [readouts.start + own for own in groups(pulses)]
+            self._held = number, np.hstack(thread_map(lambda own: self._shot(own, [*found[own[0]].values()]), each))
         return self._held[1]
 
     def _shot(self, readouts: np.ndarray, pathways: list[list[tuple[Shots, int]]]) -> np.ndarray:

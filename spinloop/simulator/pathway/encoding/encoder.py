@@ -1,12 +1,13 @@
 """From maps of the magnetisation to the samples of a readout, with the integral across each voxel."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from spinloop.simulator.numerics import groups
+from spinloop.simulator.numerics import columns, groups
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.encoding.points import Job, Points, by_strength, interpolation, typical_of
 from spinloop.simulator.pathway.encoding.routes import encode
@@ -51,45 +52,52 @@ def encoded(
 
 def _graded(voxel: Moments, points: Points, job: Job, parts: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Under a gradient of the field each voxel has a sinc of its own, which is expanded in maps times courses."""
-    assert points.gradient is not None
     out = np.zeros((len(job.path), points.coils.shape[1], job.lines[-1]), np.complex64)
-    together = is_train(job.lines) and len(job.courses) == 1
-    if "gradient" not in points.cache:
-        points.cache["gradient"] = typical_of(list(points.gradient), len(points))
-    gradient, courses = points.gradient, job.courses[..., :4].reshape(-1, 4)
-    typical, waiting = np.ascontiguousarray(gradient[:, points.cache["gradient"]]), []
-
-    def flush() -> None:
-        rows, images, mixes, factors, allowed = zip(*waiting, strict=True)
-        numbers, mix = np.concatenate(rows), block_diag(*mixes).astype(np.complex64)
-        signal = encode(
-            points, replace(job, images=np.vstack(images), path=job.path[numbers], mix=mix), np.concatenate(allowed)
-        )
-        for own, factor, part in zip(
-            rows, factors, np.split(signal, np.cumsum([len(r) for r in rows])[:-1]), strict=True
-        ):
-            out[own] += part * factor[job.path[own], None]
-        waiting.clear()
-
-    for same in groups(parts):
-        part = int(parts[same[0]])
-        chosen, weights = interpolation(
-            lambda own, part=part: voxel.factors(part, typical, own).T, courses, errors[same].min() / 2, relative=False
-        )
-        mix, factors, sizes = by_strength(voxel.factors(part, typical, courses[chosen]).T, weights)
-        images, rows = (
-            (job.mix[same] @ job.images, np.eye(len(same))) if len(same) <= len(job.images) else (job.images, None)
-        )
-        maps = mix @ voxel.factors(part, gradient, courses[chosen])
-        shares = budget.shares(sizes**2) * np.linalg.norm(sizes) / np.maximum(sizes, 1e-30)
-        for own, factor, share in zip(maps, factors.reshape(len(maps), len(job.courses), -1), shares, strict=True):
-            if not (heard := errors[same] * share < 2).any():
-                continue
-            picked = (images[heard], np.eye(heard.sum())) if rows is not None else (images, job.mix[same[heard]])
-            allowed = np.minimum(errors[same[heard]] * share, 2 * budget.COARSEST)
-            waiting.append((same[heard], picked[0] * own, picked[1], factor, allowed))
-            if not together or sum(own[1].nbytes for own in waiting) > _IMAGE_BYTES:
-                flush()
-    if waiting:
-        flush()
+    # The terms of one train share its phases, so they are encoded together.
+    room, waiting = _IMAGE_BYTES * (is_train(job.lines) and len(job.courses) == 1), list[_Term]()
+    terms = (term for rows in groups(parts) for term in _terms(voxel, points, job, rows, parts[rows[0]], errors[rows]))
+    for term in chain(terms, [None]):
+        waiting += [term] if term else []
+        if waiting and (term is None or sum(own.images.nbytes for own in waiting) > room):
+            rows, mix = np.concatenate([own.rows for own in waiting]), block_diag(*(own.mix for own in waiting))
+            joint = replace(job, images=np.vstack([own.images for own in waiting]), path=job.path[rows], mix=mix)
+            signal = encode(points, joint, np.concatenate([own.errors for own in waiting]))
+            for own in waiting:
+                part, signal = np.split(signal, [len(own.rows)])
+                out[own.rows] += part * own.course[job.path[own.rows], None]
+            waiting.clear()
     return out
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """What `mix` @ `images` adds to these `rows` of a job, once it is encoded and times `course` (path, sample)."""
+
+    rows: np.ndarray
+    images: np.ndarray
+    mix: np.ndarray
+    course: np.ndarray
+    errors: np.ndarray
+
+
+def _terms(
+    voxel: Moments, points: Points, job: Job, rows: np.ndarray, part: int, errors: np.ndarray
+) -> Iterator[_Term]:
+    """The expansion for some `rows` of one `part`. A term is left out of the rows in which it is below their error."""
+    assert points.gradient is not None
+    if "gradient" not in points.cache:
+        points.cache["gradient"] = columns(points.gradient, typical_of(list(points.gradient), len(points)))
+    typical, courses = points.cache["gradient"], job.courses[..., :4].reshape(-1, 4)
+    chosen, weights = interpolation(lambda own: voxel.factors(part, typical, own).T, courses, errors.min() / 2, False)
+    mix, factors, sizes = by_strength(voxel.factors(part, typical, courses[chosen]).T, weights)
+    shares = budget.shares(sizes**2) * np.linalg.norm(sizes) / np.maximum(sizes, 1e-30)
+    mixed = job.mix[rows] @ job.images if len(rows) <= len(job.images) else None
+    for own, factor, share in zip(
+        mix @ voxel.factors(part, points.gradient, courses[chosen]), factors, shares, strict=True
+    ):
+        if (heard := errors * share < 1).any():
+            images, amounts = (
+                (job.images, job.mix[rows[heard]]) if mixed is None else (mixed[heard], np.eye(heard.sum(), dtype="F"))
+            )
+            allowed = np.minimum(errors[heard] * share, 2 * budget.COARSEST)
+            yield _Term(rows[heard], images * own, amounts, factor.reshape(len(job.courses), -1), allowed)

@@ -46,7 +46,7 @@ def _threshold(energies: np.ndarray, allowed: float) -> np.float32:
     sums, bits = np.zeros(2**_BIN_BITS), energies.view(np.uint32)
     for i in range(len(energies)):
         sums[bits[i] >> (32 - _BIN_BITS)] += max(energies[i], 0)
-    first = min(np.searchsorted(np.cumsum(sums), allowed, "right"), _INFINITE)
+    first = min(int(np.searchsorted(np.cumsum(sums), allowed, "right")), _INFINITE)
     return np.uint32(first << (32 - _BIN_BITS)).view(np.float32)
 
 

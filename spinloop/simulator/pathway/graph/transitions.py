@@ -128,9 +128,9 @@ def _listed(
     starts: np.ndarray, target: np.ndarray, seen: np.ndarray, mixes: np.ndarray, following: np.ndarray, diffusion: bool
 ) -> tuple:
     place, used, idle = _places(starts, target, mixes, following, diffusion)
-    outputs = np.sum(target >= 0) + np.sum(seen > 0)
+    outputs = int(np.sum(target >= 0)) + int(np.sum(seen > 0))
     products = np.empty((4 * outputs + used[following].sum(), 6), np.int32)
-    reads, damped = np.empty((np.sum(seen > 0), 4), np.int32), np.empty((outputs * diffusion, 3), np.int32)
+    reads, damped = np.empty((int(np.sum(seen > 0)), 4), np.int32), np.empty((outputs * diffusion, 3), np.int32)
     first, count, most = np.zeros((len(starts), 3), np.int64), np.zeros(3, np.int64), used.max()
     for p in range(len(starts) - 1):
         free = _FIRST_FREE if idle[p] else used[following[p]]

@@ -131,8 +131,8 @@ class Plan:
         # Readouts that come once among many that recur, as a reference scan does, have a budget of their own.
         norm, own = self.norm(scale), scale * np.sqrt(self.energies[rare[setting.epoch.readouts]].sum())
         changing = bool(exponent.matter.changes and recurs.any())
-        found = self._joined(families[False], norm, changing)
-        return found + self._joined(families[True], min(budget.RARE * own, norm / 2), False)
+        usual = self._joined(families[False], norm, changing)
+        return usual + self._joined(families[True], min(budget.RARE * own, norm / 2), False)
 
     def _joined(self, families: list[list[Piece]], norm: float, changing: bool) -> list[tuple[Family, float]]:
         def with_shares(families: list[list[Piece]]) -> list[tuple[list[Piece], float]]:

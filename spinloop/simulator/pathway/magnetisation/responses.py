@@ -90,7 +90,7 @@ class Responses:
 
     def _values(self, offset: Offset, tissue: int, box: np.ndarray) -> list[np.ndarray]:
         felt = np.append(2 * np.pi * offset.stray * self.matter.reach > self.error / 10, offset.slope[3] == 0)
-        ranges = [np.linspace(*box[row], 65) * felt[row] for row in range(B1)]
+        ranges = [np.linspace(box[row, 0], box[row, 1], 65) * felt[row] for row in range(B1)]
         return ranges + list(self.matter.spins[B1 : R2 + 1, self.matter.tissues[tissue]])
 
     @property

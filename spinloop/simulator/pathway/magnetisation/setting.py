@@ -8,6 +8,7 @@ from spinloop.simulator.matter import Exponent
 from spinloop.simulator.numerics import fingerprints
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.graph import epoch
+from spinloop.simulator.pathway.graph.epoch import Epoch, Pilot
 from spinloop.simulator.pathway.magnetisation.classes import Coordinates
 from spinloop.simulator.pathway.magnetisation.moments import Moments
 from spinloop.simulator.pathway.magnetisation.responses import Responses
@@ -22,8 +23,8 @@ class Setting:
     """`slabs` lists the entries of each. If the subject is `moving`, its voxels are followed one by one."""
 
     exponent: Exponent
-    epoch: epoch.Epoch
-    pilot: epoch.Pilot | None
+    epoch: Epoch
+    pilot: Pilot | None
     selection: Selection
     slabs: list[np.ndarray]
     coordinates: Coordinates

@@ -70,8 +70,8 @@ class Slab:
         """The probes' isochromats, the pulses' solutions for them, and their shares of the slab."""
         nodes = self.setting.selection.nodes
         shares = np.outer(self.probe_shares, voxel_points(nodes, self.matter.voxel_size)[1]).ravel()
-        shares = np.pad(shares, (0, -len(shares) % W)).astype(np.float32).reshape(-1, W)
-        return *self.blocks(self.matter.spins[:, self.probes], nodes), shares
+        padded = np.pad(shares, (0, -len(shares) % W)).astype(np.float32).reshape(-1, W)
+        return *self.blocks(self.matter.spins[:, self.probes], nodes), padded
 
     def _norm(self, projection: np.ndarray, shares: np.ndarray) -> float:
         power = np.sum(projection.reshape(len(projection), -1, W).astype(float) ** 2, axis=1)
