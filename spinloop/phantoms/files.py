@@ -85,7 +85,16 @@ def read_phantom(path: PathLike) -> Phantom:
     if _STRONGEST_B1 < typical < np.inf:
         raise InputError(f"b1 is about {typical:g}, which looks like percent. Give it as a factor, where 1 is nominal.")
     size, to_mni = voxel_sizes(grid.voxel_size), Shifted(moved) if space == "mni" else None
-    return Phantom(size, tuple(tissues), off_resonance, b1, (x, y, z), entry.field, entry.field_gradient, to_mni=to_mni)
+    return Phantom(
+        size,
+        tuple(tissues),
+        off_resonance,
+        b1,
+        (x, y, z),
+        entry.field,
+        field_gradient=entry.field_gradient,
+        to_mni=to_mni,
+    )
 
 
 def _middle(filled: np.ndarray, grid: Image) -> np.ndarray:

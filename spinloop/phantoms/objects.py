@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal, Protocol, Self, TypeVar
 
 import numpy as np
@@ -195,6 +195,7 @@ class Phantom(Living):
     b1: Map = 1.0
     centre: tuple[float, float, float] = (0.0, 0.0, 0.0)
     field: float | None = None
+    _: KW_ONLY
     field_gradient: ArrayLike | bool | None = None
 
     def __post_init__(self) -> None:

@@ -227,7 +227,7 @@ def test_reusing_readouts_agrees_with_encoding_every_frame():
         PathwayEngine(Matter.of(subject, 3), Schedule(seq, 3), head8(), 1e-3, reuse) for reuse in (True, False)
     )
     fast, slow = (engine.signal(slice(0, 250)).reshape(8, 250, -1) for engine in (reused, anew))
-    assert any(family.recurs.any() for family in reused._current.families)
+    assert any(family.recurs.any() for family in reused._current[1]._encoded[0])
     assert error(fast, slow) < 3e-4
     assert error(np.diff(fast[:, 50:], axis=1), np.diff(slow[:, 50:], axis=1)) < 0.01  # The changes themselves.
 

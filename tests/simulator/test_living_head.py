@@ -210,7 +210,7 @@ def test_t2_prime_on_interpolated_classes_follows_the_closed_form(monkeypatch):
         tipped = tissue.pd * np.conj(phantom.b1) * np.radians(0.5) * np.sinh(half) / half
         return np.tensordot(coils * tipped, np.exp(-(rate + 1 / tissue.t2_prime)[..., None] * t), 3)
 
-    samples = simulate(seq, phantom, coils, tolerance=1e-4).samples
+    samples = simulate(seq, phantom, coils).samples
     assert not exact
     assert error(samples, closed(1)) < 1e-4 < error(samples, closed(0)) / 20
 
@@ -223,3 +223,18 @@ def test_t2_prime_on_interpolated_classes_agrees_with_bloch_around_a_spin_echo(m
     samples = simulate(seq, phantom, head8()).samples
     assert not exact
     assert error(samples, bloch(seq, phantom, (1, 1, 1, 1500))) < TOLERANCE
+
+
+@pytest.mark.parametrize(("tolerance", "rate"), [(1e-3, 0.1), (0.03, 0.7), (0.03, 0.05)])
+def test_a_response_in_one_voxel_survives_a_tolerance_that_is_larger_than_it(tolerance, rate):
+    seq = design("epi", matrix=12, slices=1, frames=24, tr=0.5, dummies=4, fat_saturation=False)
+    still, where = random_phantom((14, 14, 1), (0.014, 0.014, 0.002), t2=0.05, t2_prime=0.1), np.zeros((14, 14, 1))
+    where[3, 9] = 1
+    change = Change("r2_prime", rate * where, np.sin)
+    alone = replace(still, tissues=(replace(still.tissues[0], pd=still.tissues[0].pd * where),))
+
+    def response(subject, tolerance):
+        both = (subject.with_effects(replace(change, map=sign * change.map)) for sign in (1, -1))
+        return np.subtract(*(simulate(seq, own, head8(), tolerance=tolerance).samples for own in both))
+
+    assert error(response(still, tolerance), response(alone, 1e-4)) < 0.05

@@ -42,6 +42,10 @@ EXPANSIONS = 0.25
 """Each of: the power series in what changes, its faintest rows, and the sums over the voxels."""
 RESPONSES = 0.1
 """The error of a change that is signal, at its strongest voxel. A small region's response then stays exact."""
+OF_RESPONSE = 0.02
+"""No share: the most that this error may be of the response itself, which a coarse tolerance would else swallow."""
+FAINTEST_RESPONSE = 1e-4
+"""No share: a response below this fraction of the signal is held as one of this size."""
 
 # Steps that cost little more when they are all but exact. They add nothing that counts.
 PULSE_STEPS = 1 / 20

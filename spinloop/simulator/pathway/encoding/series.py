@@ -18,7 +18,7 @@ _SAMPLE_POINTS, _SAMPLE_TERMS, _SAMPLE_TIMES = 384, 192, 5
 class PowerSeries:
     """Row r is the changes to their `powers[r]` (change). It has `sizes[r]` of the signal.
 
-    `peaks[r]` is that at the point where it is largest, if the row holds a change that is signal, and else 0.
+    `peaks[r]` is that at the point where it is largest, times the greatest emphasis among the row's changes.
     The levels count from `middle`, in units of `half` their range, and each map in units of its `peak`.
     """
 
@@ -34,12 +34,12 @@ class PowerSeries:
 
     @classmethod
     def of(
-        cls, levels: np.ndarray, maps: np.ndarray, courses: np.ndarray, signal: np.ndarray, error: float
+        cls, levels: np.ndarray, maps: np.ndarray, courses: np.ndarray, emphasis: np.ndarray, error: float
     ) -> "PowerSeries | None":
         """For `levels` (term, change), `maps` (change, point) and `courses` (sample, change); None if it is too long.
 
-        What is left out is measured on a sample, and is at most `error`. A change that is `signal` is also judged at
-        its worst point, so that a small region's response is kept as exactly as a large one's.
+        What is left out is measured on a sample, and is at most `error`. A change with an `emphasis` is also judged
+        at its worst point, times that, so that a small region's response is kept as exactly as a large one's.
         """
         rng, middle, strongest = np.random.default_rng(0), levels.mean(axis=0), np.argmax(np.abs(maps), axis=1)
         half, peak = np.abs(levels - middle).max(axis=0), np.abs(maps[np.arange(len(maps)), strongest])
@@ -54,7 +54,7 @@ class PowerSeries:
         if np.abs(exponents).max() > _LARGEST_SWING:
             return None
         exact, least = np.exp(-exponents.astype(np.complex64)), error / 2
-        while (series := empty._grown(levels, some, courses, signal, least)) is not None:
+        while (series := empty._grown(levels, some, courses, emphasis, least)) is not None:
             weights, own = series.weights(levels), series.maps(some[:, :_SAMPLE_POINTS], np.arange(len(series)))
             fitted = np.array([(weights * course).astype(np.complex64) @ own for course in series.courses(courses).T])
             if np.sqrt(np.mean(np.abs(fitted - exact) ** 2)) <= max(error, 1e-6):
@@ -63,7 +63,7 @@ class PowerSeries:
         return series
 
     def _grown(
-        self, levels: np.ndarray, maps: np.ndarray, courses: np.ndarray, signal: np.ndarray, least: float
+        self, levels: np.ndarray, maps: np.ndarray, courses: np.ndarray, emphasis: np.ndarray, least: float
     ) -> "PowerSeries | None":
         """With all powers down to the size `least`, one order after the other."""
         swing = np.abs(courses).max(axis=0) * self.peak * self.half
@@ -75,7 +75,7 @@ class PowerSeries:
             own = trial.maps(maps, np.arange(len(trial)))
             # The points at the maps' peaks count too, so that no size is 0.
             sizes, peaks = scale * np.sqrt(np.mean(own**2, axis=1)), scale * np.abs(own).max(axis=1)
-            peaks *= trial.powers @ signal > 0
+            peaks *= np.max((trial.powers > 0) * emphasis, axis=1)
             new = np.maximum(sizes, peaks) > least
             last = trial.powers[new]
             found = (

@@ -27,19 +27,23 @@ _SELDOM = 8  # A path that comes this many times less often than the commonest.
 
 @dataclass(frozen=True, eq=False)
 class _Recurring:
-    """Row r lies on the path `variant[r]`: the images `mix[r]`, times row `power[r]` of the series. Paths ascend."""
+    """Row r lies on the path `variant[r]`: the images `mix[r]`, times row `power[r]` of the series. Paths ascend.
+
+    `sizes` are the rows' norms. `stakes` are larger for a response, which is judged where it is strongest.
+    """
 
     variant: np.ndarray
     mix: np.ndarray
     power: np.ndarray
     sizes: np.ndarray
+    stakes: np.ndarray
     errors: np.ndarray
 
     def __len__(self) -> int:
         return len(self.variant)
 
     def __getitem__(self, rows: np.ndarray) -> "_Recurring":
-        return _Recurring(self.variant[rows], self.mix[rows], self.power[rows], self.sizes[rows], self.errors[rows])
+        return _Recurring(*(values[rows] for values in vars(self).values()))
 
 
 class FamilySignal:
@@ -91,11 +95,11 @@ class FamilySignal:
             if change.quantity == "gain" and not np.ptp(maps[number]):
                 self._coefficients = self._coefficients * np.exp(maps[number, 0] * self.levels[:, [number]], dtype="f")
                 self.levels[:, number] = 0
-        signal, error = (
-            np.array([change.signal for change in matter.changes], int),
-            self.allowed / self.family.strengths[0],
-        )
-        return PowerSeries.of(self.levels, maps, self._change_courses, signal, error)
+        courses, error = self._change_courses, self.allowed / self.family.strengths[0]
+        responses = np.abs(courses).max(axis=0) * np.abs(maps).max(axis=1) * self.levels.std(axis=0)
+        fine = budget.OF_RESPONSE * np.maximum(responses, budget.FAINTEST_RESPONSE)
+        emphasis = np.maximum(budget.RESPONSES * self.setting.tolerance / fine, 1)
+        return PowerSeries.of(self.levels, maps, courses, emphasis * [own.signal for own in matter.changes], error)
 
     def _needed_rows(self, series: PowerSeries) -> _Recurring:
         """Each path that comes again has a few images of its own, and a faint one needs few powers."""
@@ -110,8 +114,8 @@ class FamilySignal:
         kept[np.diff(variant, prepend=-1) > 0, 0] = True
         (image, power), sizes = np.nonzero(kept), np.maximum(sizes[kept], 1e-6 * self.allowed)
         errors = np.minimum(self.allowed * budget.shares(sizes**2) / sizes, budget.COARSEST)
-        responses = self.allowed * budget.RESPONSES / budget.EXPANSIONS / np.maximum(peaks[kept], 1e-6 * self.allowed)
-        return _Recurring(variant[image], mix[image], power, sizes, np.minimum(errors, responses))
+        stakes = np.maximum(sizes, peaks[kept] * budget.EXPANSIONS / budget.RESPONSES)
+        return _Recurring(variant[image], mix[image], power, sizes, stakes, np.minimum(errors, self.allowed / stakes))
 
     def _sides(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The samples on each side of a spin echo, with their images."""
@@ -165,7 +169,7 @@ class FamilySignal:
         return numbers, out
 
     def recurring(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-        """For each path that recurs: its rows, its readouts, their weights (readout, row), and the rows' norms."""
+        """For each path that recurs: its rows, its readouts, their weights (readout, row), and the rows' stakes."""
         assert self.series
         paths, powers = groups(self.variant), self.series.weights(self.levels)
         for rows in groups(self._rows.variant):
@@ -176,7 +180,7 @@ class FamilySignal:
                 rows,
                 self.family.readout[terms],
                 weights,
-                own.sizes / np.maximum(np.linalg.norm(weights, axis=0), 1e-30),
+                own.stakes / np.maximum(np.linalg.norm(weights, axis=0), 1e-30),
             )
 
     @property

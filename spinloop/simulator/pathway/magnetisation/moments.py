@@ -82,7 +82,9 @@ class Moments:
         tables = [_legendre(n, derivative and axis == self.main, size[axis]) for axis, n in enumerate(nodes.tolist())]
         own, index = np.unique(parts, return_inverse=True)
         rows = (table[degree] for table, degree in zip(tables, np.unravel_index(own, DEGREES), strict=True))
-        return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(own), -1), rows).astype(np.float32)[index]
+        return reduce(
+            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(own), a.shape[1] * b.shape[1]), rows
+        ).astype(np.float32)[index]
 
     def weights(self, terms: Terms, nodes: np.ndarray) -> np.ndarray:
         """(term, point): from the amplitudes at the points to each term's."""
