@@ -15,6 +15,7 @@ from spinloop.simulator.schedule import Schedule
 
 _ORDER = ("off_resonance", "r2_prime", "gain")
 _FASTEST = 1e7  # Relaxation rates in 1/s are held below this.
+_TINY = 1e-15  # In SI units. A smaller value does nothing, and its square is lost in single precision.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,8 @@ class Matter:
                 row[own] = values
             # The phase of B1 is common to all pulses, so it only turns the signal.
             weight[own] = pick(part.pd) * np.exp(-1j * np.angle(b1)) * (np.prod(size) * 1e9 if size.any() else 1)
+        for row in table:
+            row[np.abs(row) < _TINY] = 0
         return cls(table[:-1], weight, table[-1], losses, tissue, np.concatenate(voxels), changes, subject.shape, size)
 
     @property

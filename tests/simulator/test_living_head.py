@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from spinloop import InputError, design, simulate
@@ -101,6 +101,8 @@ def test_tabulated_pulses_agree_with_solved_ones(monkeypatch, name):
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
+@example((2e-311, 2e-311, 0.0), 0.0)
+@example((2e-15, 1e-10, 0.0), 0.0)
 @given(st.tuples(*[st.floats(-3e4, 3e4)] * 3), st.floats(-400, 400))
 def test_a_field_gradient_moves_the_voxels_sinc(gradient, moment):
     size, seq = (
