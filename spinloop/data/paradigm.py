@@ -101,3 +101,7 @@ class Events:
                 shape = model.step(t) - model.step(t - duration) if duration else model.impulse(t)
                 total[order[low:high]] += amplitude * shape
         return total.reshape(np.shape(times))
+
+
+class Ongoing(Events):
+    """Stimuli that are meant to go on beyond the end of any scan."""

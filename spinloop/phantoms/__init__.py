@@ -6,8 +6,9 @@ from spinloop.phantoms.anatomy import head
 from spinloop.phantoms.coils import CoilMaps, LoopArray, head8, head32, rat_loop, surface_loop
 from spinloop.phantoms.files import read_coils, read_phantom
 from spinloop.phantoms.geometric import bubble_grid, shepp_logan
-from spinloop.phantoms.motion import Motion
+from spinloop.phantoms.motion import Motion, read_motion
 from spinloop.phantoms.objects import Change, Phantom, Spins, Tissue
+from spinloop.phantoms.people.person import person
 from spinloop.phantoms.physiology import Physiology
 from spinloop.phantoms.rat import rat_head
 from spinloop.phantoms.regions import Sphere
@@ -30,9 +31,11 @@ __all__ = [
     "head",
     "head8",
     "head32",
+    "person",
     "rat_head",
     "rat_loop",
     "read_coils",
+    "read_motion",
     "read_phantom",
     "shepp_logan",
     "surface_loop",

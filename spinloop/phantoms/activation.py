@@ -1,7 +1,7 @@
 """BOLD activation, and a blood-pool contrast agent."""
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,10 @@ from spinloop.errors import InputError, InputWarning
 from spinloop.phantoms.objects import Change, Phantom, Subject, Tissue
 from spinloop.phantoms.regions import Frame, Region, checked_frame, region_map
 
+USUAL_BLOCKS = {"visual": (12.0, 4.0), "motor": (18.0, 10.0)}
+"""The tasks of the built-in heads, by region: the s of each block and of each rest, and of the first onset."""
+
+_CANONICAL = Glover()
 _LATEST = 50.0  # s. A latency from here on is one in ms.
 
 
@@ -19,7 +23,7 @@ class Activation:
 
     The response settles at 1 in a long block, and comes `latency` s late. The change is in R2′, so a gradient
     echo sees it over its whole echo time and a spin echo refocuses it. In an object with no tissue named
-    `grey`, all of the region responds.
+    `grey`, all of the region responds. Without a `response`, a `person` has their own, and others Glover's.
 
     `region` is a name, a `Sphere`, or a mask: a NIfTI file, a nibabel image, an `Image`, or an array on the subject's
     grid. A NIfTI code of 4 puts a mask in MNI space and 1 in the scanner's. For any other, `space` says which.
@@ -30,7 +34,7 @@ class Activation:
     events: Events
     delta_r2_star: float = -0.7
     latency: float = 0.0
-    response: Glover = field(default_factory=Glover)
+    response: Glover = _CANONICAL
     space: Frame | None = None
 
     def __post_init__(self) -> None:
@@ -49,7 +53,9 @@ class Activation:
         tissues = subject.tissues if isinstance(subject, Phantom) else ()
         grey = next((tissue for tissue in tissues if tissue.name == "grey"), None)
         silent = {tissue.name: 0.0 for tissue in tissues if grey and tissue is not grey}
-        change = Change("r2_prime", self.delta_r2_star * where, self.course, silent)
+        shape, size = subject.responses(subject.positions()[where > 0]) if subject.responses else (self.response, 1)
+        own = replace(self, response=shape) if self.response is _CANONICAL else self
+        change = Change("r2_prime", self.delta_r2_star * size * where, own.course, silent)
         responding = [tissue.pd != 0 for tissue in tissues if tissue.name not in silent]
         active = where * (np.any(responding, axis=0) if tissues else 1)
         if not active.any():

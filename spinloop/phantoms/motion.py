@@ -8,7 +8,10 @@ from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from spinloop.errors import InputError
+from spinloop.formats.files import PathLike
+from spinloop.formats.recordings import read_realignment
 
+_STEP = 0.05  # s between the poses of a replayed file.
 _Subject = TypeVar("_Subject", bound=Any)
 
 
@@ -40,10 +43,35 @@ class Motion:
 
     def poses(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """An index for each time into the distinct rotation matrices and translations, and those."""
-        table = np.vstack([np.zeros(6), np.hstack([self.rotations_deg, self.translations])])
-        held = table[np.searchsorted(self.times, times + 1e-9)]
-        distinct, index = np.unique(held, axis=0, return_inverse=True)
+        distinct, index = np.unique(np.roll(self.at(times), 3, axis=1), axis=0, return_inverse=True)
         return index, Rotation.from_euler("xyz", distinct[:, :3], degrees=True).as_matrix(), distinct[:, 3:]
+
+    def at(self, times: ArrayLike) -> np.ndarray:
+        """(time, 6): the translations in m and the rotations in degrees that hold at `times`."""
+        table = np.vstack([np.zeros(6), np.hstack([self.translations, self.rotations_deg])])
+        return table[np.searchsorted(self.times, np.ravel(times) + 1e-9)]
 
     def apply(self, subject: _Subject) -> _Subject:
         return replace(subject, motion=self)
+
+
+def read_motion(path: PathLike, frame_time: float, scale: float = 1.0) -> Motion:
+    """The motion that MCFLIRT (.par), SPM (rp_*.txt) or fMRIPrep (.tsv) found in frames `frame_time` s apart.
+
+    The head is at rest in the first frame, moves evenly from each to the next, and stays where the last has it.
+    `scale` multiplies all of it. Rotations are taken about the isocentre.
+    """
+    if not 0 < frame_time <= 60 or not np.isfinite(scale):
+        raise InputError(
+            f"frame_time is {frame_time:g} and scale {scale:g}. Give the file's TR in s, and a finite factor."
+        )
+    table, program = read_realignment(path)
+    # Each row takes its frame back to the reference. Both programs turn left-handed, but for SPM about y.
+    # FSL's x runs to the left.
+    shifts, turns = ([-1, 1, 1], [-1, 1, 1]) if program == "fsl" else ([1, 1, 1], [-1, 1, -1])
+    back, moved = Rotation.from_euler("XYZ", table[:, 3:] * turns), table[:, :3] * shifts
+    poses = np.hstack([back.inv().apply(moved[0] - moved), (back.inv() * back[0]).as_euler("xyz", degrees=True)])
+    frames = np.arange(len(poses)) * frame_time
+    times = np.linspace(0, frames[-1], (len(frames) - 1) * int(np.ceil(frame_time / _STEP - 1e-9)) + 1)
+    poses = scale * np.column_stack([np.interp(times, frames, column) for column in poses.T])
+    return Motion(times, poses[:, :3], poses[:, 3:])

@@ -8,7 +8,7 @@ from typing import Literal, Protocol, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spinloop.data.paradigm import Events
+from spinloop.data.paradigm import Events, Glover
 from spinloop.errors import InputError, InputWarning, unknown
 from spinloop.phantoms.motion import Motion
 from spinloop.phantoms.slopes import slopes
@@ -58,7 +58,8 @@ class Living:
 
     `traces` and `stimuli` are what a scanner room would record of it. `active` holds, for each condition,
     the map of where the response was planted; it is for scoring. `to_mni` takes positions (…, 3) to MNI
-    coordinates, both in m, if the object is a head whose place there is known.
+    coordinates, both in m, if the object is a head whose place there is known. `responses` gives the shape and the
+    relative size of its own haemodynamic response in a region, from the places (point, 3) of that.
     """
 
     changes: tuple[Change, ...] = ()
@@ -67,6 +68,7 @@ class Living:
     stimuli: Mapping[str, Events] = field(default_factory=dict)
     active: Mapping[str, np.ndarray] = field(default_factory=dict)
     to_mni: Callable[[np.ndarray], np.ndarray] | None = None
+    responses: Callable[[np.ndarray], tuple[Glover, float]] | None = None
 
     def with_effects(self, *effects: "Effect") -> Self:
         """This object with activation, physiology, motion or a contrast agent added."""

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from spinloop.data.image import Image
+from spinloop.data.image import Image, Series
 from spinloop.errors import InputError, InputWarning
 from spinloop.kspace.record import KSpace
 from spinloop.phantoms.objects import Living
 from spinloop.pipeline.contrasts import Spool, save_contrasts, warn_of_too_many
 from spinloop.pipeline.detection import Detection
 from spinloop.pipeline.experiment import Analysis
+from spinloop.pipeline.moved import Moved, is_realigned
 from spinloop.pipeline.targets import Target
 from spinloop.plots.activation import Condition
 from spinloop.recon.echoes import COMBINED, Contrasts
@@ -40,15 +41,16 @@ class Analyses:
         self._folder, self._keep_series = folder, keep_series
         self.targets: dict[str, Target] = {}
         several = len(plan.kspace.contrasts) > 1
-        self._detection = None if several else self._detect(plan.kspace)
+        self._realigns = bool(settings and plan.kspace.raw.stimuli and is_realigned(settings, subject, plan.kspace))
+        self._detection = None if several or self._realigns else self._detect(plan.kspace)
         parted = several and not warn_of_too_many(plan.kspace, bool(plan.kspace.raw.stimuli))
-        self._spools = [Spool(plan.kspace.volumes, folder) for _ in range(2 * parted)]
+        self._spools = [Spool(plan.kspace.volumes, folder) for _ in range(2 * (parted if several else self._realigns))]
 
-    def _detect(self, kspace: KSpace) -> Detection | None:
+    def _detect(self, kspace: KSpace, moved: Moved | None = None) -> Detection | None:
         if not kspace.raw.stimuli or self._settings is None:
             return None
         try:
-            return Detection(self._plan, kspace, self._subject, self._settings, self._discard)
+            return Detection(self._plan, kspace, self._subject, self._settings, self._discard, moved)
         except InputError as error:
             more = " If the console repeats the file, say how often with --repeat." * (kspace.timeline.repeat == 1)
             warnings.warn(f"No activation is analysed. {error}{more}", InputWarning, stacklevel=2)
@@ -60,10 +62,23 @@ class Analyses:
         for spool, values in zip(self._spools, (image, truth), strict=False):
             spool.add(values)
 
+    def _replayed(self, spool: Spool, affine: np.ndarray) -> Series:
+        parts = list(self._plan.geometry.chunks(count := self._plan.kspace.volumes))
+        return Series(count, affine, None, lambda: (spool.volumes()[..., part] for part in parts))
+
+    def _fed(self, kspace: KSpace, images: Series, truths: Series) -> Detection | None:
+        moved = Moved(images, kspace, self._discard) if self._realigns else None
+        if detection := self._detect(kspace, moved):
+            for image, truth in zip((moved or images).chunks(), truths.chunks(), strict=True):
+                detection.add(image, truth)
+        return detection
+
     def finish(self, affine: np.ndarray) -> tuple[dict[str, Any], dict[str, Condition]]:
         """The scores, and the conditions of the series that stands for the run."""
         if not self._spools:
             return self._scored(self._detection, affine, True)
+        if len((kspace := self._plan.kspace).contrasts) == 1:
+            return self._scored(self._fed(kspace, *(self._replayed(own, affine) for own in self._spools)), affine, True)
         images = Contrasts(self._plan, self._spools[0].volumes(), affine)
         truths = Contrasts(self._plan, self._spools[1].volumes(), affine, like=images)
         if self._keep_series:
@@ -73,9 +88,7 @@ class Analyses:
         found: dict[str, Any] = {"analysed": main, "contrasts": {}}
         conditions: dict[str, Condition] = {}
         for name, own in images.kspaces.items():
-            if detection := self._detect(own) if joined or name != COMBINED else None:
-                for image, truth in zip(images.series(name).chunks(), truths.series(name).chunks(), strict=True):
-                    detection.add(image, truth)
+            detection = self._fed(own, images.series(name), truths.series(name)) if joined or name != COMBINED else None
             scores, analysed = self._scored(detection, affine, name == main)
             te = None if name == COMBINED else own.contrasts[0].te
             found["contrasts"][name] = {"te": te, "frame_time": own.frame_time, **scores}
@@ -97,5 +110,7 @@ class Analyses:
         return {
             "discarded": self._discard,
             "tsnr": float(np.median(tsnr[detection.mask])),
+            "noise_model": detection.settings.noise_model,
+            **(detection.moved.scores(self._subject.motion) if detection.moved else {}),
             "activation": scores,
         }, conditions

@@ -18,12 +18,16 @@ from spinloop.kspace.pulses import pulse_roles
 from spinloop.kspace.record import KSpace
 from spinloop.kspace.trajectory import task_start
 from spinloop.phantoms import coils
-from spinloop.phantoms.activation import Activation, ContrastAgent
+from spinloop.phantoms.activation import USUAL_BLOCKS, Activation, ContrastAgent
 from spinloop.phantoms.anatomy import head
 from spinloop.phantoms.files import read_coils, read_phantom
 from spinloop.phantoms.geometric import bubble_grid, shepp_logan
-from spinloop.phantoms.motion import Motion
+from spinloop.phantoms.grids import Span
+from spinloop.phantoms.motion import Motion, read_motion
 from spinloop.phantoms.objects import Effect, Phantom
+from spinloop.phantoms.people.movement import head_motion
+from spinloop.phantoms.people.person import RESPONSE_SPREAD, anatomy, person
+from spinloop.phantoms.people.vitals import Vitals
 from spinloop.phantoms.physiology import Physiology
 from spinloop.phantoms.rat import rat_head
 from spinloop.phantoms.regions import Region, Sphere
@@ -32,6 +36,8 @@ from spinloop.pipeline.experiment import Blocks, Subject, Task
 PHANTOMS = {
     "brain": "the MNI152 head, with its B0 and B1 maps",
     "brain-fmri": "the head with a visual and a motor task, heartbeat and breathing",
+    "person": "one of many people, by the seed, with those tasks and a real subject's noise",
+    "person-moving": "that person, moving as much as the median volunteer",
     "bubble-grid": "a bottle with a plastic grid and air bubbles",
     "rat": "a rat's head with a layered cortex",
     "rat-fmri": "the rat with whisker stimulation, heartbeat and ventilation",
@@ -44,19 +50,27 @@ COILS: dict[str, tuple[Callable[[], coils.Coils], str]] = {
     "rat-loop": (coils.rat_loop, "one loop of 15 mm over the rat's head"),
     "uniform": (coils.uniform, "one coil that sees everything equally"),
 }
-FMRI_TASKS = (
-    Task(name="visual", region="visual", blocks=Blocks(on=12, off=12, start=4)),
-    Task(name="motor", region="motor", blocks=Blocks(on=18, off=18, start=10)),
+FMRI_TASKS = tuple(
+    Task(name=name, region=name, blocks=Blocks(on=on, off=on, start=start))
+    for name, (on, start) in USUAL_BLOCKS.items()
 )
 RAT_TASK = Task(name="whiskers", region="barrel", blocks=Blocks(on=32, off=64), delta_r2_star=-1.0)
 RAT_PHYSIOLOGY = Physiology(cardiac_rate=5.8, respiratory_rate=1.1, wander=0.01)
+_LIVING: dict[str, tuple[tuple[Task, ...], Physiology | None]]
 _LIVING = {"brain-fmri": (FMRI_TASKS, Physiology()), "rat-fmri": ((RAT_TASK,), RAT_PHYSIOLOGY)}
+PEOPLE = ("person", "person-moving")
+_LIVING |= dict.fromkeys(PEOPLE, (FMRI_TASKS, None))
 
 _COARSEST = 0.004
 _HEAD_SIZE = np.array([0.176, 0.216, 0.176])
 _USUAL_VOXELS = 1.2e7
 _ANATOMICAL, _ANATOMICAL_RAT = 1e-3, 2e-4  # m
 _EVENT_STREAM = 5
+_LATE = 1.0  # s by which a scan may outlast a replayed motion unremarked.
+
+
+def has_task(subject: Subject) -> bool:
+    return subject.phantom in _LIVING if subject.activation is None else bool(subject.activation)
 
 
 def _is_file(name: str) -> bool:
@@ -150,22 +164,63 @@ def _region(task: Task) -> Region:
     return task.region or read_nifti(str(task.mask))
 
 
-def _built_in(name: str, size: Any, field: float, z_range: tuple[float, float] | None, diffusion: bool) -> Phantom:
+def _built_in(name: str, subject: Subject, seed: int, size: Any, field: float, z_range: Span | None) -> Phantom:
+    if name in PEOPLE:
+        return person(
+            size,
+            field,
+            seed=seed,
+            z_range=z_range,
+            diffusion=subject.diffusion,
+            tasks=False,
+            rhythms=subject.physiology is None,
+            maps=[name for name in (subject.grey, subject.white, subject.csf) if name] or None,
+            recording=subject.recording,
+            response_spread=RESPONSE_SPREAD if subject.response_spread is None else subject.response_spread,
+        )
     if name == "bubble-grid":
         return bubble_grid(size, field, z_range=z_range)
     if name.startswith("rat"):
         return rat_head(size, field, z_range=z_range)
     if name == "shepp-logan":
         return shepp_logan(size, z_range=z_range)
-    return head(size, field, z_range=z_range, diffusion=diffusion)
+    return head(size, field, z_range=z_range, diffusion=subject.diffusion)
 
 
-def whole_subject(subject: Subject, scanned: Phantom, field: float) -> Phantom:
+def whole_subject(subject: Subject, scanned: Phantom, field: float, seed: int) -> Phantom:
     """All of the phantom of which a part was `scanned`. A built-in one has the voxels of an anatomical scan."""
     if (name := subject.phantom or "") not in PHANTOMS:
         return scanned
     usual = _ANATOMICAL_RAT if name.startswith("rat") else _ANATOMICAL
-    return _built_in(name, subject.voxel_size or usual, field, None, False)
+    size, bare = subject.voxel_size or usual, subject.model_copy(update={"diffusion": False})
+    if name in PEOPLE:
+        return anatomy(size, field, seed, [name for name in (subject.grey, subject.white, subject.csf) if name] or None)
+    return _built_in(name, bare, seed, size, field, None)
+
+
+def _motion(name: str, subject: Subject, seed: int, until: float) -> Motion | None:
+    if not (moves := subject.motion):
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # The person's own reading gives them.
+            return head_motion(Vitals.of(seed, subject.recording), seed) if name == "person-moving" else None
+    if moves.times is not None:
+        return Motion(moves.times, moves.translations or 0.0, moves.rotations_deg or 0.0)
+    assert moves.file and moves.frame_time
+    motion = read_motion(moves.file, moves.frame_time, 1.0 if moves.scale is None else moves.scale)
+    if motion.times[-1] + moves.frame_time < until - _LATE:
+        message = (
+            f"{moves.file} ends after {motion.times[-1]:.4g} of the scan's {until:.4g} s. The head then lies still."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return motion
+
+
+def _ever_within(z_range: Span | None, motion: Motion | None, until: float) -> Span | None:
+    """The z at rest of all that comes into `z_range` at some time."""
+    if z_range is None or motion is None:
+        return z_range
+    _, rotations, translations = motion.poses(motion.times[: np.searchsorted(motion.times, until) + 1])
+    margin = float(np.max(np.abs(rotations[:, 2] - [0, 0, 1]) @ _HEAD_SIZE * 0.6 + np.abs(translations[:, 2])))
+    return z_range[0] - margin, z_range[1] + margin
 
 
 def make_subject(
@@ -174,24 +229,28 @@ def make_subject(
     """The phantom with its effects. A built-in one is cut to the slices of this and the `others` scans,
     and twice as fine as the image."""
     name = subject.phantom or usual_setup(timeline)[0]
+    until = timeline.duration - task_start(timeline)
+    motion = _motion(name, subject, seed, until)
+    for key in ("grey", "recording", "response_spread") if name not in PEOPLE else ():
+        if getattr(subject, key) is not None:
+            raise InputError(f'subject.{key} is for a person. Set phantom = "person".')
     if name in PHANTOMS:
-        z_range = None if subject.motion else excited_range(timeline)
-        size = subject.voxel_size or fine_voxels(KSpace(timeline), z_range)
+        z_range = excited_range(timeline)
+        size = subject.voxel_size or fine_voxels(KSpace(timeline), None if motion and name not in PEOPLE else z_range)
         for more in map(excited_range, others):
             z_range = z_range and more and (min(z_range[0], more[0]), max(z_range[1], more[1]))
-        phantom = _built_in(name, size, field, z_range, subject.diffusion)
+        phantom = _built_in(name, subject, seed, size, field, _ever_within(z_range, motion, until))
     elif not _is_file(name):
         raise unknown("phantom", name, PHANTOMS)
     elif subject.voxel_size:
         raise InputError("voxel_size is for built-in phantoms. A file's maps keep their own grid.")
     else:
         phantom = read_phantom(name)
-    if subject.diffusion and not name.startswith("brain"):
+    if subject.diffusion and not name.startswith(("brain", "person")):
         raise InputError("subject.diffusion is for the head. Give the tissues of a file their own diffusion.")
 
     usual_tasks, usual_physiology = _LIVING.get(name, ((), None))
     effects: list[Effect] = [ContrastAgent(subject.contrast_agent)] if subject.contrast_agent else []
-    until = timeline.duration - task_start(timeline)
     tasks = usual_tasks if subject.activation is None else subject.activation
     length, period = timeline.numbers("RunLength"), timeline.numbers("RunPeriod")
     for number, task in enumerate(tasks):
@@ -213,6 +272,4 @@ def make_subject(
         effects.append(Activation(task.name, _region(task), events, task.delta_r2_star, task.latency, space=task.space))
     if physiology := subject.physiology or usual_physiology:
         effects.append(physiology.model_copy(update={"seed": physiology.seed + seed}))
-    if moves := subject.motion:
-        effects.append(Motion(moves.times, moves.translations or 0.0, moves.rotations_deg or 0.0))
-    return phantom.with_effects(*effects)
+    return phantom.with_effects(*effects, *filter(None, [motion]))

@@ -165,7 +165,9 @@ class Export:
     def finish(self, scored: Scored) -> None:
         """Write all but the series."""
         scoring, field = self._scoring, self._scoring.plan.kspace.raw.field
-        anatomy = t1_weighted(whole_subject(scoring.experiment.subject, scoring.subject, field), field)
+        anatomy = t1_weighted(
+            whole_subject(scoring.experiment.subject, scoring.subject, field, scoring.experiment.seed), field
+        )
         self._save(Path(self._subject, "anat", f"{self._subject}_T1w.nii.gz"), anatomy, {})
         if self._functional:
             self._recordings()

@@ -10,15 +10,18 @@ import numpy as np
 from spinloop.analysis.design import Design, design_matrix
 from spinloop.analysis.glm import Fit, Glm, z_threshold
 from spinloop.analysis.peaks import find_cycles
+from spinloop.analysis.realignment import smoothed
 from spinloop.analysis.timing import response_delay
 from spinloop.data.image import Image
 from spinloop.data.raw import Trace
 from spinloop.errors import InputError, InputWarning
 from spinloop.kspace.record import KSpace
 from spinloop.kspace.trajectory import task_start
+from spinloop.parallel import thread_map
 from spinloop.phantoms.objects import Living
 from spinloop.pipeline.experiment import Analysis
 from spinloop.pipeline.frames import place_in_repetition
+from spinloop.pipeline.moved import Moved
 from spinloop.pipeline.targets import Target
 from spinloop.plots.activation import Condition
 from spinloop.recon.method import Reconstruction
@@ -68,11 +71,20 @@ class _Part:
 class Detection:
     """Give it each chunk of image and truth with `add`. Each slice is modelled at its own times.
 
-    The series is that of `kspace`, which is one contrast of `plan`, without its first `discard` frames.
+    The series is that of `kspace`, which is one contrast of `plan`, without its first `discard` frames. If it has
+    been `moved` back, its poses are regressors.
     """
 
-    def __init__(self, plan: Reconstruction, kspace: KSpace, subject: Living, settings: Analysis, discard: int) -> None:
-        self.settings, raw, self._seen = settings, kspace.raw, 0
+    def __init__(
+        self,
+        plan: Reconstruction,
+        kspace: KSpace,
+        subject: Living,
+        settings: Analysis,
+        discard: int,
+        moved: Moved | None = None,
+    ) -> None:
+        self.settings, self.moved, raw, self._seen = settings, moved, kspace.raw, 0
         self._kept = (np.arange(kspace.volumes) >= discard) & np.all(kspace.echoes[0] >= 0, axis=1)
         if self._kept.sum() < 3:
             raise InputError(f"A time series needs at least 3 frames, not {self._kept.sum()}.")
@@ -92,12 +104,13 @@ class Detection:
         modelled = {name: self.stimuli[name] for name in dict.fromkeys(self._regressor.values())}
         options = settings.model_dump(include={"basis", "fir_window", "fir_step", "drift_cutoff"})
         options["confounds"] = self._separable(place_in_repetition(kspace)[self._kept])
+        measured = options | {"confounds": self._with_motion(options["confounds"])}
         traces = _usable(raw.traces) if settings.physiological else None
         # Shots within a fraction of a breath have much the same regressors, which could not be told apart.
         offsets = [start, *(start + delay for delay in plan.delays if abs(delay) > _APART)]
         self._designs: list[tuple[Design, Design]] = [
             (
-                design_matrix(t + self._lags[0], modelled, **options, traces=traces, trace_offset=offsets),
+                design_matrix(t + self._lags[0], modelled, **measured, traces=traces, trace_offset=offsets),
                 design_matrix(t, modelled, **options),
             )
             for t in self.times.T
@@ -149,6 +162,16 @@ class Detection:
                 return None
         return confounds
 
+    def _with_motion(self, confounds: np.ndarray | None) -> np.ndarray | None:
+        if self.moved is None or not (poses := self.moved.regressors(self._kept)).size:
+            return confounds
+        if (both := self._separable(poses if confounds is None else np.hstack([confounds, poses]))) is None:
+            message = (
+                "The analysis has no motion regressors, since they would take up most of a response or of the frames."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return confounds if both is None else both
+
     def add(self, image: np.ndarray, truth: np.ndarray) -> None:
         kept, self._seen = self._kept[self._seen : self._seen + image.shape[3]], self._seen + image.shape[3]
         if not kept.any():
@@ -162,6 +185,9 @@ class Detection:
                 voxels = self.mask & (self._slice == number)
                 if voxels.any():
                     self._parts.append(_Part(voxels, Glm(measured, self.settings.noise_model), Glm(true, "white")))
+        if self.settings.smoothing:
+            image = image if self.settings.data == "complex" else np.abs(image)
+            image, truth = (smoothed(own, self._voxel_size, self.settings.smoothing) for own in (image, truth))
         for part in self._parts:
             own = image[part.voxels]
             part.image.add(own if self.settings.data == "complex" else np.abs(own))
@@ -190,10 +216,8 @@ class Detection:
 
     def finish(self) -> tuple[np.ndarray, dict[str, Condition]]:
         """The tSNR map, and the result for each condition."""
-        measured, true = (
-            [part.image.fit() for part in self._parts],
-            [part.truth.fit() for part in self._parts],
-        )
+        measured = thread_map(lambda part: part.image.fit(), self._parts)
+        true = [part.truth.fit() for part in self._parts]
 
         def assemble(fits: list[Fit], method: Any, *arguments: str) -> np.ndarray:
             out = np.zeros(self.mask.shape, np.float32)
@@ -226,7 +250,7 @@ class Detection:
         # Relative to the typical signal where a voxel has less, so that dark voxels do not stand out.
         change = 100 * effects[1] / np.maximum(rests[1], np.median(rests[1][self.mask]))
         signed = self.settings.basis == "canonical"
-        target = Target.of(change, self.mask, self._planted[name], signed, self._voxel_size)
+        target = Target.of(change, self.mask, self._planted[name], signed, self._voxel_size, self.settings.smoothing)
         for other, first in self._regressor.items():
             if other != name and first == self._regressor[name]:
                 target = target.beside(self._planted[other])

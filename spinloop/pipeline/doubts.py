@@ -16,10 +16,10 @@ _FOLDED = 0.15  # Of the excited object.
 def warn_of_idle_scan(experiment: Experiment, subject: Phantom) -> None:
     """`experiment` has its noise filled in."""
     own, motion = experiment.subject, experiment.subject.motion
-    random = experiment.simulation.noise or subject.traces or experiment.imperfections.shot_phase
+    random = experiment.simulation.noise or subject.traces or subject.responses or experiment.imperfections.shot_phase
     random = random or experiment.simulation.engine == "bloch" or any(task.jitter for task in own.activation or ())
     experiment.warn_of_idle({"seed": not random and "nothing in this scan is random; noise is off"})
-    still = motion and not (np.any(motion.translations or 0) or np.any(motion.rotations_deg or 0))
+    still = motion and not motion.file and not (np.any(motion.translations or 0) or np.any(motion.rotations_deg or 0))
     own.warn_of_idle({"motion": still and "it has no translation and no rotation"}, table="subject.")
 
 

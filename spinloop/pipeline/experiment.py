@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from spinloop.errors import InputError, InputWarning
 from spinloop.formats.files import PathLike, read_toml
 from spinloop.formats.outputs import write_text
+from spinloop.formats.recordings import sidecars
 from spinloop.phantoms.physiology import Physiology
 from spinloop.sequences.scanners import DEFAULT_SCANNER, PulseqFormat, Scanner, load_scanner
 from spinloop.settings import Settings, versioned
@@ -21,7 +22,19 @@ FORMAT = 1
 Triple = tuple[float, float, float]
 _Size = Annotated[float, Field(ge=1e-5, le=0.05)]
 _Mni = Annotated[float, Field(ge=-150, le=150)]
-_PATHS = ("file", "phantom", "coils", "scanner", "asc", "mask", "events", "reference", "source_covariance", "field_map")
+_PATHS: tuple[str, ...] = (
+    "file",
+    "phantom",
+    "coils",
+    "scanner",
+    "asc",
+    "mask",
+    "events",
+    "reference",
+    "source_covariance",
+    "field_map",
+)
+_PATHS += ("grey", "white", "csf", "recording")
 
 
 class Sequence(Settings):
@@ -86,13 +99,25 @@ class Task(Settings):
 
 
 class Moves(Settings):
-    times: tuple[float, ...] = Field(description="s")
+    """Poses from their `times` on, or a `file` of MCFLIRT, SPM or fMRIPrep whose rows are `frame_time` apart."""
+
+    times: tuple[float, ...] | None = Field(default=None, description="s")
     translations: tuple[Triple, ...] | None = Field(default=None, description="m")
     rotations_deg: tuple[Triple, ...] | None = None
+    file: str | None = None
+    frame_time: float | None = Field(default=None, gt=0, le=60, description="s")
+    scale: float | None = Field(default=None, ge=-100, le=100, description="times the file's motion")
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        listed, filed = (self.times, self.translations, self.rotations_deg), (self.file, self.frame_time, self.scale)
+        if not (self.times is not None and filed == (None,) * 3) and not (all(filed[:2]) and listed == (None,) * 3):
+            raise ValueError("give either times with their poses, or a file with its frame_time.")
+        return self
 
 
 class Subject(Settings):
-    """A phantom by name or file. `activation` and `physiology` replace those that `brain-fmri` comes with."""
+    """A phantom by name or file. `activation`, `physiology` and `motion` replace those that it comes with."""
 
     phantom: str | None = None
     voxel_size: Annotated[
@@ -104,6 +129,19 @@ class Subject(Settings):
     activation: tuple[Task, ...] | None = None
     physiology: Physiology | None = None
     motion: Moves | None = None
+    grey: str | None = Field(default=None, description="a NIfTI file of a person's own")
+    white: str | None = None
+    csf: str | None = None
+    recording: str | None = Field(default=None, description="a BIDS file of pulse and breathing")
+    response_spread: float | None = Field(default=None, ge=0, le=3, description="over people, as a fraction")
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        if 0 < sum(name is not None for name in (self.grey, self.white, self.csf)) < 3:
+            raise ValueError("give all three of grey, white and csf.")
+        if self.recording and self.physiology:
+            raise ValueError("give either a recording or physiology.")
+        return self
 
 
 class Simulation(Settings):
@@ -123,13 +161,15 @@ class Analysis(Settings):
     fir_step: float | None = Field(default=None, gt=0, description="s; by default one frame")
     drift_cutoff: float = Field(default=1 / 128, ge=0, le=1, description="Hz")
     physiological: bool = True
-    noise_model: Literal["ar1", "white"] = "ar1"
+    noise_model: Literal["spectral", "ar1", "white"] = "spectral"
     data: Literal["magnitude", "complex"] = "magnitude"
     alpha: float = Field(default=0.05, gt=0, lt=1)
     correction: Literal["fdr", "bonferroni", "none"] = "bonferroni"
     discard: int | None = Field(
         default=None, ge=0, description="first frames; by default those before the steady state"
     )
+    realign: bool | None = Field(default=None, description="by default if the subject is a person who moves")
+    smoothing: float = Field(default=0.0, ge=0, le=0.03, description="m, the full width at half maximum")
 
 
 class Experiment(Settings):
@@ -221,7 +261,9 @@ def _texts(value: Any) -> Iterator[str]:
 
 
 def named_in(path: Path) -> list[Path]:
-    """The files that a phantom's or a scanner's TOML file names."""
+    """The files that a phantom's or a scanner's TOML file names, or a recording's sidecars."""
+    if path.name.endswith(("_physio.tsv.gz", "_physio.tsv")):
+        return sidecars(path)
     texts = _texts(read_toml(path)) if path.suffix.lower() == ".toml" and path.is_file() else ()
     return [file for file in (path.parent / text for text in texts) if file.suffix and file.is_file()]
 

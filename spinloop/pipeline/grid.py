@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from spinloop.errors import InputError, unknown
+from spinloop.pipeline.catalogue import has_task
 from spinloop.pipeline.experiment import Experiment, located, named_in, with_files
 
 MAX_POINTS = 100_000
@@ -111,4 +112,10 @@ def identity(experiment: Experiment, digests: dict[str, str]) -> str:
 
     # Without the defaults, a setting that a later release adds leaves the identity as it is.
     tables = with_files(experiment.model_dump(mode="json", exclude_defaults=True), content)
+    # The noise model that goes unnamed is that of the first release. A subject without a task needs none.
+    analysis, model = tables.pop("analysis", {}), experiment.analysis.noise_model
+    analysis.pop("noise_model", None)
+    if model == "white" or (model == "spectral" and has_task(experiment.subject)):
+        analysis["noise_model"] = model
+    tables |= {"analysis": analysis} if analysis else {}
     return hashlib.sha256(json.dumps(tables, sort_keys=True, default=str).encode()).hexdigest()[:20]

@@ -7,16 +7,18 @@ import re
 import warnings
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
 import spinloop
+from spinloop.analysis.groups import GroupTest
 from spinloop.errors import InputError, InputWarning
 from spinloop.formats.files import PathLike
 from spinloop.formats.outputs import claiming, clear_leftovers, refuse_to_replace, write_text
+from spinloop.pipeline.catalogue import has_task
 from spinloop.pipeline.cluster import on_cluster, outcomes
 from spinloop.pipeline.experiment import Experiment, files_of, located, read_with_sweep
 from spinloop.pipeline.grid import Point, grid, identity
@@ -31,7 +33,7 @@ _NOT_TEXT = re.compile(
     r"|\s*([\d.,/:%$€() -]+(e[-+]?\d+)?|true|false|(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)[-/ ]?\d+)\s*$",
     re.I,
 )
-OUTPUTS = ("results.csv", "report.html")
+OUTPUTS = ("results.csv", "group.csv", "report.html")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +49,10 @@ class SweepResult:
 
     def __repr__(self) -> str:
         return f"SweepResult({len(self.rows)} rows over {', '.join([*self.keys, 'seed'])}; {len(self.failures)} failed)"
+
+    def groups(self, score: str = "percent_change") -> dict[tuple, GroupTest]:
+        """A test of `score` over the seeds, with its power, for each of the swept values and each condition."""
+        return Summary(self.keys, self.rows).tests(score)
 
     def plot(self, *scores: str) -> Figure:
         """The named scores, or the main ones, as means over the seeds with 95% confidence intervals."""
@@ -70,11 +76,24 @@ def _stored(file: Path) -> dict[str, Any] | None:
     return record if whole else None
 
 
+def _noise_model(record: Mapping[str, Any]) -> str:
+    """Of a point whose scores do not say it."""
+    return "white" if 'noise_model = "white"' in record.get("experiment", "") else "ar1"
+
+
+def _with_ar1(point: Point) -> Point:
+    own = point.experiment
+    spectral = own and own.analysis.noise_model == "spectral" and has_task(own.subject)
+    return replace(point, experiment=own.changed(analysis={"noise_model": "ar1"})) if own and spectral else point
+
+
 def _rows(point: Point, record: Mapping[str, Any]) -> list[Row]:
     metrics = dict(record.get("metrics", {}))
     conditions = metrics.pop("activation", None) or {"": {}}
     for key in ("shape", "contrasts"):
         metrics.pop(key, None)
+    if "tsnr" in metrics and "noise_model" not in metrics:
+        metrics["noise_model"] = _noise_model(record)
     if "failed_checks" in metrics:
         metrics["failed_checks"] = "; ".join(metrics["failed_checks"])
     head = {key: label(value) for key, value in point.values.items()} | {"seed": point.seed}
@@ -87,8 +106,8 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _NOT_TEXT.match(value) else value
 
 
-def _csv(rows: list[Row]) -> str:
-    last, text = ["warnings", "error"], io.StringIO()
+def _csv(rows: list[Row], last: tuple[str, ...] = ("warnings", "error")) -> str:
+    text = io.StringIO()
     columns = dict.fromkeys(key for row in rows for key in row if key not in last)
     writer = csv.DictWriter(text, [*columns, *last], lineterminator="\n")
     writer.writeheader()
@@ -104,12 +123,29 @@ class Sweep:
             base, table, home = as_experiment(source), None, Path.cwd()
         else:
             (base, table), home = read_with_sweep(source), Path(source).resolve().parent
+        stated = not isinstance(source, Experiment) and "noise_model" in base.analysis.model_fields_set
         self.base, self.folder = Experiment(**located(base.model_dump(), Path.cwd())), Path(folder)
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{folder} is a file. Give the name of a folder.")
         self.points = grid(self.base, table, home) if over is None else grid(self.base, over, Path.cwd())
         digests: dict[str, str] = {}
+        if not stated and self._begun_with_ar1(digests):
+            self.points = [_with_ar1(point) for point in self.points]
+            self.base = self.base.changed(analysis={"noise_model": "ar1"})
+            message = (
+                f"The points in {folder} were fitted with the noise model ar1, so the sweep goes on with it. "
+                "It gives too many false positives at a short TR. For the model spectral, use a new folder."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
         self._names = {point: identity(point.experiment, digests) for point in self.points if point.experiment}
+
+    def _begun_with_ar1(self, digests: dict[str, str]) -> bool:
+        """Whether the folder holds points of this sweep from when ar1 was the default, and went unstated."""
+        if "analysis.noise_model" in self.points[0].values or not any(self.folder.glob("points/*.json")):
+            return False
+        earlier = (own.experiment for point in self.points if (own := _with_ar1(point)) is not point and own.experiment)
+        records = (_stored(self.folder / "points" / f"{identity(own, digests)}.json") for own in earlier)
+        return any(record and "noise_model" not in record["metrics"] for record in records)
 
     @property
     def resumes(self) -> bool:
@@ -157,7 +193,12 @@ class Sweep:
         if len(result.failures) == len(rows):
             raise InputError(f"Every point of the sweep failed. The first: {rows[0]['error']}")
         write_text(self.folder / "results.csv", _csv(rows))
-        Summary(result.keys, rows).save(self.folder / "report.html", self.base.toml())
+        summary = Summary(result.keys, rows)
+        if table := summary.group_rows():
+            write_text(self.folder / "group.csv", _csv(table, ()))
+        else:
+            (self.folder / "group.csv").unlink(missing_ok=True)
+        summary.save(self.folder / "report.html", self.base.toml())
         return result
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from spinloop.analysis.metrics import roc, roc_area
 
@@ -12,6 +12,7 @@ ACTIVE, QUIET = 0.5, 0.05
 second are quiet, as are all that lie further away."""
 
 _FAINTEST = 0.02  # Percent. A smaller true change is the simulator's rounding.
+_USUAL_Z = 3.09  # p < 0.001, uncorrected.
 _NEAR = 2  # Voxels.
 
 
@@ -31,12 +32,21 @@ class Target:
 
     @classmethod
     def of(
-        cls, change: np.ndarray, mask: np.ndarray, planted: np.ndarray, signed: bool, voxel_size: np.ndarray
+        cls,
+        change: np.ndarray,
+        mask: np.ndarray,
+        planted: np.ndarray,
+        signed: bool,
+        voxel_size: np.ndarray,
+        blur: float = 0.0,
     ) -> "Target":
-        """From the true `change` in percent. The statistic has the change's sign if it is `signed`."""
+        """From the true `change` in percent. The statistic has the change's sign if it is `signed`.
+
+        Smoothing over `blur` m carries a response that much further.
+        """
         peak = (change * planted).flat[np.argmax(np.abs(change * planted))]
         size = change / peak if abs(peak) > _FAINTEST else np.zeros_like(change)
-        near = ndimage.maximum_filter(planted, 2 * _NEAR + 1)
+        near = ndimage.maximum_filter(planted, 2 * (_NEAR + np.ceil(blur / voxel_size).astype(int)) + 1)
         active, quiet = mask & planted & (size >= ACTIVE), mask & ~planted & (~near | (np.abs(size) < QUIET))
         return cls(mask, planted, active, quiet, np.sign(peak) if signed and abs(peak) > _FAINTEST else 1, voxel_size)
 
@@ -64,6 +74,10 @@ class Target:
             "detected_voxels": int(detected.sum()),
             "active_voxels": int(self.active.sum()),
             "false_positive_rate": float(detected[self.quiet].mean()) if self.quiet.any() else None,
+            "nominal_false_positive_rate": float(stats.norm.sf(threshold)),
+            "uncorrected_false_positive_rate": float(np.mean(score[self.quiet] > _USUAL_Z))
+            if self.quiet.any()
+            else None,
         }
         if not self.judged:
             return found

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
+from spinloop.analysis.groups import GroupTest, group_test
 from spinloop.errors import unknown
 from spinloop.formats.files import PathLike
 from spinloop.plots import NewFigure
@@ -17,6 +18,7 @@ from spinloop.report.page import Page, cell
 from spinloop.report.run import NAMES
 
 Row = dict[str, Any]
+_ALPHA, _GROUP_SIZES = 0.001, (5, 10, 20, 40)
 _MAIN = (
     "reconstruction_error",
     "nrmse",
@@ -24,6 +26,7 @@ _MAIN = (
     "sensitivity",
     "roc_area",
     "peak_z",
+    "uncorrected_false_positive_rate",
     "percent_change",
     "localisation_error",
     "timing_error",
@@ -64,6 +67,28 @@ class Summary:
     def _values(self, group: tuple, score: str) -> list[float]:
         return [row[score] for row in self.groups[group] if row.get(score) is not None]
 
+    def tests(self, score: str = "percent_change") -> dict[tuple, GroupTest]:
+        """For the groups in which `score` differs between seeds."""
+        if score not in self.scores:
+            raise unknown("score", score, self.scores)
+        return {group: group_test(own) for group in self.groups if len(set(own := self._values(group, score))) > 1}
+
+    def group_rows(self) -> list[Row]:
+        """The signal change as a group study sees it, with each seed as a subject."""
+        return [
+            dict(zip([*self.keys, "condition"], group, strict=True))
+            | {
+                "subjects": test.subjects,
+                "percent_change": test.mean,
+                "deviation": test.deviation,
+                "t": test.t,
+                "p": test.p,
+            }
+            | {f"power_{count}": float(test.power(count, _ALPHA)) for count in _GROUP_SIZES}
+            | {"subjects_for_power_0.8": test.subjects_for(0.8, _ALPHA)}
+            for group, test in (self.tests() if "percent_change" in self.scores else {}).items()
+        ]
+
     def figure(self, scores: Sequence[str] = (), new: NewFigure = Figure) -> Figure:
         for score in scores:
             if score not in self.scores:
@@ -78,8 +103,11 @@ class Summary:
         page = Page(f"A sweep over {', '.join(self.keys) or 'seeds'}")
         page.text(
             "Each figure is the mean over the seeds, with its 95% confidence interval by Student's t. Seeds change "
-            "noise, physiology and jitter, but not the anatomy. One seed gives no interval. results.csv has all scores."
+            "noise, physiology and jitter, and with the phantom person the individual. One seed gives no interval. "
+            "results.csv has all scores. The uncorrected false-positive rate is nominally 0.001."
         )
+        if models := sorted({row["noise_model"] for row in self.rows if row.get("noise_model")}):
+            page.text(f"Noise model of the GLM: {' and '.join(models)}; results.csv gives each point's.")
         page.figure(self.figure(), "The main scores against the swept settings")
         page.table(
             [
@@ -88,6 +116,15 @@ class Summary:
             ],
             [name.replace(".", " ").replace("_", " ") for name in (*self.keys, "condition", "seeds", *self.main)],
         )
+        if rows := self.group_rows():
+            page.heading("As a group study")
+            page.text(
+                "Each seed is a subject, whose signal change is measured in the truly active voxels. The power is "
+                f"that of a two-sided t test at p < {_ALPHA} in a new group of the given size, if the mean and the "
+                "deviation are as found here. Only the phantom person differs from seed to seed; with others the "
+                "power is too high."
+            )
+            page.table([tuple(row.values()) for row in rows], [name.replace("_", " ") for name in rows[0]])
         for column, title in (("error", "Failed points"), ("warnings", "Warnings"), ("failed_checks", "Failed checks")):
             found = dict.fromkeys(
                 tuple(r[key] for key in (*self.keys, "seed", column)) for r in self.rows if r.get(column)

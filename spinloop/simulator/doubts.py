@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from spinloop.data.paradigm import Events
+from spinloop.data.paradigm import Events, Ongoing
 from spinloop.errors import InputWarning
 from spinloop.phantoms.objects import Living
 
@@ -18,6 +18,8 @@ def _doubt(name: str, events: Events, length: float) -> str | None:
     unit = " They look like ms, and are taken as s." if in_ms else " Times are in s."
     if late == len(onsets):
         return f"No event of '{name}' starts within the scan's {length:.3g} s.{unit}"
+    if isinstance(events, Ongoing):
+        return None
     if late:
         return f"{late} of the {len(onsets)} events of '{name}' start after the scan's {length:.3g} s.{unit}"
     if in_ms and np.median(events.durations) >= _LONG_EVENT and onsets.max() > 0:

@@ -1,0 +1,204 @@
+"""The phantom `person` beside real people: `person.py [PART]...`. It needs the public data.
+
+The parts are noise, which also draws docs/person.png, and field, voxels, mriqc, validity and speed.
+"""
+
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from matplotlib.figure import Figure
+from measure import spinloop
+from scipy import ndimage, signal
+
+from spinloop import Experiment, run
+from spinloop.analysis import design_matrix, fit_glm, realign
+from spinloop.data.image import Image
+from spinloop.formats import read_raw, read_seq
+from spinloop.kspace.trajectory import task_start
+from spinloop.phantoms import Events, person
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data" / "fmri"
+HAXBY = {"slices": 1, "thickness": 0.0035, "fov": 0.24, "tr": 2.5, "frames": 121}
+
+
+def scanned(settings: dict, seed: int = 0, protocol: str = "epi", noise: float = 1, **subject: Any) -> dict[str, Any]:
+    """The image, the scores and the physiological traces of one run."""
+    experiment = Experiment(
+        sequence={"protocol": protocol, "settings": settings},
+        subject={"phantom": "person"} | subject,
+        seed=seed,
+        simulation={"noise": noise},
+        reconstruction={"method": "rss"} if protocol == "epi" else {},
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        result = run(experiment, folder)
+        raw = read_raw(result.folder / "raw.h5")
+        return {"image": result.image, "scores": dict(result), "traces": raw.traces, "start": task_start(raw.timeline)}
+
+
+def interior(data: np.ndarray) -> np.ndarray:
+    """(voxel, frame) of the head, without the rim of each slice."""
+    mean = data.mean(axis=3)
+    return data[ndimage.binary_erosion(mean > 0.3 * np.percentile(mean, 98), np.ones((3, 3, 1)))]
+
+
+def detrended(series: np.ndarray) -> np.ndarray:
+    """As a fraction of the mean, around a parabola."""
+    trend = np.polynomial.legendre.legvander(np.linspace(-1, 1, series.shape[1]), 2)
+    return (series - series @ np.linalg.pinv(trend).T @ trend.T) / series.mean(axis=1, keepdims=True)
+
+
+def measures(data: np.ndarray) -> list[float]:
+    """tSNR, the correlation at lag 1, and the mean correlation between voxels."""
+    rest = detrended(interior(data))
+    unit = rest / rest.std(axis=1, keepdims=True)
+    return [np.median(1 / rest.std(axis=1)), np.median(np.mean(unit[:, 1:] * unit[:, :-1], axis=1)), unit.mean(0).var()]
+
+
+def noise() -> None:
+    sets = {"Haxby": [nib.load(file).get_fdata() for file in sorted(DATA.glob("bold/haxby/*.nii.gz"))]}
+    sets["person"] = [scanned(HAXBY, seed)["image"].data for seed in range(6)]
+    sets["brain-fmri"] = [scanned(HAXBY, phantom="brain-fmri")["image"].data]
+    figure = Figure(figsize=(11, 6.4), layout="constrained")
+    axes = figure.subplots(2, 3).ravel()
+    for number, (name, runs) in enumerate(sets.items()):
+        table = np.array([measures(data) for data in runs])
+        print(f"{name}: tSNR, lag 1 and correlation from {table.min(axis=0).round(2)} to {table.max(axis=0).round(2)}")
+        for data in runs:
+            f, power = signal.welch(100 * detrended(interior(data)), 1 / HAXBY["tr"], nperseg=60)
+            axes[5].loglog(f[1:-1], np.median(power, axis=0)[1:-1], f"C{number}", lw=1, label=name * (data is runs[0]))
+    axes[5].set(xlabel="Frequency (Hz)", ylabel="Power (%²/Hz)", title="Median spectrum")
+    axes[5].legend()
+    real = nib.as_closest_canonical(nib.load(DATA / "b0/sdcflows_epi.nii.gz")).get_fdata().squeeze()
+    fine = scanned(
+        {"slices": 1, "thickness": 0.002, "fov": 0.2, "matrix": 100, "frames": 1, "te": 0.045}, activation=[]
+    )
+    shown = {"A real EPI": real[:, :, 35], "EPI of person": fine["image"].data.squeeze()}
+    for own, (title, image) in zip(axes[[0, 1]], shown.items(), strict=True):
+        own.imshow(image.T, origin="lower", cmap="gray", extent=(-100, 100, -100, 100), vmax=np.percentile(image, 99.5))
+        own.set(title=title, xlabel="x (mm)", ylabel="y (mm)")
+    head = person(0.001, z_range=(0, 0.0004), tasks=False, rhythms=False)
+    tissues = sum(t.pd / t.pd.max() * shade for t, shade in zip(head.tissues, (0.55, 0.85, 0.2, 1, 0.4), strict=True))
+    axes[2].imshow(
+        tissues[:, :, 0].T, origin="lower", cmap="gray", extent=1e3 * np.ravel([a[[0, -1]] for a in head.axes[:2]])
+    )
+    axes[2].set(title="Tissues of person", xlabel="x (mm)", ylabel="y (mm)")
+    for own, title, values in zip(
+        axes[[3, 4]], ("A real B0 map", "B0 of person"), (topup(), brain_field(0)), strict=True
+    ):
+        cut = values[len(values) // 2].T
+        drawn = own.imshow(
+            cut, origin="lower", cmap="RdBu_r", vmin=-100, vmax=100, extent=(0, 2 * cut.shape[1], 0, 2 * len(cut))
+        )
+        own.set(title=title, xlabel="y (mm)", ylabel="z (mm)")
+    figure.colorbar(drawn, ax=axes[4], label="Hz", shrink=0.7)
+    figure.savefig(ROOT / "docs" / "person.png", dpi=80)
+
+
+def topup() -> np.ndarray:
+    hertz, epi = (
+        nib.as_closest_canonical(nib.load(DATA / "b0" / f"sdcflows_{name}.nii.gz")).get_fdata().squeeze()
+        for name in ("topup_field_hz", "epi")
+    )
+    brain = ndimage.binary_erosion(ndimage.binary_fill_holes(epi > 0.25 * np.percentile(epi, 98)), iterations=2)
+    return np.where(brain, hertz, np.nan)
+
+
+def brain_field(seed: int) -> np.ndarray:
+    head = person(0.002, seed=seed, tasks=False, rhythms=False)
+    return np.where(sum(tissue.pd for tissue in head.tissues[:3]) > 0.5, head.off_resonance, np.nan)
+
+
+def field() -> None:
+    for name, hertz in (("TOPUP", topup()), *((f"seed {seed}", brain_field(seed)) for seed in range(6))):
+        slope = np.nanmedian(np.linalg.norm(np.gradient(hertz, 2), axis=0))
+        ends, back = np.nanpercentile(hertz, [1, 99]).round(), np.argmax(np.isfinite(hertz).any(axis=(0, 2)))
+        pole = np.nanmean(hertz[:, back : back + 6])
+        print(
+            f"{name}: SD {np.nanstd(hertz):.0f} Hz, 1% to 99% {ends}, slope {slope:.1f} Hz/mm, occipital pole {pole:.0f} Hz"
+        )
+
+
+def voxels() -> None:
+    """In voxels that are at least 70% grey matter, with the same scan with and without thermal noise."""
+    head = person(0.001, z_range=(-0.004, 0.004), tasks=False, rhythms=False)
+    for size in (0.0015, 0.002, 0.003, 0.004):
+        settings = {
+            "slices": 1,
+            "thickness": size,
+            "fov": 0.192,
+            "matrix": round(0.192 / size),
+            "tr": 2.0,
+            "frames": 100,
+        }
+        settings |= {"acceleration": 1, "partial_fourier": 0.625 if size < 0.002 else 0.75, "te": 0.035}
+        noisy, still = (scanned(settings, noise=level, activation=[])["image"] for level in (1, 0))
+        grey = Image(ndimage.uniform_filter(head.tissues[0].pd / 0.8, round(size * 1e3)), head.affine).at(
+            noisy.positions()
+        )
+        both, own = (detrended(image.data[grey > 0.7]) for image in (noisy, still))
+        tsnr, physiological, thermal = (np.median(1 / rest.std(axis=1)) for rest in (both, own, both - own))
+        print(
+            f"{size * 1e3:g} mm: tSNR {tsnr:.0f}, SNR {thermal:.0f}, physiological over thermal {thermal / physiological:.2f}"
+        )
+
+
+def mriqc() -> None:
+    """The voxels, TR and length of the first population, in twelve slices."""
+    settings = {"slices": 12, "thickness": 0.004, "fov": 0.192, "matrix": 64, "tr": 2.0, "frames": 75, "flip_deg": 90}
+    found = scanned(settings, phantom="person-moving")
+    series = interior(realign(found["image"]).image.data)
+    unit = (series - series.mean(axis=1, keepdims=True)) / series.std(axis=1, keepdims=True)
+    print(f"person-moving: tSNR {np.median(series.mean(1) / series.std(1)):.0f}, GCOR {unit.mean(axis=0).var():.3f}")
+    print(
+        {key: f"{value * 1e3:.3f} mm" for key, value in found["scores"].items() if "displ" in key or "realign" in key}
+    )
+    for file in sorted(DATA.glob("population/*.tsv")):
+        table = np.genfromtxt(file, delimiter="\t", names=True)
+        print(
+            file.stem, {key: np.nanpercentile(table[key], [10, 50, 90]).round(3) for key in ("tsnr", "gcor", "fd_mean")}
+        )
+
+
+def validity() -> None:
+    """Twelve made-up designs on two minutes of a person without a task."""
+    for tr in (0.025, 0.1, 0.55, 3.0):
+        frames, flip = round((120 if tr < 2 else 300) / tr), np.degrees(np.arccos(np.exp(-tr / 1.6)))
+        settings = {"slices": 1, "thickness": 0.005, "fov": 0.22, "matrix": 24 if tr < 0.1 else 48, "tr": tr}
+        settings |= {"frames": frames, "dummies": round(12 / tr), "flip_deg": flip, "fat_saturation": False}
+        found = scanned(settings | ({"te": 0.014} if tr < 0.1 else {}), round(tr * 1e3), activation=[])
+        series, times, rng = interior(found["image"].data), tr * np.arange(frames), np.random.default_rng(0)
+        tasks = [Events.blocks(on, on, times[-1], rng.uniform(0, on)) for on in (8, 10, 12, 15, 18, 20)]
+        tasks += [Events.jittered(0.5, 2, 6, times[-1] - 5, rng) for _ in range(6)]
+        designs = [
+            design_matrix(times, {"task": own}, traces=found["traces"], trace_offset=found["start"]) for own in tasks
+        ]
+        rates = {
+            model: np.mean([np.abs(fit_glm(series, design, model).z("task")) > 3.09 for design in designs]) / 2
+            for model in ("spectral", "ar1")
+        }
+        print(f"TR {tr} s: " + ", ".join(f"{model} {value:.4f}" for model, value in rates.items()))
+
+
+def speed() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        times = {}
+        for name in ("brain-fmri", "person", "person-moving"):
+            times[name] = spinloop(f"run epi --set frames=60 --phantom {name} -o {name}", folder)[0]
+            scan = read_seq(Path(folder, name, "sequence.seq")).duration
+            ratios = f"{times[name] / times['brain-fmri']:.1f} times brain-fmri, {times[name] / scan:.2f} of the scan"
+            print(f"run epi, 60 frames, on {name}: {times[name]:.0f} s, {ratios}")
+
+
+if __name__ == "__main__":
+    sys.stdout.reconfigure(line_buffering=True)
+    warnings.simplefilter("ignore")
+    parts = {part.__name__: part for part in (noise, field, voxels, mriqc, validity, speed)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,0 +1,89 @@
+"""The parts of a person, put together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from nibabel.spatialimages import SpatialImage
+from numpy.typing import ArrayLike
+
+from spinloop.data.image import Image
+from spinloop.data.paradigm import Ongoing
+from spinloop.errors import InputError
+from spinloop.formats.files import PathLike
+from spinloop.formats.nifti import read_nifti
+from spinloop.phantoms.activation import USUAL_BLOCKS, Activation
+from spinloop.phantoms.grids import Span
+from spinloop.phantoms.objects import Phantom, voxel_sizes
+from spinloop.phantoms.people.brains import Drawn, Given
+from spinloop.phantoms.people.chance import LENGTH
+from spinloop.phantoms.people.head import head_around
+from spinloop.phantoms.people.movement import head_motion
+from spinloop.phantoms.people.pulsation import pulsation
+from spinloop.phantoms.people.responses import Responses
+from spinloop.phantoms.people.spontaneous import slow_noise
+from spinloop.phantoms.people.vitals import Vitals
+
+RESPONSE_SPREAD = 0.25
+Maps = Sequence[PathLike | Image | SpatialImage] | None
+
+
+def _brain(seed: int, maps: Maps) -> Drawn | Given:
+    if maps is None:
+        return Drawn(seed)
+    if not isinstance(maps, list | tuple) or len(maps) != 3:
+        raise InputError("Give maps as a list of three: grey matter, white matter and CSF.")
+    return Given(*(own if isinstance(own, Image) else read_nifti(own) for own in maps))
+
+
+def anatomy(voxel_size: ArrayLike, field: float, seed: int, maps: Maps) -> Phantom:
+    """All of a `person`'s head, in which nothing changes."""
+    return head_around(_brain(seed, maps), seed, voxel_size, field, None, False)
+
+
+def person(
+    voxel_size: ArrayLike = 0.002,
+    field: float = 3.0,
+    *,
+    seed: int = 0,
+    z_range: Span | None = None,
+    diffusion: bool = False,
+    moving: bool = False,
+    tasks: bool = True,
+    rhythms: bool = True,
+    maps: Maps = None,
+    recording: PathLike | None = None,
+    response_spread: float = RESPONSE_SPREAD,
+) -> Phantom:
+    """A head with spontaneous BOLD, heartbeat, breathing and drift. The `seed` chooses the individual.
+
+    `voxel_size` is one size or three in m, and `field` is in T. `z_range` (m) keeps a slab, with the fields of the
+    whole head. `diffusion` gives the tissues theirs. A `moving` person drifts, jerks and nods as much as the median
+    volunteer does. `tasks` adds the visual and the motor blocks of `brain-fmri`, and `rhythms` heart and breathing.
+
+    `maps` are your own fractions of grey matter, white matter and CSF, in that order, as NIfTI files or images.
+    `recording` is a BIDS `_physio.tsv.gz` file to replay. The size of every response is that asked for, times a
+    factor that is normal over people, with the mean 1 and the standard deviation `response_spread`.
+    """
+    voxel_sizes(voxel_size)
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"The seed is {seed!r}; give a whole number from 0 up.")
+    if not 0 <= response_spread <= 3:
+        raise InputError(f"response_spread is {response_spread!r}; give a fraction such as 0.25.")
+    vitals = Vitals.of(seed, recording)
+    brain = _brain(seed, maps)
+    subject = head_around(brain, seed, voxel_size, field, z_range, diffusion)
+    changes = list(slow_noise(subject, brain.placement, seed))
+    if rhythms:
+        changes += pulsation(subject, brain.placement, vitals, seed)
+    subject = replace(
+        subject,
+        changes=tuple(changes),
+        motion=head_motion(vitals, seed) if moving else None,
+        traces={name: vitals.course(name) for name in vitals.traces if rhythms},
+        responses=Responses.of(seed, response_spread),
+    )
+    blocks = USUAL_BLOCKS.items() if tasks else ()
+    return subject.with_effects(
+        *(Activation(name, name, Ongoing.blocks(on, on, LENGTH, start)) for name, (on, start) in blocks)
+    )

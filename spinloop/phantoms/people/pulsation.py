@@ -1,0 +1,57 @@
+"""What heartbeat and breathing do to the signal."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from spinloop.phantoms.objects import Change, Phantom
+from spinloop.phantoms.people.brains import Placement
+from spinloop.phantoms.people.chance import Smooth, stream
+from spinloop.phantoms.people.spontaneous import BOLD, bold_scale
+from spinloop.phantoms.people.vitals import Vitals
+
+# The standard deviation as a fraction of grey matter's signal, and its multiple in each tissue.
+_GAINS = {
+    "cardiac": (0.0035, {"white": 0.6, "csf": 3.0, "fat": 0.0, "muscle": 0.3}),
+    "respiratory": (0.002, {"white": 0.8, "csf": 2.0, "fat": 0.0, "muscle": 0.3}),
+}
+_PHASE_SPREAD, _PHASE_WIDTH = 1.8, 0.012  # rad, and the m over which it changes.
+_NEAR_VESSELS, _VESSEL_WIDTH = 2.0, 0.006  # The pulse that a vessel adds, as a multiple of that elsewhere; m.
+# The course of the large vessels in MNI mm. One with x > 0 has a twin on the left.
+_VESSELS = {
+    "basilar and anterior cerebral": ((0, -22, -48), (0, -14, -20), (0, 8, -12), (0, 36, 4), (0, 20, 28), (0, -20, 32)),
+    "middle cerebral": ((8, 2, -18), (36, 8, -18), (44, 0, 0), (48, -26, 14)),
+    "posterior cerebral": ((4, -14, -18), (18, -28, -10), (8, -46, 2)),
+    "sagittal sinus": ((0, 58, 34), (0, 20, 68), (0, -30, 80), (0, -76, 54), (0, -100, 12), (0, -92, -18)),
+    "transverse sinus": ((4, -92, -20), (42, -78, -24), (58, -46, -30)),
+}
+_SHIFT, _DOUBLING = (
+    0.25,
+    0.1,
+)  # Hz at the isocentre at 3 T, as a standard deviation; it doubles this many m further down.
+_SLOW_R2 = 0.06  # 1/s at 3 T.
+
+
+def _vessels(grid: list[np.ndarray], placement: Placement) -> np.ndarray:
+    """From 0 far from all vessels to 1 on one."""
+    nearest = np.full([len(axis) for axis in grid], np.inf, np.float32)
+    x, y, z = np.meshgrid(*(axis.astype("f") for axis in grid), indexing="ij", sparse=True)
+    for path in _VESSELS.values():
+        for start, stop in pairwise(placement.in_scanner(np.array(path))):
+            for a, b, c in np.linspace(start, stop, int(np.linalg.norm(stop - start) / _VESSEL_WIDTH) + 2).tolist():
+                np.minimum(nearest, ((np.abs(x) - a) ** 2 + (y - b) ** 2) + (z - c) ** 2, out=nearest)
+    return np.exp(-nearest / (2 * _VESSEL_WIDTH**2))
+
+
+def pulsation(subject: Phantom, placement: Placement, vitals: Vitals, seed: int) -> Iterator[Change]:
+    """A rhythm whose phase differs from place to place is two changes, a quarter of a cycle apart."""
+    rng, grid = stream(seed, "pulsation"), [np.arange(-half, half + 1) * 0.004 for half in (28, 33, 28)]
+    near = 1 + _NEAR_VESSELS * Smooth(grid, _vessels(grid, placement)).on(subject.axes)
+    for name, (size, tissues) in _GAINS.items():
+        phase, wave = _PHASE_SPREAD * Smooth.drawn(_PHASE_WIDTH, rng).on(subject.axes), vitals.waves[name]
+        for part, values in ((np.cos(phase), wave.real), (np.sin(phase), wave.imag)):
+            yield Change("gain", size * part * (near if name == "cardiac" else 1), vitals.course(name, values), tissues)
+    scale, breath = bold_scale(subject.field), vitals.course("respiratory", vitals.waves["respiratory"].real)
+    yield Change("off_resonance", _SHIFT * scale * 2 ** (-subject.axes[2][None, None] / _DOUBLING), breath)
+    yield Change("r2_prime", -_SLOW_R2 * scale, vitals.slow_bold(), BOLD, signal=False)

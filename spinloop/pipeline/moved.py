@@ -1,0 +1,59 @@
+"""The realignment of a run's series, and how well it agrees with the subject's true motion."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from spinloop.analysis.realignment import Realigner, framewise_displacement, motion_regressors
+from spinloop.data.image import Image, Series
+from spinloop.errors import InputError
+from spinloop.kspace.record import KSpace
+from spinloop.kspace.trajectory import task_start
+from spinloop.phantoms.motion import Motion
+from spinloop.phantoms.objects import Living
+from spinloop.pipeline.experiment import Analysis
+
+
+def is_realigned(settings: Analysis, subject: Living, kspace: KSpace) -> bool:
+    """By default a person who moves is, unless the phase is analysed or a frame is only a projection."""
+    if settings.realign and settings.data == "complex":
+        raise InputError("Realignment keeps only the magnitude. Analyse that, or set realign = false.")
+    usual = subject.motion and subject.responses and settings.data == "magnitude"
+    projected = kspace.reference.any() and not kspace.selective
+    return bool(usual and not projected) if settings.realign is None else settings.realign
+
+
+class Moved:
+    """The poses in the `series` of `kspace`, against its first frame after those that are `discard`ed."""
+
+    def __init__(self, series: Series, kspace: KSpace, discard: int) -> None:
+        self._series, self._kspace, self._first = series, kspace, discard
+        volumes = (volume for chunk in series.chunks() for volume in np.moveaxis(chunk, 3, 0))
+        self._realigner = Realigner(Image(np.abs(next(islice(volumes, discard, None))), series.affine))
+        self.poses = np.vstack([self._realigner.poses(np.abs(chunk)) for chunk in series.chunks()])
+
+    def regressors(self, kept: np.ndarray) -> np.ndarray:
+        return motion_regressors(self.poses[kept])
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        done = 0
+        for chunk in self._series.chunks():
+            yield self._realigner.undone(np.abs(chunk), self.poses[done : done + chunk.shape[3]])
+            done += chunk.shape[3]
+
+    def scores(self, motion: Motion | None) -> dict[str, float]:
+        """A frame's true pose is the mean over its slices."""
+        times = self._kspace.echoes[1][self._first :] - task_start(self._kspace.timeline)
+        true = motion.at(times).reshape(*times.shape, 6).mean(axis=1) if motion else np.zeros((len(times), 6))
+        turns = Rotation.from_euler("xyz", true[:, 3:], degrees=True)
+        turns *= turns[0].inv()
+        true = np.hstack([true[:, :3] - turns.apply(true[0, :3]), turns.as_euler("xyz", degrees=True)])
+        found = self.poses[self._first :]
+        misses = np.stack([found - true, 0 * true], axis=1).reshape(-1, 6)
+        return {
+            "framewise_displacement": float(framewise_displacement(*np.hsplit(found, 2)).mean()),
+            "true_framewise_displacement": float(framewise_displacement(*np.hsplit(true, 2)).mean()),
+            "realignment_error": float(framewise_displacement(*np.hsplit(misses, 2))[::2].mean()),
+        }
