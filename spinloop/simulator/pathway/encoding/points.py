@@ -35,18 +35,15 @@ def _spread(values: np.ndarray) -> np.ndarray:
 
 
 def interpolation(
-    waves: Callable[[np.ndarray], np.ndarray], courses: np.ndarray, error: float, relative: bool = True
+    waves: Callable[[np.ndarray], np.ndarray], courses: np.ndarray, error: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Some rows of `courses`, and weights (chosen, sample) that give `waves` (point, sample) at all from theirs.
 
-    The `error` is `relative` to each point's own size, or else to that of all.
+    The `error` is relative to each point's own size.
     """
     stride = max(len(courses) // _MOST_SAMPLES, 1)
     values = waves(courses[::stride])
-    sizes = (
-        np.abs(values).max(axis=1, keepdims=True) if relative else np.sqrt(np.mean(np.abs(values) ** 2, keepdims=True))
-    )
-    scale = 1 / np.maximum(sizes, 1e-30)
+    scale = 1 / np.maximum(np.abs(values).max(axis=1, keepdims=True), 1e-30)
     chosen, weights = skeleton(values * scale, max(error, 5e-7) * np.sqrt(values.size))
     if not len(chosen):
         return np.zeros(1, int), np.zeros((1, len(courses)), np.complex64)

@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import factorial
 
+from spinloop.simulator.numerics import distinct
+
 _MOST_POWERS = 200
 _LARGEST_SWING = 3.0  # Beyond this the terms cancel, which single precision cannot follow.
 _SAMPLE_POINTS, _SAMPLE_TERMS, _SAMPLE_TIMES = 384, 192, 5
@@ -67,9 +69,14 @@ class PowerSeries:
     ) -> "PowerSeries | None":
         """With all powers down to the size `least`, one order after the other."""
         swing = np.abs(courses).max(axis=0) * self.peak * self.half
-        steps, series, last = np.eye(len(swing), dtype=int)[swing > 0], self, self.powers
+        steps, series, last = np.eye(len(swing), dtype=int), self, self.powers
+        worth, reach = np.ones(1), swing * np.maximum(emphasis, 1)
         while len(last):
-            trial = replace(self, powers=np.unique((last[:, None] + steps).reshape(-1, len(swing)), axis=0))
+            parent, step = np.nonzero(np.outer(worth, reach) > least)
+            if not len(step):
+                break
+            powers = last[parent] + steps[step]
+            trial = replace(self, powers=powers[distinct(powers)[0]])
             scale = np.prod(swing**trial.powers / factorial(trial.powers), axis=1)
             scale *= np.sqrt(np.mean(trial.weights(levels) ** 2, axis=0))
             own = trial.maps(maps, np.arange(len(trial)))
@@ -77,7 +84,7 @@ class PowerSeries:
             sizes, peaks = scale * np.sqrt(np.mean(own**2, axis=1)), scale * np.abs(own).max(axis=1)
             peaks *= np.max((trial.powers > 0) * emphasis, axis=1)
             new = np.maximum(sizes, peaks) > least
-            last = trial.powers[new]
+            last, worth = trial.powers[new], np.maximum(sizes, peaks)[new]
             found = (
                 np.vstack([series.powers, last]),
                 np.append(series.sizes, sizes[new]),

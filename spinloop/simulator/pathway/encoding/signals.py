@@ -66,7 +66,7 @@ class FamilySignal:
         self.levels = setting.exponent.readout_levels[family.readout]
         self._coefficients = family.coefficients
         self.series: PowerSeries | None = None
-        self._first, self.variant = distinct(self.kind, fingerprints(family.k, 1e-5))
+        self._first, self.variant = distinct(self.kind, fingerprints(family.k, 1e-5), family.part)
         counts = np.bincount(self.variant)
         self.recurs = np.zeros(len(counts), bool)
         if reuse and counts.max() > 2:
@@ -129,6 +129,12 @@ class FamilySignal:
     ) -> np.ndarray:
         """(row, coil, sample) on the paths of `terms` at these `levels`. `rows` are images, mix, path and errors."""
         family, exponent, (images, mix, path, errors) = self.family, self.setting.exponent, rows
+        # The parts of one pathway share their path.
+        first, shared = distinct(self.kind[terms], fingerprints(family.k[terms], 1e-5), fingerprints(levels, 1e-12))
+        first, shared = np.sort(first), np.argsort(np.argsort(first))[shared]
+        order = np.argsort(shared[path], kind="stable")
+        parts, path, mix, errors = (own[order] for own in (family.part[terms[path]], shared[path], mix, errors))
+        terms, levels = terms[first], levels[first]
         middle, b_value, found = len(self._timing.t) // 2, exponent.phases + 2, []
         for some in spans(len(terms), _COURSE_BYTES // (8 * len(self._timing.t) * exponent.size)):
             readouts = [self.schedule.readouts[kind] for kind in self.kind[terms[some]]]
@@ -136,9 +142,9 @@ class FamilySignal:
             courses[..., b_value] -= courses[:, middle, None, b_value]
             own = slice(*np.searchsorted(path, [some.start, some.stop]))
             job = Job(images, courses, path[own] - some.start, mix[own], self._timing.lines)
-            parts = np.full(len(job.path), family.part)
-            found.append(encoded(self.setting, points, job, parts, errors[own], family.readout[0], samples))
-        return found[0] if len(found) == 1 else np.concatenate(found)
+            found.append(encoded(self.setting, points, job, parts[own], errors[own], family.readout[0], samples))
+        signal = found[0] if len(found) == 1 else np.concatenate(found)
+        return signal[np.argsort(order)] if np.any(np.diff(order) < 0) else signal
 
     def _single(self, readouts: slice) -> np.ndarray:
         terms = np.arange(*np.searchsorted(self.family.readout, [readouts.start, readouts.stop]))

@@ -46,7 +46,7 @@ class Piece:
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Terms in the order of their `readout`, each with its `k` at the pulse before and `coefficients`.
+    """Terms in the order of their `readout`, each with its `k` at the pulse before, `part` and `coefficients`.
 
     A term's coefficients times its entry of `weights` are signal, and `strengths` is the norm of that for each
     image. `pieces` holds each slab's classes and the images (image, class) on them.
@@ -55,7 +55,7 @@ class Family:
     readout: np.ndarray
     k: np.ndarray
     tau: float
-    part: int
+    part: np.ndarray
     coefficients: np.ndarray
     weights: np.ndarray
     strengths: np.ndarray
@@ -75,7 +75,7 @@ def pieces(terms: Terms, classes: Classes, labels: np.ndarray, allowed: float) -
     scales = classes.scales.astype(np.float32)
     weighted = classes.coefficients.T * scales
     classes.forget()
-    names = fingerprints(np.column_stack([labels[terms.readout], terms.key[:, 0], terms.part]))
+    names = fingerprints(np.column_stack([labels[terms.readout], terms.key[:, 0]]))
     members = groups(names)
     energies = np.array([np.linalg.norm(weighted[rows]) for rows in members], float) ** 2
     found = {}
@@ -115,7 +115,8 @@ def join(parts: list[Piece], allowed: float) -> Family | None:
     """One family from its pieces in all slabs; None if all of it is below the error `allowed`."""
     readout = np.concatenate([part.terms.readout for part in parts])
     key = np.vstack([part.terms.key for part in parts])
-    first, index = distinct(readout, key)
+    number = np.concatenate([part.terms.part for part in parts])
+    first, index = distinct(readout, key, number)
     order = np.argsort(readout[first], kind="stable")
     first, index = first[order], np.argsort(order)[index]
     columns = np.cumsum([0] + [len(part.basis) for part in parts])
@@ -139,12 +140,11 @@ def join(parts: list[Piece], allowed: float) -> Family | None:
     images = [
         (part.classes, rows[:, columns[i] : columns[i + 1]] @ part.basis / masses[i]) for i, part in enumerate(parts)
     ]
-    tau, number = key[0, 0] * UNITS[0], int(parts[0].terms.part[0])
     return Family(
         readout[first],
         key[first, 1:] * UNITS[1:],
-        tau,
-        number,
+        key[0, 0] * UNITS[0],
+        number[first],
         plain @ rows.conj().T,
         weights,
         strengths[:rank],

@@ -58,13 +58,15 @@ class Moments:
             selective = np.abs(gradient) * matter.voxel_size[self.main] > 10  # Hz
             np.divide(1, gradient, out=self._per_hertz, where=selective)
 
-    def parts(self, readout: np.ndarray, key: np.ndarray, nodes: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, ...]:
-        """As `Sweeps.parts`, for a slab whose spins lie within the extremes `box`."""
+    def parts(
+        self, readout: np.ndarray, key: np.ndarray, nodes: np.ndarray, gradients: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """As `Sweeps.parts`, for a slab whose field `gradients` (axis, 2) are about evenly spread in that range."""
         number, size = readout - self._epoch.readouts.start, self._matter.voxel_size
         middle, half = (key[:, 1:] * UNITS[1:]) @ self._epoch.rotation + self._middle[number], self._half[number]
         if self._matter.graded:
             tau = key[:, :1] * UNITS[0] + self._epoch.program.windows[number, 1:3]
-            moved = (box[self._matter.gradient_rows, :, None] * tau[:, None, None]).reshape(len(key), 3, 4)
+            moved = (gradients[:, :, None] * tau[:, None, None]).reshape(len(key), 3, 4)
             middle, half = middle + (moved.max(axis=2) + moved.min(axis=2)) / 2, half + np.ptp(moved, axis=2) / 2
         nearest = np.pi * size * np.maximum(np.abs(middle) - half, 0)
         typical = np.pi * size * np.hypot(middle, half / np.sqrt(3))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from spinloop.simulator.numerics import groups
+from spinloop.simulator.matter import Matter
+from spinloop.simulator.numerics import columns, groups
 from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.magnetisation.setting import Setting
 from spinloop.simulator.pulses import R1, R2, Z
@@ -23,6 +24,15 @@ def outline_of(setting: Setting, entries: np.ndarray, box: np.ndarray) -> np.nda
     slowest = [box[R2, 0], matter.r2_prime[entries].min(), 0]
     gradient = np.abs(box[matter.gradient_rows]).max(axis=1) if matter.graded else np.zeros(3)
     return np.array([length, size, setting.selection.band, slowest, np.minimum(floor, 1), gradient])
+
+
+def gradient_range(matter: Matter, entries: np.ndarray) -> np.ndarray:
+    """(axis, 2): an even spread with the mean of the field's gradient in `entries`, and a little over its variance."""
+    if not matter.graded:
+        return np.zeros((3, 2))
+    values, weight = columns(matter.spins[matter.gradient_rows], entries), np.abs(matter.weight[entries]).astype(float)
+    mean = values @ weight / weight.sum()
+    return mean[:, None] + np.outer(np.sqrt((values - mean[:, None]) ** 2 @ weight / weight.sum()), [-2, 2])
 
 
 def probes_of(setting: Setting, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from spinloop.simulator.pathway.graph.terms import Terms, evened, expand, readin
 from spinloop.simulator.pathway.graph.transitions import Transitions, evolve, listed, projected
 from spinloop.simulator.pathway.graph.visibility import visibilities
 from spinloop.simulator.pathway.magnetisation.amplitudes import Pathways, amplitudes_of
-from spinloop.simulator.pathway.magnetisation.probes import outline_of, probes_of
+from spinloop.simulator.pathway.magnetisation.probes import gradient_range, outline_of, probes_of
 from spinloop.simulator.pathway.magnetisation.quadrature import voxel_points
 from spinloop.simulator.pathway.magnetisation.responses import extremes
 from spinloop.simulator.pathway.magnetisation.setting import Setting
@@ -57,6 +57,7 @@ class Slab:
         self.mass = float(np.abs(self.matter.weight[entries]).sum(dtype=float))
         self.box = extremes(self.matter, entries)
         self.blocks = setting.responses.solver(int(self.matter.tissue[entries[0]]), self.box)
+        self._gradients = gradient_range(self.matter, entries)
         self.outline = outline_of(setting, entries, self.box)
         # Where the integral across the voxel is known, the model must not count it again.
         self._outline_across = self.outline.copy()
@@ -83,7 +84,7 @@ class Slab:
         state, number = expand(np.diff(epoch.program.first_window)[pulse])
         window, key = epoch.program.first_window[pulse[state]] + number, key[state]
         weight = self.mass * np.sqrt(visibilities(key, epoch.program.windows[window], self._outline_across))
-        row, part, bound = self.setting.voxel.parts(window + epoch.readouts.start, key, nodes, self.box)
+        row, part, bound = self.setting.voxel.parts(window + epoch.readouts.start, key, nodes, self._gradients)
         weight = (weight[row] * bound).astype(np.float32)
         terms = Terms(window[row] + epoch.readouts.start, key[row], part, state[row], weight)
         return Pathways(epoch.program, transitions, terms, nodes)

@@ -51,7 +51,9 @@ class Sweeps:
         self._sweeps = [_sweep((r.k - r.k[0]) * axes, size, error) for r in (schedule.readouts[i] for i in first)]
         self.labels, self._first_k = index[self._kind], np.array(starts)
 
-    def parts(self, readout: np.ndarray, key: np.ndarray, nodes: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, ...]:
+    def parts(
+        self, readout: np.ndarray, key: np.ndarray, nodes: np.ndarray, gradients: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """For pathways in readouts: each term's pathway, its part, and a bound on its factor in the encoding."""
         row, part = expand(np.array([len(sweep.mix) for sweep in self._sweeps])[self.labels[readout]])
         return row, part, np.ones(len(row))
