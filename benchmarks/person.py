@@ -15,12 +15,13 @@ from matplotlib.figure import Figure
 from measure import spinloop
 from scipy import ndimage, signal
 
-from spinloop import Experiment, run
+from spinloop import run
 from spinloop.analysis import design_matrix, fit_glm, realign
 from spinloop.data.image import Image
-from spinloop.formats import read_raw, read_seq
+from spinloop.formats import read_mrd, read_seq
 from spinloop.kspace.trajectory import task_start
 from spinloop.phantoms import Events, person
+from spinloop.pipeline import Experiment
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data" / "fmri"
@@ -38,7 +39,7 @@ def scanned(settings: dict, seed: int = 0, protocol: str = "epi", noise: float =
     )
     with tempfile.TemporaryDirectory() as folder:
         result = run(experiment, folder)
-        raw = read_raw(result.folder / "raw.h5")
+        raw = read_mrd(result.folder / "raw.h5")
         return {"image": result.image, "scores": dict(result), "traces": raw.traces, "start": task_start(raw.timeline)}
 
 
@@ -120,9 +121,7 @@ def field() -> None:
         slope = np.nanmedian(np.linalg.norm(np.gradient(hertz, 2), axis=0))
         ends, back = np.nanpercentile(hertz, [1, 99]).round(), np.argmax(np.isfinite(hertz).any(axis=(0, 2)))
         pole = np.nanmean(hertz[:, back : back + 6])
-        print(
-            f"{name}: SD {np.nanstd(hertz):.0f} Hz, 1% to 99% {ends}, slope {slope:.1f} Hz/mm, occipital pole {pole:.0f} Hz"
-        )
+        print(f"{name}: SD {np.nanstd(hertz):.0f} Hz, 1% to 99% {ends}, {slope:.1f} Hz/mm, occiput {pole:.0f} Hz")
 
 
 def voxels() -> None:
@@ -144,9 +143,7 @@ def voxels() -> None:
         )
         both, own = (detrended(image.data[grey > 0.7]) for image in (noisy, still))
         tsnr, physiological, thermal = (np.median(1 / rest.std(axis=1)) for rest in (both, own, both - own))
-        print(
-            f"{size * 1e3:g} mm: tSNR {tsnr:.0f}, SNR {thermal:.0f}, physiological over thermal {thermal / physiological:.2f}"
-        )
+        print(f"{size * 1e3:g} mm: tSNR {tsnr:.0f}, SNR {thermal:.0f}, without it {physiological:.0f}")
 
 
 def mriqc() -> None:

@@ -45,7 +45,9 @@ class Matter:
         fields = sum(change.quantity == "off_resonance" for change in changes)
         size = np.array(subject.voxel_size) if isinstance(subject, Phantom) else np.zeros(3)
         parts: tuple[Tissue | Spins, ...] = subject.tissues if isinstance(subject, Phantom) else (subject,)
-        voxels = [np.flatnonzero(np.broadcast_to(part.pd, subject.shape)) for part in parts]
+        # Layer by layer along z, so that the entries of a transverse slab lie together in memory.
+        numbers = np.moveaxis(np.arange(np.prod(subject.shape)).reshape(subject.shape), -1, 0)
+        voxels = [numbers[np.moveaxis(np.broadcast_to(part.pd, subject.shape), -1, 0) != 0] for part in parts]
         tissue = np.repeat(np.arange(len(parts), dtype=np.int16), [len(voxel) for voxel in voxels])
         gradient = getattr(subject, "field_gradient", None)
         gradients = [] if gradient is None or not np.any(gradient) else np.moveaxis(gradient, -1, 0)
@@ -135,15 +137,25 @@ class Exponent:
         self.change_rows = np.array([5 + i if i < matter.fields else 8 + i for i in range(len(matter.changes))], int)
         self.size = 8 + len(matter.changes)
 
-    def features(self, entries: np.ndarray, spins: np.ndarray | None = None) -> np.ndarray:
-        """(feature, point) of `entries`, whose columns of the spin table may be given."""
+    def features(
+        self, entries: np.ndarray, spins: np.ndarray | None = None, mix: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(feature, point) of `entries`, whose columns of the spin table may be given. `mix` is that of `merged`."""
         matter = self.matter
         spins = columns(matter.spins, entries) if spins is None else spins
         odd_even = self.schedule.imperfections.odd_even(spins[: Z + 1]) / (-2 * np.pi)
         turning = [spins[: OFF_RESONANCE + 1], odd_even, spins[FIELDS : FIELDS + matter.fields]]
-        return np.vstack(
-            [*turning, spins[R2], matter.r2_prime[entries], spins[DIFFUSION], columns(matter.losses, entries)]
-        )
+        losses = columns(matter.losses, entries)
+        damping = spins[R2], matter.r2_prime[entries], spins[DIFFUSION], losses if mix is None else mix @ losses
+        return np.vstack([*turning, *damping])
+
+    def merged(self, courses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `courses` (1, sample, feature) of one shot in as few losses as they need, and the mix of those."""
+        first = self.phases + 3
+        own = courses[0, :, first:]
+        sizes, rows = np.linalg.eigh(own.T @ own)
+        rows = rows[:, sizes > 1e-13 * sizes.max(initial=0)]
+        return np.hstack([courses[0, :, :first], own @ rows])[None], rows.T.astype(np.float32)
 
     def courses(self, readouts: list[Readout], k: np.ndarray, tau: float, levels: np.ndarray) -> np.ndarray:
         """(pathway, sample, feature) in readouts of equal timing.

@@ -45,8 +45,8 @@ def test_the_power_is_nearly_that_of_an_oracle(tr, frames, task):
 def test_the_f_test_of_a_fir_response_is_valid_under_slow_noise():
     rng = np.random.default_rng(3)
     data = noise("lorentzian", 0.2, 1000, np.ones(8000), rng)
-    z = fit_glm(data, task_design("events", 0.2, 1000, rng, basis="fir", fir_step=2)).z("task")
-    assert np.mean(z > 3.09) == VALID
+    designs = (task_design("events", 0.2, 1000, rng, basis="fir", fir_step=step) for step in (1, 2, 3))
+    assert np.mean([fit_glm(data, design).z("task") > 3.09 for design in designs]) == VALID
 
 
 @needs_data

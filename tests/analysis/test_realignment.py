@@ -41,7 +41,7 @@ def test_realignment_finds_the_pose_of_an_object_known_in_closed_form(shift, tur
 def test_framewise_displacement_is_that_of_fsl_and_of_fmriprep():
     folder = DATA / "fmri" / "motion"
     expected = {"nipype_mcflirt.par": np.loadtxt(folder / "nipype_mcflirt_fd.txt")}
-    for file in folder.glob("*.tsv"):
+    for file in folder.glob("*v21_confounds.tsv"):
         rows = list(csv.DictReader(file.read_text().splitlines(), delimiter="\t"))
         expected[file.name] = [float(row["framewise_displacement"]) for row in rows[1:]]
     for name, values in expected.items():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from scipy.special import spherical_jn
 
 from spinloop import InputError, design, simulate
 from spinloop.formats.pulseq import as_timeline
@@ -15,6 +16,7 @@ from spinloop.simulator import Imperfections
 from spinloop.simulator.pathway import engine, moving
 from spinloop.simulator.pathway.encoding import series
 from spinloop.simulator.pathway.magnetisation import classes, responses
+from spinloop.simulator.pathway.magnetisation.bessel import bessel_sums
 from spinloop.simulator.scan import graphs_of
 from spinloop.simulator.truth import truth
 from tests import sequences_for_tests as seqs
@@ -240,3 +242,14 @@ def test_a_response_in_one_voxel_survives_a_tolerance_that_is_larger_than_it(tol
         return np.subtract(*(simulate(seq, own, head8(), tolerance=tolerance).samples for own in both))
 
     assert error(response(still, tolerance), response(alone, 1e-4)) < 0.05
+
+
+@given(st.integers(0, 2**32), st.sampled_from([0.01, 2, 30]), st.sampled_from([(3, 300), (300, 3)]))
+def test_the_sums_of_spherical_bessel_functions_are_those_of_scipy(seed, size, counts):
+    rng, (samples, points) = np.random.default_rng(seed), counts
+    degrees, images = rng.integers(0, [3, 2, 14], (4, 3)), (rng.normal(size=(4, points, 2)) @ [1, 1j]).astype("F")
+    gradient, courses = rng.normal(size=(3, points)), size * rng.uniform(-1, 1, (samples, 4))
+    x = courses[:, :3, None] + courses[:, 3:, None] * gradient
+    factors = np.prod(spherical_jn(degrees[:, None, :, None], np.abs(x)) * np.sign(x) ** degrees[:, None, :, None], 2)
+    expected = np.sum(images[:, None] * factors, axis=0)
+    np.testing.assert_allclose(bessel_sums(degrees, images, np.ones(3), gradient, courses), expected, atol=3e-6)

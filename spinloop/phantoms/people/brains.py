@@ -14,14 +14,14 @@ from spinloop.phantoms.anatomy import template
 from spinloop.phantoms.mni import ISOCENTRE_MNI
 from spinloop.phantoms.people.chance import Smooth, stream
 
-_MEAN_SIZE = 0.93  # The template has 1.25 times the volume of the brains from which it was made.
+_MEAN_SIZE = 0.92  # The template holds 1.7 litres of grey and white matter, and this leaves 1.3.
 _SIZE_SPREAD, _AXIS_SPREAD = 0.035, 0.025  # Of the length along all axes together, and along each.
 _WARP, _WARP_WIDTH = (
     0.0015,
     0.016,
 )  # m: the smooth displacement along each axis, and the distance over which it changes.
-_FOLD_WIDTHS = 0.002, 0.004  # m. Noise between these blurs has the period of gyri, about 15 mm.
-_FOLDING = 0.7  # Of that noise. With 1, borders would be anywhere as often as the template says, also in pure tissue.
+_FOLD_WIDTHS = 0.004, 0.008  # m. Noise between these blurs is zero on sheets about 15 mm apart, which become sulci.
+_FOLDING = 0.6, 1.1  # Of the white and the pial border. With 1, each tissue is anywhere as often as the template says.
 _SHARPNESS = 3.0  # A border is about a voxel of 1 mm wide.
 _BRAIN = 0.4  # Of grey and white matter together.
 _SIZES = 0.55, 1.35  # Of a brain against the template, from a newborn's up.
@@ -83,12 +83,12 @@ class Drawn:
         """One threshold decides both borders, so grey matter lies between white matter and CSF."""
         grey, white = self.probabilities(axes)
         where = grey + white > 0
-        threshold = _FOLDING * self._folds.on(axes)[where]
+        threshold = special.ndtri(np.clip(2 * special.ndtr(-np.abs(self._folds.on(axes)[where])), 0.02, 0.98))
         inner, both = (
-            np.clip(0.5 + _SHARPNESS * (special.ndtri(np.clip(own, 1e-6, 1 - 1e-6)) - threshold), 0, 1)
-            for own in (white[where], (grey + white)[where])
+            np.clip(0.5 + _SHARPNESS * (special.ndtri(np.clip(own, 1e-6, 1 - 1e-6)) - depth * threshold), 0, 1)
+            for own, depth in zip((white[where], (grey + white)[where]), _FOLDING, strict=True)
         )
-        grey[where], white[where] = both - inner, inner
+        grey[where], white[where] = np.maximum(both - inner, 0), inner
         return grey, white
 
 

@@ -25,7 +25,7 @@ _FLESH = (
 )
 _CAVITIES = (
     ((0, 76, -12), (20, 6, 13)),  # frontal sinus
-    ((0, 44, -47), (16, 30, 19)),  # ethmoid cells and nasal cavity
+    ((0, 44, -47), (15, 29, 17)),  # ethmoid cells and nasal cavity
     ((0, 12, -42), (16, 14, 12)),  # sphenoid sinus
     ((0, 2, -85), (13, 10, 28)),  # pharynx
     *(((side * 28, 46, -72), (13, 18, 16)) for side in (-1, 1)),  # maxillary sinuses

@@ -13,10 +13,10 @@ from spinloop.phantoms.people.vitals import Vitals
 
 # The standard deviation as a fraction of grey matter's signal, and its multiple in each tissue.
 _GAINS = {
-    "cardiac": (0.0035, {"white": 0.6, "csf": 3.0, "fat": 0.0, "muscle": 0.3}),
+    "cardiac": (0.005, {"white": 0.6, "csf": 3.0, "fat": 0.0, "muscle": 0.3}),
     "respiratory": (0.002, {"white": 0.8, "csf": 2.0, "fat": 0.0, "muscle": 0.3}),
 }
-_PHASE_SPREAD, _PHASE_WIDTH = 1.8, 0.012  # rad, and the m over which it changes.
+_PHASE_SPREAD, _PHASE_WIDTH = 2.2, 0.01  # rad, and the m over which it changes.
 _NEAR_VESSELS, _VESSEL_WIDTH = 2.0, 0.006  # The pulse that a vessel adds, as a multiple of that elsewhere; m.
 # The course of the large vessels in MNI mm. One with x > 0 has a twin on the left.
 _VESSELS = {
@@ -30,7 +30,7 @@ _SHIFT, _DOUBLING = (
     0.25,
     0.1,
 )  # Hz at the isocentre at 3 T, as a standard deviation; it doubles this many m further down.
-_SLOW_R2 = 0.06  # 1/s at 3 T.
+_SLOW_R2 = 0.05  # 1/s at 3 T.
 
 
 def _vessels(grid: list[np.ndarray], placement: Placement) -> np.ndarray:

@@ -47,6 +47,9 @@ OF_RESPONSE = 0.02
 FAINTEST_RESPONSE = 1e-4
 """No share: a response below this fraction of the signal is held as one of this size."""
 
+SPENT, MOST_SPARE = 0.85, 2.0
+"""The slabs seldom use all of their shares. The later steps then get up to twice theirs, until all come to SPENT."""
+
 # Steps that cost little more when they are all but exact. They add nothing that counts.
 PULSE_STEPS = 1 / 20
 """Steps of the RF raster that are merged into one."""
@@ -76,6 +79,12 @@ def of_slab(norm: float, total: float, slabs: int) -> tuple[float, float]:
     """
     usual = np.hypot(norm, total / slabs**_COHERENCE) / np.sqrt(1 + slabs ** (1 - 2 * _COHERENCE))
     return float(usual), float(np.hypot(norm, total / np.sqrt(slabs)))
+
+
+def spare(used: float, moving: bool) -> float:
+    """The factor on the shares of all steps after the slabs, which have `used` this fraction of the tolerance."""
+    later = FAINT**2 + (EXPANSIONS**2 if moving else FAMILY_RANK**2 + 3 * EXPANSIONS**2)
+    return float(np.clip(np.sqrt(max(SPENT**2 - used**2, 0) / later), 1, MOST_SPARE))
 
 
 def shares(energies: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from spinloop.parallel import thread_map, track
 from spinloop.simulator.numerics import distinct, groups
 from spinloop.simulator.pathway import budget
-from spinloop.simulator.pathway.encoding.encoder import encoded, sides
+from spinloop.simulator.pathway.encoding.encoder import encoded_sum, sides
 from spinloop.simulator.pathway.encoding.points import Job
 from spinloop.simulator.pathway.encoding.receivers import Receivers
 from spinloop.simulator.pathway.graph.structure import UNITS
@@ -40,7 +40,7 @@ class Moving:
         self.setting, self._receivers = plan.setting, receivers
         self._schedule, self._span = plan.setting.exponent.schedule, plan.setting.epoch.readouts
         self._slabs = plan.follow(scale, Voxels)
-        self._allowed = plan.setting.tolerance * plan.norm(scale) * budget.shares(plan.energies)
+        self._allowed = plan.setting.tolerance * plan.spare * plan.norm(scale) * budget.shares(plan.energies)
         size, pulse = np.zeros(len(self._allowed)), self._schedule.readout_pulse[self._span]
         for slab in self._slabs:
             size += (
@@ -95,15 +95,13 @@ class Moving:
             slabs = list(dict.fromkeys(shots for shots, _ in terms))
             starts = dict(zip(slabs, np.cumsum([0] + [len(shots.entries) for shots in slabs]).tolist(), strict=False))
             parts, row = np.unique([shots.terms.part[term] for shots, term in terms], return_inverse=True)
-            sizes = np.bincount(row, [shots.energies[term] for shots, term in terms]) + 1e-300
-            errors = np.minimum(
-                budget.EXPANSIONS * allowed * share * budget.shares(sizes) / np.sqrt(sizes), budget.COARSEST
-            )
+            sizes = np.sqrt(np.bincount(row, [shots.energies[term] for shots, term in terms]) + 1e-300)
             entries = np.concatenate([shots.entries for shots in slabs])
-            points = self._receivers.points(entries, pose[readouts[0]], keep=False)
             key = terms[0][0].terms.key[terms[0][1]] * UNITS
             k, each = key[None, 1:] @ setting.epoch.rotation, zip(timings, readouts, strict=True)
             courses = np.hstack([exponent.courses([own], k, key[0], levels[[readout]]) for own, readout in each])
+            courses, mix = exponent.merged(courses)
+            points = self._receivers.points(entries, pose[readouts[0]], False, mix)
             for samples, sign in sides(setting, np.concatenate([own.t for own in timings]), key[0]):
                 images = np.zeros((len(parts), len(entries)), np.complex64)
                 for (shots, term), own in zip(terms, row, strict=True):
@@ -112,5 +110,7 @@ class Moving:
                     image += shots.even[term]
                 images *= setting.exponent.matter.weight[entries]
                 job = Job(images, courses, np.zeros(len(parts), int), np.eye(len(parts), dtype=np.complex64), lines)
-                out[:, samples] += encoded(setting, points, job, parts, errors, readouts[0], samples).sum(axis=0)
+                out[:, samples] += encoded_sum(
+                    setting, points, job, parts, sizes, budget.EXPANSIONS * allowed * share, readouts[0], samples
+                )
         return out

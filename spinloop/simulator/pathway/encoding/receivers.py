@@ -48,8 +48,8 @@ class Receivers:
         chosen = own == np.arange(len(entries))
         return entries[chosen], (np.cumsum(chosen) - 1)[own]
 
-    def points(self, entries: np.ndarray, pose: int, keep: bool = True) -> Points:
-        """If the pose does not come again, there is no use in `keep`ing its coil maps."""
+    def points(self, entries: np.ndarray, pose: int, keep: bool = True, mix: np.ndarray | None = None) -> Points:
+        """If the pose does not come again, there is no use in `keep`ing its coil maps. `mix` merges the losses."""
         matter = self.matter
         if keep:
             with self._lock:
@@ -66,6 +66,7 @@ class Receivers:
             chosen, voxel = self._one_each(entries)
             maps = np.ascontiguousarray(self._sensitivities(chosen, pose), np.complex64)
         gradient = columns(matter.spins[matter.gradient_rows], entries) if matter.graded else None
+        gradient = gradient if gradient is not None and gradient.any() else None
         return Points.of(
-            self.exponent.features(entries), self.exponent.phases, matter.voxel_size, maps, voxel, gradient
+            self.exponent.features(entries, mix=mix), self.exponent.phases, matter.voxel_size, maps, voxel, gradient
         )

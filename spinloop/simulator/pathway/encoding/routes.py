@@ -24,6 +24,11 @@ from spinloop.simulator.pathway.encoding.trains import FEWEST_LINES, by_trains, 
 Route = Callable[[Points, Job, Any], np.ndarray]
 
 
+def is_train(lines: np.ndarray) -> bool:
+    """Whether `lines` are many and about equal, so that faint rows cost little."""
+    return len(lines) > FEWEST_LINES and len(np.unique(np.diff(lines))) <= 3
+
+
 def encode(points: Points, job: Job, error: float | np.ndarray, route: Route | None = None) -> np.ndarray:
     """(row, coil, sample), with a relative error of about `error`, for all rows or for each.
 

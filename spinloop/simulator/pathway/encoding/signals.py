@@ -9,9 +9,9 @@ import numpy as np
 from spinloop.parallel import spans
 from spinloop.simulator.numerics import distinct, fingerprints, groups
 from spinloop.simulator.pathway import budget
-from spinloop.simulator.pathway.encoding.encoder import encoded, is_train, sides
+from spinloop.simulator.pathway.encoding.encoder import encoded, sides
 from spinloop.simulator.pathway.encoding.points import Job, Points
-from spinloop.simulator.pathway.encoding.routes import train_terms
+from spinloop.simulator.pathway.encoding.routes import is_train, train_terms
 from spinloop.simulator.pathway.encoding.series import PowerSeries
 from spinloop.simulator.pathway.graph.terms import smallest
 from spinloop.simulator.pathway.magnetisation.families import Family

@@ -8,13 +8,12 @@ import math
 from functools import cache, reduce
 
 import numpy as np
-from numba import njit
 
 from spinloop.simulator.matter import Matter
-from spinloop.simulator.numerics import FAST
 from spinloop.simulator.pathway.graph.epoch import Epoch
 from spinloop.simulator.pathway.graph.structure import UNITS
 from spinloop.simulator.pathway.graph.terms import Terms
+from spinloop.simulator.pathway.magnetisation.bessel import bessel_sums
 from spinloop.simulator.pathway.magnetisation.quadrature import gauss
 from spinloop.simulator.schedule import Schedule
 
@@ -22,7 +21,6 @@ DEGREES = (64, 64, 64)
 """A part's number is the flat index of its three degrees in this shape."""
 
 _NEGLIGIBLE = 1e-6
-_SERIES_TERMS, _SERIES_REACH = 12, 3.0  # Beyond that angle the recurrence is stable enough.
 
 
 @cache
@@ -109,33 +107,11 @@ class Moments:
 
     def factors(self, part: int, gradient: np.ndarray, courses: np.ndarray) -> np.ndarray:
         """(sample, point) for the field's `gradient` (3, point), at `courses` (sample, 4) of k and τ."""
-        degrees = np.array(np.unravel_index(part, DEGREES))
-        real = _bessel_products(degrees, np.pi * self._matter.voxel_size, gradient, np.ascontiguousarray(courses))
-        return real * np.complex64((-1j) ** degrees.sum())
+        return self.summed(np.array([part]), np.ones((1, gradient.shape[1]), np.complex64), gradient, courses)
 
-
-@njit(**FAST)
-def _bessel_products(degrees: np.ndarray, scale: np.ndarray, gradient: np.ndarray, courses: np.ndarray) -> np.ndarray:
-    out = np.ones((len(courses), gradient.shape[1]), np.float32)
-    x, value, series = np.empty(gradient.shape[1]), np.empty(gradient.shape[1]), np.empty(_SERIES_TERMS)
-    for axis, n in enumerate(degrees):
-        series[0] = 1 / np.prod(np.arange(1.0, 2 * n + 2, 2))
-        for m in range(1, _SERIES_TERMS):
-            series[m] = -series[m - 1] / (2 * m * (2 * n + 2 * m + 1))
-        for sample in range(len(courses)):
-            k, tau = scale[axis] * courses[sample, axis], scale[axis] * courses[sample, 3]
-            for i in range(len(x)):
-                x[i], total = k + gradient[axis, i] * tau, 0.0
-                for m in range(_SERIES_TERMS):
-                    total = total * x[i] * x[i] + series[_SERIES_TERMS - 1 - m]
-                value[i] = total
-            for _ in range(n):
-                for i in range(len(x)):
-                    value[i] *= x[i]
-            for i in range(len(x)):
-                if abs(x[i]) > max(_SERIES_REACH, n / 2):
-                    below, value[i] = math.cos(x[i]) / x[i], math.sin(x[i]) / x[i]
-                    for order in range(n):
-                        below, value[i] = value[i], (2 * order + 1) / x[i] * value[i] - below
-                out[sample, i] *= value[i]
-    return out
+    def summed(self, parts: np.ndarray, images: np.ndarray, gradient: np.ndarray, courses: np.ndarray) -> np.ndarray:
+        """The sum over `parts` of their `factors` times their `images` (part, point)."""
+        degrees = np.column_stack(np.unravel_index(parts, DEGREES))
+        turned = np.ascontiguousarray(images * (-1j) ** degrees.sum(axis=1, keepdims=True), np.complex64)
+        arrays = (np.ascontiguousarray(own, float) for own in (gradient, courses))
+        return bessel_sums(degrees, turned, np.pi * self._matter.voxel_size, *arrays)

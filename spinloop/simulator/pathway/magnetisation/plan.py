@@ -48,6 +48,7 @@ class Plan:
         each = np.sqrt([np.sum([energies[i] for i in own], axis=0) for own in groups(self._tissues)])
         self.coherence = float(max(np.linalg.norm(each.sum(axis=0)) / (np.linalg.norm(each) + 1e-300), 1))
         self.errors: dict[str, float] = {}
+        self.spare = 1.0
 
     def norm(self, scale: float) -> float:
         """What errors are relative to, if the signal is `scale` times as expected."""
@@ -81,7 +82,8 @@ class Plan:
     def follow(self, scale: float, function: Callable[[Slab, Pathways, float], R]) -> list[R]:
         """`function` of each slab that matters, its pathways and the error it may have.
 
-        It sets `errors`, the estimated relative error by cause, and `graphs`, as `Known` holds them.
+        It sets `errors`, the estimated relative error by cause; `graphs`, as `Known` holds them; and the
+        budget's `spare`.
         """
         tolerance, norm = self.setting.tolerance, self.norm(scale)
         loud = np.flatnonzero(~smallest(self._bounds, budget.SILENT_SLABS * tolerance * norm))
@@ -97,11 +99,13 @@ class Plan:
             return function(slab, pathways, max(tolerance * usual, slab.errors["pathways"]))
 
         found = thread_map(solve, loud.tolist(), "Following pathways")
-        later = [budget.EXPANSIONS, budget.FAINT] + [budget.FAMILY_RANK] * (not self.setting.moving)
-        self.errors = defaultdict(float, expansions=tolerance * math.hypot(*later))
+        self.errors = defaultdict(float)
         for number in loud:
             for cause, error in self._slabs[number].errors.items():
                 self.errors[cause] = float(np.hypot(self.errors[cause], error / norm))
+        self.spare = budget.spare(math.hypot(*self.errors.values()) / tolerance, self.setting.moving)
+        later = [budget.EXPANSIONS, budget.FAINT] + [budget.FAMILY_RANK] * (not self.setting.moving)
+        self.errors["expansions"] = tolerance * self.spare * math.hypot(*later)
         return [own for own in found if own is not None]
 
     def families(self, scale: float = 1.0) -> list[tuple[Family, float]]:
@@ -137,7 +141,7 @@ class Plan:
     def _joined(self, families: list[list[Piece]], norm: float, changing: bool) -> list[tuple[Family, float]]:
         def with_shares(families: list[list[Piece]]) -> list[tuple[list[Piece], float]]:
             energies = np.array([sum(piece.energies.sum() for piece in parts) for parts in families])
-            each = max(self.setting.tolerance, self.errors["pathways"]) * norm * budget.shares(energies)
+            each = max(self.setting.tolerance * self.spare, self.errors["pathways"]) * norm * budget.shares(energies)
             return list(zip(families, each.tolist(), strict=True))
 
         apart = thread_map(lambda pair: separate(pair[0], budget.FAINT * pair[1], changing), with_shares(families))

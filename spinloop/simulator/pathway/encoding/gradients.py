@@ -1,0 +1,146 @@
+"""Under a gradient of the field each voxel has a sinc of its own, which is expanded in maps times courses."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+from scipy.linalg import block_diag, qr
+
+from spinloop.simulator.numerics import columns, groups, skeleton
+from spinloop.simulator.pathway import budget
+from spinloop.simulator.pathway.encoding.points import Job, Points, by_strength, typical_of
+from spinloop.simulator.pathway.encoding.routes import encode, is_train
+from spinloop.simulator.pathway.magnetisation.moments import Moments
+
+_IMAGE_BYTES = 2**28
+_POINTS = 2048  # On which the terms' sizes are measured.
+_COARSEST = 3 * budget.COARSEST  # Of a term, which is only a part of its row.
+_SAMPLES = 128  # At which the voxels' sincs are compared. They are smooth in k and in time.
+_STRATA, _EACH = 24, 12  # Ranges of the gradient's size, and the points that stand for each.
+
+
+def graded(voxel: Moments, points: Points, job: Job, parts: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """(row, coil, sample), where each row is one of the `parts` and has one of the relative `errors`."""
+    if len(job.courses) == 1 or not is_train(job.lines):
+        return _graded(voxel, points, job, parts, errors)
+    signal = np.empty((len(parts), points.coils.shape[1], job.lines[-1]), np.complex64)
+    for rows in groups(job.path):
+        own = replace(job, courses=job.courses[job.path[rows[:1]]], path=0 * rows, mix=job.mix[rows])
+        signal[rows] = _graded(voxel, points, own, parts[rows], errors[rows])
+    return signal
+
+
+def graded_sum(voxel: Moments, points: Points, job: Job, parts: np.ndarray, error: float) -> np.ndarray:
+    """(coil, sample): the sum of the job's images, which are the `parts` of one pathway. They share one expansion."""
+    gradient, images, courses = points.gradient, job.images, job.courses[0, :, :4]
+    assert gradient is not None
+    some, scales = _stratified(gradient, np.sum(images.real**2 + images.imag**2, axis=0))
+    few, slopes = images[:, some] * scales, columns(gradient, some)
+    chosen, weights = _crossed(lambda own, at: voxel.summed(parts, few[:, own], slopes[:, own], at), courses, error / 3)
+    turn, factors, sizes = by_strength(voxel.summed(parts, few, slopes, courses[chosen]).T, weights)
+    heard, allowed = _shared((sizes**2 / (np.sum(sizes**2) + 1e-300))[None], np.array([error]))
+    maps, count = turn[heard[0]] @ voxel.summed(parts, images, gradient, courses[chosen]), int(heard.sum())
+    if not count:
+        return np.zeros((points.coils.shape[1], len(courses)), np.complex64)
+    job = replace(job, images=maps, path=np.zeros(count, int), mix=np.eye(count, dtype=np.complex64))
+    return np.einsum("tcs,ts->cs", encode(points, job, allowed[heard]), factors[heard[0]])
+
+
+def _stratified(gradient: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points from each range of the gradient, and factors that give each the `power` of those that it stands for."""
+    size = np.sqrt(np.einsum("ai,ai->i", gradient, gradient))
+    strata = groups((size * (_STRATA / (size.max() or 1))).astype(np.uint8))
+    totals = [np.cumsum(power[own], dtype=float) for own in strata]
+    places = (np.arange(_EACH) + 0.5) / _EACH
+    some = np.concatenate(
+        [own[np.searchsorted(total, places * total[-1])] for own, total in zip(strata, totals, strict=True)]
+    )
+    shares = np.repeat([total[-1] for total in totals], _EACH) / (sum(total[-1] for total in totals) + 1e-300)
+    return some, np.sqrt(shares / np.maximum(power[some], 1e-30)).astype(np.float32)
+
+
+def _shared(energies: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(row, term): whether a term with this share of its row's `energies` is kept, and its relative error.
+
+    The terms that are left out get half the energy of the row's error.
+    """
+    heard = np.cumsum(energies[:, ::-1], axis=1)[:, ::-1] > errors[:, None] ** 2 / 2
+    allowed = errors[:, None] * np.sqrt(0.25 / heard.sum(axis=1, keepdims=True).clip(1) / (energies + 1e-300) + 0.25)
+    return heard, np.minimum(allowed, _COARSEST)
+
+
+def _graded(voxel: Moments, points: Points, job: Job, parts: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    out = np.zeros((len(job.path), points.coils.shape[1], job.lines[-1]), np.complex64)
+    # The terms of one train share its phases, so they are encoded together.
+    room, waiting = _IMAGE_BYTES * is_train(job.lines), list[_Term]()
+    terms = (term for rows in groups(parts) for term in _terms(voxel, points, job, rows, parts[rows[0]], errors[rows]))
+    for term in chain(terms, [None]):
+        waiting += [term] if term else []
+        if waiting and (term is None or sum(own.images.nbytes for own in waiting) > room):
+            rows, mix = np.concatenate([own.rows for own in waiting]), block_diag(*(own.mix for own in waiting))
+            joint = replace(job, images=np.vstack([own.images for own in waiting]), path=job.path[rows], mix=mix)
+            signal = encode(points, joint, np.concatenate([own.errors for own in waiting]))
+            for own in waiting:
+                part, signal = np.split(signal, [len(own.rows)])
+                out[own.rows] += part * own.course[job.path[own.rows], None]
+            waiting.clear()
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """What `mix` @ `images` adds to these `rows` of a job, once it is encoded and times `course` (path, sample)."""
+
+    rows: np.ndarray
+    images: np.ndarray
+    mix: np.ndarray
+    course: np.ndarray
+    errors: np.ndarray
+
+
+def _crossed(
+    factors: Callable[[np.ndarray | slice, np.ndarray], np.ndarray], courses: np.ndarray, error: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some `courses`, and weights (chosen, sample) that give the `factors` (sample, point) at all from theirs.
+
+    `factors` takes some of its points and some courses. The weights are fitted at one point for each chosen sample.
+    """
+    spaced = np.append(np.arange(_SAMPLES) * np.sqrt(2) % 1 * len(courses), len(courses) - 1).astype(int)
+    tried = np.unique(spaced) if len(courses) > _SAMPLES else np.arange(len(courses))
+    values = factors(slice(None), courses[tried]).T
+    chosen, weights = skeleton(values, max(error, 5e-7) * float(np.linalg.norm(values)))
+    if not len(chosen):
+        return np.zeros(1, int), np.zeros((1, len(courses)), np.complex64)
+    if len(tried) < len(courses):
+        points = qr(values[:, chosen].T.astype(complex), mode="r", pivoting=True)[1][: len(chosen)]
+        inverse = np.linalg.inv(values[np.ix_(points, chosen)].astype(complex))
+        weights = inverse @ factors(points, courses).T
+    return tried[chosen], weights.astype(np.complex64)
+
+
+def _terms(
+    voxel: Moments, points: Points, job: Job, rows: np.ndarray, part: int, errors: np.ndarray
+) -> Iterator[_Term]:
+    """The expansion for some `rows` of one `part`."""
+    assert points.gradient is not None
+    if "gradient" not in points.cache:
+        points.cache["gradient"] = columns(points.gradient, typical_of(list(points.gradient), len(points)))
+    typical, courses = points.cache["gradient"], job.courses[..., :4].reshape(-1, 4)
+    chosen, weights = _crossed(lambda own, at: voxel.factors(part, typical[:, own], at), courses, errors.min() / 2)
+    values = voxel.factors(part, points.gradient, courses[chosen])
+    few = len(rows) <= 2 * len(job.images)
+    images, mix = (job.mix[rows] @ job.images, np.eye(len(rows), dtype="F")) if few else (job.images, job.mix[rows])
+    some = slice(None, None, -(-len(points) // _POINTS) | 1)
+    power = np.abs(mix @ images[:, some]) ** 2
+    turn, factors, _ = by_strength((values[:, some] * np.sqrt(power.sum(axis=0))).T, weights)
+    maps = turn @ values
+    energies = power @ (np.abs(maps[:, some]) ** 2).T.astype(float)
+    # A row may lie in a few points, which the sample misses.
+    energies = np.where(np.count_nonzero(power, axis=1)[:, None] > _POINTS // 16, energies, np.abs(maps).max(1) ** 2)
+    energies /= energies.sum(axis=1, keepdims=True) + 1e-300
+    heard, allowed = _shared(energies, errors)
+    for own, factor, kept, error in zip(maps, factors, heard.T, allowed.T, strict=True):
+        if kept.any():
+            these, amounts = (images[kept], mix[kept][:, kept]) if few else (images, mix[kept])
+            yield _Term(rows[kept], these * own, amounts, factor.reshape(len(job.courses), -1), error[kept])
