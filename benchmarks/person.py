@@ -70,7 +70,7 @@ def noise() -> None:
     axes = figure.subplots(2, 3).ravel()
     for number, (name, runs) in enumerate(sets.items()):
         table = np.array([measures(data) for data in runs])
-        print(f"{name}: tSNR, lag 1 and correlation from {table.min(axis=0).round(2)} to {table.max(axis=0).round(2)}")
+        print(f"{name}: {table.min(0).round(2).tolist()} to {table.max(0).round(2).tolist()}")
         for data in runs:
             f, power = signal.welch(100 * detrended(interior(data)), 1 / HAXBY["tr"], nperseg=60)
             axes[5].loglog(f[1:-1], np.median(power, axis=0)[1:-1], f"C{number}", lw=1, label=name * (data is runs[0]))

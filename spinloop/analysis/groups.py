@@ -35,7 +35,7 @@ class GroupTest:
         count = np.asarray(subjects)
         if count.dtype.kind not in "iu" or np.any(count < 2) or not 0 < alpha < 1:
             raise InputError(
-                f"Give whole numbers of subjects from 2 up, and alpha between 0 and 1; not {subjects}, {alpha}."
+                f"Give whole numbers of subjects from 2 up, and alpha between 0 and 1; not {count}, {alpha}."
             )
         limit, shift = stats.t.isf(alpha / 2, count - 1), abs(self.mean) / self.deviation * np.sqrt(count)
         return stats.nct.sf(limit, count - 1, shift) + np.nan_to_num(stats.nct.sf(limit, count - 1, -shift))

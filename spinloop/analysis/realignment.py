@@ -14,11 +14,11 @@ from spinloop.errors import InputError
 from spinloop.parallel import thread_map
 
 _RADIUS = 0.05  # m, of a head.
-_BLUR = 0.8  # Voxels. It takes out what is aliased, and widens the reach of a linear step.
+_BLUR = 0.7  # Voxels. It takes out what is aliased, and widens the reach of a linear step.
 _BRIGHT = 0.1  # Of the 98th percentile. Voxels that are darker, and have no such neighbour, do not count.
 _MOST_POINTS, _MOST_STEPS, _SETTLED = 20_000, 40, 1e-6  # And a step in m.
 _THIN = 3  # Fewer slices say nothing of motion through them.
-_SHADING_ORDER = 2
+_SHADING_ORDER = 4
 _PADDING = 3
 
 

@@ -5,6 +5,7 @@ import json
 import re
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def sidecars(path: PathLike) -> list[Path]:
 
 def read_physio(path: PathLike) -> tuple[dict[str, Trace], float]:
     """The traces "cardiac" and "respiratory" of a BIDS recording, and when they start, in s after the first frame."""
-    file, stated = existing(path), {}
+    file, stated = existing(path), dict[str, Any]()
     for sidecar in sidecars(file):
         try:
             stated |= json.loads(read_text(sidecar))

@@ -104,7 +104,7 @@ class Detection:
         modelled = {name: self.stimuli[name] for name in dict.fromkeys(self._regressor.values())}
         options = settings.model_dump(include={"basis", "fir_window", "fir_step", "drift_cutoff"})
         options["confounds"] = self._separable(place_in_repetition(kspace)[self._kept])
-        measured = options | {"confounds": self._with_motion(options["confounds"])}
+        measured: dict[str, Any] = options | {"confounds": self._with_motion(options["confounds"])}
         traces = _usable(raw.traces) if settings.physiological else None
         # Shots within a fraction of a breath have much the same regressors, which could not be told apart.
         offsets = [start, *(start + delay for delay in plan.delays if abs(delay) > _APART)]

@@ -25,6 +25,10 @@ def is_realigned(settings: Analysis, subject: Living, kspace: KSpace) -> bool:
     return bool(usual and not projected) if settings.realign is None else settings.realign
 
 
+def _displacement(poses: np.ndarray) -> np.ndarray:
+    return framewise_displacement(poses[:, :3], poses[:, 3:])
+
+
 class Moved:
     """The poses in the `series` of `kspace`, against its first frame after those that are `discard`ed."""
 
@@ -53,7 +57,7 @@ class Moved:
         found = self.poses[self._first :]
         misses = np.stack([found - true, 0 * true], axis=1).reshape(-1, 6)
         return {
-            "framewise_displacement": float(framewise_displacement(*np.hsplit(found, 2)).mean()),
-            "true_framewise_displacement": float(framewise_displacement(*np.hsplit(true, 2)).mean()),
-            "realignment_error": float(framewise_displacement(*np.hsplit(misses, 2))[::2].mean()),
+            "framewise_displacement": float(_displacement(found).mean()),
+            "true_framewise_displacement": float(_displacement(true).mean()),
+            "realignment_error": float(_displacement(misses)[::2].mean()),
         }

@@ -7,16 +7,17 @@ import numpy as np
 
 from spinloop.phantoms.objects import Change, Phantom
 from spinloop.phantoms.people.brains import Placement
-from spinloop.phantoms.people.chance import Smooth, stream
+from spinloop.phantoms.people.chance import Sampled, Smooth, coloured, stream
 from spinloop.phantoms.people.spontaneous import BOLD, bold_scale
 from spinloop.phantoms.people.vitals import Vitals
 
 # The standard deviation as a fraction of grey matter's signal, and its multiple in each tissue.
 _GAINS = {
-    "cardiac": (0.005, {"white": 0.6, "csf": 3.0, "fat": 0.0, "muscle": 0.3}),
-    "respiratory": (0.002, {"white": 0.8, "csf": 2.0, "fat": 0.0, "muscle": 0.3}),
+    "cardiac": (0.0054, {"white": 0.6, "csf": 3.0, "fat": 0.0, "muscle": 0.3}),
+    "respiratory": (0.0015, {"white": 0.8, "csf": 2.0, "fat": 0.0, "muscle": 0.3}),
 }
 _PHASE_SPREAD, _PHASE_WIDTH = 2.2, 0.01  # rad, and the m over which it changes.
+_IRREGULAR, _IRREGULAR_BAND = 0.7, 0.3  # The share of the pulsation's variance that no trace predicts; Hz.
 _NEAR_VESSELS, _VESSEL_WIDTH = 2.0, 0.006  # The pulse that a vessel adds, as a multiple of that elsewhere; m.
 # The course of the large vessels in MNI mm. One with x > 0 has a twin on the left.
 _VESSELS = {
@@ -44,12 +45,20 @@ def _vessels(grid: list[np.ndarray], placement: Placement) -> np.ndarray:
     return np.exp(-nearest / (2 * _VESSEL_WIDTH**2))
 
 
+def _irregular(wave: np.ndarray, trace: Sampled, rng: np.random.Generator) -> np.ndarray:
+    """The tissue's pulsation, whose height and timing differ from beat to beat more than the finger's do."""
+    times = trace.start + trace.dwell * np.arange(len(wave))
+    real, imag = (coloured(lambda f: np.exp(-((f / _IRREGULAR_BAND) ** 2)), 0.1, rng)(times) for _ in range(2))
+    return wave * (np.sqrt(1 - _IRREGULAR) + np.sqrt(_IRREGULAR / 2) * (real + 1j * imag))
+
+
 def pulsation(subject: Phantom, placement: Placement, vitals: Vitals, seed: int) -> Iterator[Change]:
     """A rhythm whose phase differs from place to place is two changes, a quarter of a cycle apart."""
     rng, grid = stream(seed, "pulsation"), [np.arange(-half, half + 1) * 0.004 for half in (28, 33, 28)]
     near = 1 + _NEAR_VESSELS * Smooth(grid, _vessels(grid, placement)).on(subject.axes)
     for name, (size, tissues) in _GAINS.items():
         phase, wave = _PHASE_SPREAD * Smooth.drawn(_PHASE_WIDTH, rng).on(subject.axes), vitals.waves[name]
+        wave = _irregular(wave, vitals.traces[name], rng) if name == "cardiac" else wave
         for part, values in ((np.cos(phase), wave.real), (np.sin(phase), wave.imag)):
             yield Change("gain", size * part * (near if name == "cardiac" else 1), vitals.course(name, values), tissues)
     scale, breath = bold_scale(subject.field), vitals.course("respiratory", vitals.waves["respiratory"].real)

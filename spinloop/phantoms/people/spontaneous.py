@@ -11,7 +11,7 @@ from spinloop.phantoms.people.chance import Smooth, coloured, stream
 BOLD = {"grey": 1.0, "white": 0.3, "csf": 0.0, "fat": 0.0, "muscle": 0.0}
 """Of a change of R2*, in each tissue."""
 
-_NETWORKS_R2, _PATCHES_R2 = 0.16, 0.33  # 1/s at 3 T: the standard deviations at a node's middle, and anywhere.
+_NETWORKS_R2, _PATCHES_R2 = 0.16, 0.34  # 1/s at 3 T: the standard deviations at a node's middle, and anywhere.
 _NODE_WIDTH = 0.016  # m
 # The nodes of each network in MNI mm. One with x > 0 has a twin on the left.
 _NETWORKS = {
