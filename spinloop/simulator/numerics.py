@@ -144,21 +144,24 @@ def phasors(features: np.ndarray, courses: np.ndarray, phases: int) -> np.ndarra
     return out
 
 
-def skeleton(rows: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
-    """Some columns of `rows` and weights, so that rows ≈ rows[:, columns] @ weights within `error` (L2)."""
+def skeleton(rows: np.ndarray, error: float, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Some columns of `rows` and weights, so that rows ≈ rows[:, columns] @ weights within `error` (L2).
+
+    The search stops at the `most` columns.
+    """
     rest = np.array(rows.T, np.complex128, order="C")
-    chosen, parts = _eliminate(rest, error**2)
+    chosen, parts = _eliminate(rest, error**2, len(rest) if most is None else most)
     return chosen, np.linalg.solve(parts[:, chosen], parts)
 
 
 @njit(**FAST)
-def _eliminate(rest: np.ndarray, allowed: float) -> tuple[np.ndarray, np.ndarray]:
+def _eliminate(rest: np.ndarray, allowed: float, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Gram-Schmidt on the rows of `rest`, largest first, until what is left is small."""
     count, length = rest.shape
     energy = np.array([np.sum(row.real**2 + row.imag**2) for row in rest])
     chosen: list[Any] = []
     parts: list[np.ndarray] = []
-    while len(chosen) < min(count, length) and energy.sum() > allowed:
+    while len(chosen) < min(count, length, most) and energy.sum() > allowed:
         pivot = np.argmax(energy)
         unit = rest[pivot] / math.sqrt(energy[pivot])
         part = np.empty(count, np.complex128)

@@ -1,5 +1,6 @@
 """Encodes line by line: the sum over each column across the readout is a matrix product, and so is the rest."""
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -155,9 +156,10 @@ class _Columns:
                 for line, some in zip(middle, samples, strict=True)
             ]
         )
-        chosen, weights = skeleton(values, max(error, 1e-6) * float(np.linalg.norm(values)))
         layers = min(len(self.members) * points.shape[axis] / len(points), 1)
-        if not 0 < len(chosen) * (2 / len(mix) + layers) < 1:
+        most = math.ceil(1 / (2 / len(mix) + layers))  # With so many, nothing is saved.
+        chosen, weights = skeleton(values, max(error, 1e-6) * float(np.linalg.norm(values)), most)
+        if not 0 < len(chosen) < most:
             return None
         return _Stack(axis, k, weights.astype(np.complex64), mix[chosen], middle[:, chosen].swapaxes(0, 1))
 
