@@ -25,8 +25,8 @@ PEER_FRAMES = {"mrzero": 3, "blochsimulator": 1}
 BLOCH_SETTINGS = (("0", "gradient"), ("1e-5", "gradient"), ("5e-5", "ideal"), ("2e-4", "ideal"))
 """blochsimulator's time step in a pulse, and its spoilers. The fastest that stays within `CLOSE` of Bloch counts."""
 CLOSE = 1e-2
-VOLUMES, SNAKE_VOLUMES = 94, (1, 3)
-"""Five minutes of 3D EPI. SNAKE does the same work for each shot, so its time is a straight line through two runs."""
+VOLUMES, SNAKE_VOLUMES = 60, (1, 3)
+"""Four minutes of 3D EPI. SNAKE does the same work for each shot, so its time is a straight line through two runs."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Bench:
             for peer, twin in (("blochsimulator", "bloch"), ("mrzero", "pathway")):
                 scale = FRAMES / PEER_FRAMES[peer] if inputs is self.ini else 1
                 own = (self.frames(PEER_FRAMES[peer]), inputs[1]) if inputs is self.ini else inputs
-                settings = [()] if peer == "mrzero" else BLOCH_SETTINGS[::-1][: 4 if inputs is self.gre else 2]
+                settings = [()] if peer == "mrzero" else BLOCH_SETTINGS[::-1][:: 1 if inputs is self.gre else 2]
                 for setting in settings:
                     theirs = self.time(peer, *own, *setting, repeats=2 if inputs is self.gre else 1)
                     ratios = ", ".join(
@@ -104,7 +104,7 @@ class Bench:
 
     def snake(self) -> None:
         maps = cases.tissues(self.folder / "tissues.npz")
-        settings = {"tr": 0.05, "te": 0.025, "flip_deg": 15, "frames": 1, "dummies": 0, "reference_repeats": VOLUMES}
+        settings = {"tr": 0.065, "te": 0.025, "flip_deg": 15, "frames": 1, "dummies": 0, "reference_repeats": VOLUMES}
         ours = self.time("fmri", cases.sequence(self.folder / "3d.seq", "ini", **settings), maps, repeats=2)
         print(f"3D EPI, {VOLUMES} volumes of 64³\n  spinloop       {ours}")
         for model in ("T2s", "simple"):

@@ -98,7 +98,7 @@ def fmri(seq: str, maps: str) -> Work:
 
 
 def snake(frames: str, maps: str, model: str) -> Work:
-    """3D EPI with a partition every 50 ms. The `model` is "T2s", or "simple" for no decay during a readout."""
+    """3D EPI with a partition every 65 ms. The `model` is "T2s", or "simple" for no decay during a readout."""
     from snake.core.engine import EPIAcquisitionEngine
     from snake.core.handlers import BlockActivationHandler
     from snake.core.phantom import Phantom
@@ -106,9 +106,9 @@ def snake(frames: str, maps: str, model: str) -> Work:
     from snake.core.simulation import GreConfig, HardwareConfig, SimConfig
 
     m = dict(np.load(maps))
-    shape, length = m["masks"].shape[1:], 0.05 * m["masks"].shape[1] * int(frames)
+    shape, length = m["masks"].shape[1:], 0.065 * m["masks"].shape[1] * int(frames)
     hardware = HardwareConfig(n_coils=len(m["coils"]), dwell_time_ms=0.007)
-    config = SimConfig(length, GreConfig(50, 25, 15), hardware, tuple(1e3 * m["voxel_size"] * shape), shape)
+    config = SimConfig(length, GreConfig(65, 25, 15), hardware, tuple(1e3 * m["voxel_size"] * shape), shape)
     values = np.pad(m["values"] * [1e3, 1e3, 1e3, 1], ((0, 0), (0, 1))).astype(np.float32)
 
     def work() -> None:

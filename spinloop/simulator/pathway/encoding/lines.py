@@ -147,7 +147,9 @@ class _Columns:
         k = middle[0, :, axis].copy()
         middle[..., axis] -= k
         paths = middle.swapaxes(0, 1) * (np.arange(middle.shape[2]) < 3)
-        if spread[axis] < 1 or len(points.shapes(paths, ALIKE)[0]) > len(mix) / 6:
+        layers = min(len(self.members) * points.shape[axis] / len(points), 1)
+        most = math.ceil(1 / (2 / len(mix) + layers))  # With so many, nothing is saved.
+        if most < 2 or spread[axis] < 1 or len(points.shapes(paths, ALIKE)[0]) > len(mix) / 6:
             return None
         samples = np.random.default_rng(0).integers(len(points), size=(len(middle), max(_SAMPLE // len(middle), 128)))
         values = np.vstack(
@@ -156,8 +158,6 @@ class _Columns:
                 for line, some in zip(middle, samples, strict=True)
             ]
         )
-        layers = min(len(self.members) * points.shape[axis] / len(points), 1)
-        most = math.ceil(1 / (2 / len(mix) + layers))  # With so many, nothing is saved.
         chosen, weights = skeleton(values, max(error, 1e-6) * float(np.linalg.norm(values)), most)
         if not 0 < len(chosen) < most:
             return None
