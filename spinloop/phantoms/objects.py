@@ -155,7 +155,8 @@ class Spins(Living):
 class Tissue:
     """One kind of matter. `pd` is its density in each voxel (nx, ny, nz), relative to pure water.
 
-    The other values are scalars or maps: times in s, `diffusion` in m²/s, `blood_volume` as a fraction.
+    The other values are scalars or maps: times in s, `diffusion` in m²/s, `blood_volume` as a fraction. A tissue
+    that is not `graded` does not feel the phantom's `field_gradient`.
     """
 
     name: str
@@ -166,6 +167,7 @@ class Tissue:
     chemical_shift_ppm: float = 0.0
     diffusion: Map = 0.0
     blood_volume: Map = 0.0
+    graded: bool = True
 
     def __post_init__(self) -> None:
         pd = np.asarray(self.pd)

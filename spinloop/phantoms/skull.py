@@ -1,7 +1,7 @@
 """What lies around a brain: skull, scalp, face and neck, and the field that they and the air give."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +18,7 @@ BrainMaps = Callable[[list[np.ndarray]], tuple[np.ndarray, np.ndarray]]
 """From the axes of a grid of 1 mm to its fractions of grey and of white matter."""
 
 _SMALLEST_FRACTION = 0.03
-_GRADED = 0.005  # m from the brain, in the skull. Next to air, the grid is too coarse for the field's gradient.
+_GRADED = "grey", "white"  # The many echoes of CSF and of saturated fat would take several times as long with it.
 
 
 def _signed_distance(mask: np.ndarray, step: float) -> np.ndarray:
@@ -82,7 +82,7 @@ class Skull:
         diffusion: bool,
         graded: bool = False,
     ) -> Phantom:
-        """The head within ±`half_size` m. If it is `graded`, B0 has its gradient inside each voxel of the cranium."""
+        """The head within ±`half_size` m. If it is `graded`, B0 has its gradient inside each voxel of the brain."""
         size = voxel_sizes(voxel_size)
         axes, centre = covering(half_size, size, z_range)
         # Layers are cut on a grid of 1 mm, so that their edges are as sharp as the templates'.
@@ -105,11 +105,11 @@ class Skull:
         gradient = None
         if graded:
             own = slopes(self.field_ppm, self.solid > 0.99, [float(axis[1] - axis[0]) for axis in self.axes])
-            within = inside(self.to_brain - _GRADED, 0.003)
-            gradient = np.stack([hertz(own[..., axis] * within) for axis in range(3)], axis=-1)
+            gradient = np.stack([hertz(own[..., axis]) for axis in range(3)], axis=-1)
+        tissues = (tissue(name, fraction, field, diffusion) for name, fraction in zip(layers, fractions, strict=True))
         return Phantom(
             size,
-            tuple(tissue(name, fraction, field, diffusion) for name, fraction in zip(layers, fractions, strict=True)),
+            tuple(replace(own, graded=own.name in _GRADED) if graded else own for own in tissues),
             off_resonance=hertz(self.field_ppm),
             b1=head_b1(axes, field),
             centre=centre,

@@ -74,7 +74,8 @@ class Matter:
                 scale = change.tissues.get(name, 1.0)
                 row[own] = scale and pick(change.map) * scale
             offset = pick(subject.off_resonance).astype(float) + shift
-            rows = [*position, offset, np.abs(b1), r1, r2, pick(part.diffusion), *map(pick, gradients), r2_prime]
+            slopes = [pick(own) * getattr(part, "graded", True) for own in gradients]
+            rows = [*position, offset, np.abs(b1), r1, r2, pick(part.diffusion), *slopes, r2_prime]
             for row, values in zip([*table[:FIELDS], *table[FIELDS + fields :]], rows, strict=True):
                 row[own] = values
             # The phase of B1 is common to all pulses, so it only turns the signal.

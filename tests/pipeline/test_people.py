@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from spinloop import InputError, InputWarning, run, sweep
 from spinloop.analysis import fit_glm
+from spinloop.formats import read_nifti
 from spinloop.pipeline import Experiment, sweeping
 from spinloop.pipeline.grid import identity
 from spinloop.pipeline.runner import score
@@ -43,10 +44,10 @@ def test_a_person_is_as_noisy_as_the_real_runs_and_the_glm_is_valid_on_them(tmp_
 
 def test_realignment_follows_a_replayed_file_and_restores_the_tsnr(tmp_path):
     rng, file = np.random.default_rng(0), tmp_path / "head.par"
-    np.savetxt(file, np.cumsum(rng.normal(size=(8, 6)), axis=0) * ([0.015] * 3 + [1.0] * 3))
+    np.savetxt(file, np.cumsum(rng.normal(size=(10, 6)), axis=0) * ([0.015] * 3 + [1.0] * 3))
     motion = {"file": str(file), "frame_time": 3.0}
-    task = VISUAL | {"blocks": {"on": 3, "off": 3, "start": 0}}
-    settings = {"matrix": 24, "slices": 5, "thickness": 0.007, "frames": 22, "tr": 1.0, "dummies": 5, "te": 0.02}
+    task = VISUAL | {"blocks": {"on": 4, "off": 4, "start": 0}}
+    settings = {"matrix": 24, "slices": 5, "thickness": 0.007, "frames": 27, "tr": 1.0, "dummies": 5, "te": 0.02}
     experiment = Experiment(
         sequence={"protocol": "epi", "settings": settings | {"fat_saturation": False, "flip_deg": 30}},
         subject={"phantom": "person", "activation": [task], "motion": motion},
@@ -56,8 +57,10 @@ def test_realignment_follows_a_replayed_file_and_restores_the_tsnr(tmp_path):
     found = run(experiment, tmp_path / "out")
     assert found["framewise_displacement"] == pytest.approx(found["true_framewise_displacement"], rel=0.25)
     assert found["realignment_error"] < 0.0015  # The sum of six errors; a fifth of a voxel.
-    series = found.image.data[found.image.data[..., 0] > 0.3 * found.image.data.max()]
-    assert found["tsnr"] > 1.5 * np.median(series.mean(axis=1) / series.std(axis=1))
+    image = found.image
+    inner = (image.data[..., 0] > 0.3 * image.data.max()) & np.isin(np.arange(5), [1, 2, 3])
+    before = np.median(image.data[inner].mean(axis=1) / image.data[inner].std(axis=1))
+    assert np.median(read_nifti(tmp_path / "out" / "tsnr.nii.gz").data[inner]) > 1.5 * before
 
 
 def small(**analysis):

@@ -253,3 +253,11 @@ def test_the_sums_of_spherical_bessel_functions_are_those_of_scipy(seed, size, c
     factors = np.prod(spherical_jn(degrees[:, None, :, None], np.abs(x)) * np.sign(x) ** degrees[:, None, :, None], 2)
     expected = np.sum(images[:, None] * factors, axis=0)
     np.testing.assert_allclose(bessel_sums(degrees, images, np.ones(3), gradient, courses), expected, atol=3e-6)
+
+
+def test_a_gradient_in_one_tissue_of_two_gives_the_sum_of_both_alone():
+    seq, plain = two_slices(12), random_phantom((3, 2, 4), SIZE, t2=0.08)
+    (own,), other = plain.tissues, replace(random_phantom((3, 2, 4), SIZE, 1).tissues[0], graded=False)
+    graded = replace(plain, field_gradient=(2000, -3000, 6000))
+    alone = (simulate(seq, one, head8(), tolerance=1e-4).samples for one in (graded, replace(plain, tissues=(other,))))
+    assert error(simulate(seq, replace(graded, tissues=(own, other)), head8()).samples, sum(alone)) < TOLERANCE

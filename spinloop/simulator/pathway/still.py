@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from spinloop.parallel import threads
+from spinloop.parallel import thread_map, threads
 from spinloop.simulator.pathway.encoding.points import Points
 from spinloop.simulator.pathway.encoding.receivers import Receivers
 from spinloop.simulator.pathway.encoding.repetition import Repeats, by_work
@@ -54,9 +54,9 @@ class Still:
             offsets = self._schedule.readout_offsets - self._schedule.readout_offsets[self._span.start]
             return self._whole[:, offsets[readouts.start] : offsets[readouts.stop]].copy()
         if self._encoded is None:
-            families = [
-                FamilySignal(own, self.setting, self._points, error, self._reuse) for own, error in self.families
-            ]
+            families = thread_map(
+                lambda own: FamilySignal(own[0], self.setting, self._points, own[1], self._reuse), self.families
+            )
             self._encoded = families, Repeats(families, self._receivers.count)
         return self._sum(*self._encoded, readouts)
 

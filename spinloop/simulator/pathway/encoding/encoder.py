@@ -10,7 +10,6 @@ from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.encoding.gradients import graded, graded_sum
 from spinloop.simulator.pathway.encoding.points import Job, Points
 from spinloop.simulator.pathway.encoding.routes import encode
-from spinloop.simulator.pathway.magnetisation.moments import Moments
 from spinloop.simulator.pathway.magnetisation.setting import Setting
 
 
@@ -36,8 +35,7 @@ def encoded(
     """
     job = _cut(job, samples)
     if points.gradient is not None:
-        assert isinstance(setting.voxel, Moments)
-        return graded(setting.voxel, points, job, parts, errors)
+        return graded(setting.moments, points, job, parts, errors)
     signal = encode(points, job, errors)
     for same in groups(parts):
         factor = setting.voxel.factor(readout, parts[same[0]], job.courses[..., :3], samples).astype(np.complex64)
@@ -60,8 +58,7 @@ def encoded_sum(
     `sizes` are the norms of the parts' signals.
     """
     if points.gradient is not None:
-        assert isinstance(setting.voxel, Moments)
         error = min(allowed / float(np.linalg.norm(sizes)), budget.COARSEST)
-        return graded_sum(setting.voxel, points, _cut(job, samples), parts, error)
+        return graded_sum(setting.moments, points, _cut(job, samples), parts, error)
     errors = np.minimum(allowed * budget.shares(sizes**2) / sizes, budget.COARSEST)
     return encoded(setting, points, job, parts, errors, readout, samples).sum(axis=0)

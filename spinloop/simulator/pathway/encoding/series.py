@@ -13,7 +13,8 @@ from spinloop.simulator.numerics import distinct
 
 _MOST_POWERS = 200
 _LARGEST_SWING = 3.0  # Beyond this the terms cancel, which single precision cannot follow.
-_SAMPLE_POINTS, _SAMPLE_TERMS, _SAMPLE_TIMES = 384, 192, 5
+_SAMPLE_POINTS, _SAMPLE_TERMS, _SAMPLE_TIMES = 384, 96, 3
+_FAINT = 5e-3  # With a larger error, a quarter of those points and terms is enough.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +50,18 @@ class PowerSeries:
         empty = cls(np.zeros((1, len(peak)), int), np.ones(1), np.zeros(1), middle, half, peak)
         if not np.any(half * peak):
             return empty
-        some = maps[:, np.append(rng.integers(maps.shape[1], size=_SAMPLE_POINTS), strongest)]
-        levels = levels[rng.choice(len(levels), min(len(levels), _SAMPLE_TERMS), replace=False)]
+        points, terms = (count // (4 if error > _FAINT else 1) for count in (_SAMPLE_POINTS, _SAMPLE_TERMS))
+        some = maps[:, np.append(rng.integers(maps.shape[1], size=points), strongest)]
+        levels = levels[rng.choice(len(levels), min(len(levels), terms), replace=False)]
         courses = courses[np.linspace(0, len(courses) - 1, _SAMPLE_TIMES).astype(int)]
-        exponents = np.array([(levels - middle) * course @ some[:, :_SAMPLE_POINTS] for course in courses])
+        exponents = np.array(
+            [((levels - middle) * course).astype(np.complex64) @ some[:, :points] for course in courses]
+        )
         if np.abs(exponents).max() > _LARGEST_SWING:
             return None
-        exact, least = np.exp(-exponents.astype(np.complex64)), error / 2
+        exact, least = np.exp(-exponents), error / 2
         while (series := empty._grown(levels, some, courses, emphasis, least)) is not None:
-            weights, own = series.weights(levels), series.maps(some[:, :_SAMPLE_POINTS], np.arange(len(series)))
+            weights, own = series.weights(levels), series.maps(some[:, :points], np.arange(len(series)))
             fitted = np.array([(weights * course).astype(np.complex64) @ own for course in series.courses(courses).T])
             if np.sqrt(np.mean(np.abs(fitted - exact) ** 2)) <= max(error, 1e-6):
                 break

@@ -75,7 +75,7 @@ def pieces(terms: Terms, classes: Classes, labels: np.ndarray, allowed: float) -
     scales = classes.scales.astype(np.float32)
     weighted = classes.coefficients.T * scales
     classes.forget()
-    names = fingerprints(np.column_stack([labels[terms.readout], terms.key[:, 0]]))
+    names = fingerprints(np.column_stack([labels[terms.readout], terms.key[:, 0], terms.part < 0]))
     members = groups(names)
     energies = np.array([np.linalg.norm(weighted[rows]) for rows in members], float) ** 2
     found = {}

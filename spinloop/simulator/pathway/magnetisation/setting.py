@@ -10,6 +10,7 @@ from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.graph import epoch
 from spinloop.simulator.pathway.graph.epoch import Epoch, Pilot
 from spinloop.simulator.pathway.magnetisation.classes import Coordinates
+from spinloop.simulator.pathway.magnetisation.mixed import Mixed
 from spinloop.simulator.pathway.magnetisation.moments import Moments
 from spinloop.simulator.pathway.magnetisation.responses import Responses
 from spinloop.simulator.pathway.magnetisation.selection import Selection
@@ -29,7 +30,7 @@ class Setting:
     slabs: list[np.ndarray]
     coordinates: Coordinates
     responses: Responses
-    voxel: Sweeps | Moments
+    voxel: Sweeps | Moments | Mixed
     moving: bool
     tolerance: float
 
@@ -53,6 +54,12 @@ class Setting:
         slabs, axes = selection.slabs(matter), selection.nodes > 1
         counts = np.bincount([matter.tissue[slab[0]] for slab in slabs], minlength=matter.tissue[-1] + 1)
         felt = (selection.band > 0) | own.program.drifts[:, :3].any(axis=0) | moving
+        voxel: Sweeps | Moments | Mixed
+        if moving:
+            voxel = Moments(matter, schedule, own, axes, normal)
+        else:
+            voxel = Sweeps(schedule, axes, matter.voxel_size, budget.SWEEPS * tolerance)
+            voxel = Mixed(Moments(matter, schedule, own, axes), voxel) if matter.graded else voxel
         return cls(
             exponent,
             own,
@@ -61,12 +68,17 @@ class Setting:
             slabs,
             Coordinates(selection.frame, felt),
             Responses(matter, schedule, own.kinds, counts + (np.inf if moving else 0), tolerance),
-            Moments(matter, schedule, own, axes, normal)
-            if moving or matter.graded
-            else Sweeps(schedule, axes, matter.voxel_size, budget.SWEEPS * tolerance),
+            voxel,
             moving,
             tolerance,
         )
+
+    @property
+    def moments(self) -> Moments:
+        """Of a subject that moves, or has a field gradient."""
+        voxel = self.voxel.moments if isinstance(self.voxel, Mixed) else self.voxel
+        assert isinstance(voxel, Moments)
+        return voxel
 
     def readout_labels(self) -> np.ndarray:
         """A number for each readout that is equal where its pathways may share a family."""

@@ -226,7 +226,7 @@ class Slab:
         if not len(pathways.terms):
             return None
         across = (budget.MOVING_POINTS if self.setting.moving else budget.POINTS) * allowed
-        shares = across, budget.IN_PLANE * max(allowed, by_tissue) * (self.setting.moving or self.matter.graded)
+        shares = across, budget.IN_PLANE * max(allowed, by_tissue) * (self.setting.moving or self._gradients.any())
         pathways, amplitudes = self._resolved(pathways, self.probed(pathways, blocks), *shares)
         kept = self._kept(pathways.terms, amplitudes, allowed)
         return (*reading(graph, pathways.terms[kept]), pathways.nodes) if kept.any() else None

@@ -17,7 +17,6 @@ from spinloop.simulator.pathway.graph.terms import Terms
 from spinloop.simulator.pathway.graph.transitions import Transitions, play
 from spinloop.simulator.pathway.magnetisation.amplitudes import Pathways, amplitudes_of
 from spinloop.simulator.pathway.magnetisation.classes import WIDEST
-from spinloop.simulator.pathway.magnetisation.moments import Moments
 from spinloop.simulator.pathway.magnetisation.quadrature import voxel_points
 from spinloop.simulator.pathway.magnetisation.responses import in_blocks, polynomials
 from spinloop.simulator.pathway.magnetisation.slab import Slab
@@ -74,8 +73,7 @@ class Voxels:
 
     def _line_error(self, slab: Slab) -> float:
         """What is lost on the probes by taking a change of Δf as a shift through the slice."""
-        setting, pathways, voxel = self.setting, self.pathways, self.setting.voxel
-        assert isinstance(voxel, Moments)
+        setting, pathways, voxel = self.setting, self.pathways, self.setting.moments
         three = amplitudes_of(setting, pathways, self._across_line(slab.probes, 3), slab.blocks)
         three = three.reshape(len(slab.probes), 3, -1)
         weights = voxel.weights_per_hertz(pathways.terms, pathways.nodes)
@@ -86,8 +84,7 @@ class Voxels:
 
     def _weights(self, terms: Terms) -> np.ndarray:
         """(copy, point, term, 2) for the even and the odd part. With one copy the latter is per Hz."""
-        voxel, nodes = self.setting.voxel, self.pathways.nodes
-        assert isinstance(voxel, Moments)
+        voxel, nodes = self.setting.moments, self.pathways.nodes
         plain = voxel.weights(terms, nodes).real.T
         if self._copies == 1:
             return np.stack([plain, voxel.weights_per_hertz(terms, nodes).real.T], axis=-1)[None]
