@@ -30,6 +30,7 @@ HEAD = 0.15
 """Voxels above this fraction of the truth's 98th percentile are in the object."""
 
 _APART = 5.0  # s
+_LEFT = 0.05  # Of a response. Motion that follows the task needs its regressors most, so they may take nearly all.
 _SAME = 1 - 1e-10  # The squared cosine from which two regressors are one.
 
 
@@ -151,23 +152,23 @@ class Detection:
                 warnings.warn(message, InputWarning, stacklevel=2)
         return shared
 
-    def _separable(self, confounds: np.ndarray) -> np.ndarray | None:
-        """The `confounds`, unless they would take up most of a response."""
+    def _separable(self, confounds: np.ndarray, least: float = 0.5) -> np.ndarray | None:
+        """The `confounds`, if they leave this much of each response's variance at `least`."""
         model = np.column_stack([confounds, np.ones(len(confounds))])
         if not confounds.size or np.linalg.matrix_rank(model) < model.shape[1] or model.shape[1] > len(model) / 3:
             return None
         for events in self.stimuli.values():
             response = events.response(self.times[:, 0])
-            if np.var(response - model @ np.linalg.lstsq(model, response)[0]) < 0.5 * np.var(response):
+            if np.var(response - model @ np.linalg.lstsq(model, response)[0]) < least * np.var(response):
                 return None
         return confounds
 
     def _with_motion(self, confounds: np.ndarray | None) -> np.ndarray | None:
         if self.moved is None or not (poses := self.moved.regressors(self._kept)).size:
             return confounds
-        if (both := self._separable(poses if confounds is None else np.hstack([confounds, poses]))) is None:
+        if (both := self._separable(poses if confounds is None else np.hstack([confounds, poses]), _LEFT)) is None:
             message = (
-                "The analysis has no motion regressors, since they would take up most of a response or of the frames."
+                "The analysis has no motion regressors, since they would take up a whole response, or too many frames."
             )
             warnings.warn(message, InputWarning, stacklevel=2)
         return confounds if both is None else both

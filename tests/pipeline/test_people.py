@@ -60,7 +60,7 @@ def test_realignment_follows_a_replayed_file_and_restores_the_tsnr(tmp_path):
     image = found.image
     inner = (image.data[..., 0] > 0.3 * image.data.max()) & np.isin(np.arange(5), [1, 2, 3])
     before = np.median(image.data[inner].mean(axis=1) / image.data[inner].std(axis=1))
-    assert np.median(read_nifti(tmp_path / "out" / "tsnr.nii.gz").data[inner]) > 1.5 * before
+    assert np.median(read_nifti(tmp_path / "out" / "tsnr.nii.gz").data[inner]) > 2 * before
 
 
 def small(**analysis):
