@@ -56,3 +56,4 @@ benchmark: .venv/.installed .peers/.installed
 	$(BIN)/python benchmarks/peers.py .peers/bin/python
 	$(BIN)/python benchmarks/long_run.py
 	$(BIN)/python benchmarks/engine.py
+	$(BIN)/python benchmarks/person.py

@@ -28,14 +28,14 @@ DATA = ROOT.parent / "shared" / "data" / "fmri"
 HAXBY = {"slices": 1, "thickness": 0.0035, "fov": 0.24, "tr": 2.5, "frames": 121}
 
 
-def scanned(settings: dict, seed: int = 0, protocol: str = "epi", noise: float = 1, **subject: Any) -> dict[str, Any]:
+def scanned(settings: dict, seed: int = 0, tolerance: float = 1e-3, noise: float = 1, **subject: Any) -> dict[str, Any]:
     """The image, the scores and the physiological traces of one run."""
     experiment = Experiment(
-        sequence={"protocol": protocol, "settings": settings},
+        sequence={"protocol": "epi", "settings": settings},
         subject={"phantom": "person"} | subject,
         seed=seed,
-        simulation={"noise": noise},
-        reconstruction={"method": "rss"} if protocol == "epi" else {},
+        simulation={"noise": noise, "tolerance": tolerance},
+        reconstruction={"method": "rss"},
     )
     with tempfile.TemporaryDirectory() as folder:
         result = run(experiment, folder)
@@ -75,7 +75,7 @@ def noise() -> None:
             f, power = signal.welch(100 * detrended(interior(data)), 1 / HAXBY["tr"], nperseg=60)
             axes[5].loglog(f[1:-1], np.median(power, axis=0)[1:-1], f"C{number}", lw=1, label=name * (data is runs[0]))
     axes[5].set(xlabel="Frequency (Hz)", ylabel="Power (%²/Hz)", title="Median spectrum")
-    axes[5].legend()
+    axes[5].legend(loc="lower left")
     real = nib.as_closest_canonical(nib.load(DATA / "b0/sdcflows_epi.nii.gz")).get_fdata().squeeze()
     fine = scanned(
         {"slices": 1, "thickness": 0.002, "fov": 0.2, "matrix": 100, "frames": 1, "te": 0.045}, activation=[]
@@ -136,7 +136,13 @@ def voxels() -> None:
             "tr": 2.0,
             "frames": 100,
         }
-        settings |= {"acceleration": 1, "partial_fourier": 0.625 if size < 0.002 else 0.75, "te": 0.035}
+        settings |= {
+            "acceleration": 1,
+            "bandwidth": 2000,
+            "partial_fourier": 0.625,
+            "te": 0.03,
+            "fat_saturation": False,
+        }
         noisy, still = (scanned(settings, noise=level, activation=[])["image"] for level in (1, 0))
         grey = Image(ndimage.uniform_filter(head.tissues[0].pd / 0.8, round(size * 1e3)), head.affine).at(
             noisy.positions()
@@ -147,9 +153,9 @@ def voxels() -> None:
 
 
 def mriqc() -> None:
-    """The voxels, TR and length of the first population, in twelve slices."""
-    settings = {"slices": 12, "thickness": 0.004, "fov": 0.192, "matrix": 64, "tr": 2.0, "frames": 75, "flip_deg": 90}
-    found = scanned(settings, phantom="person-moving")
+    """The voxels and the TR of the first population, in twelve slices."""
+    settings = {"slices": 12, "thickness": 0.004, "fov": 0.192, "matrix": 64, "tr": 2.0, "frames": 50, "flip_deg": 90}
+    found = scanned(settings | {"fat_saturation": False}, tolerance=0.01, phantom="person-moving")
     series = interior(realign(found["image"]).image.data)
     unit = (series - series.mean(axis=1, keepdims=True)) / series.std(axis=1, keepdims=True)
     print(f"person-moving: tSNR {np.median(series.mean(1) / series.std(1)):.0f}, GCOR {unit.mean(axis=0).var():.3f}")
@@ -163,34 +169,37 @@ def mriqc() -> None:
         )
 
 
+def null_rates(tr: float, seed: int) -> list[float]:
+    """Of z above 3.09 in each noise model, for made-up designs on a person without a task. Both tails are counted."""
+    frames, flip = round((120 if tr < 2 else 300) / tr), np.degrees(np.arccos(np.exp(-tr / 1.6)))
+    settings = {"slices": 1, "thickness": 0.005, "fov": 0.22, "matrix": 24 if tr < 0.1 else 40, "tr": tr}
+    settings |= {"frames": frames, "dummies": round(12 / tr), "flip_deg": flip, "fat_saturation": False}
+    found = scanned(settings | ({"te": 0.014} if tr < 0.1 else {}), seed, activation=[])
+    series, times, rng = interior(found["image"].data), tr * np.arange(frames), np.random.default_rng(seed)
+    tasks = [Events.blocks(on, on, times[-1], rng.uniform(0, on)) for on in np.geomspace(6, 24, 12)]
+    tasks += [Events.jittered(0.5, 2, 6, times[-1] - 5, rng) for _ in range(12)]
+    options = {"traces": found["traces"], "trace_offset": found["start"]}
+    designs = [design_matrix(times, {"task": own}, **options) for own in tasks]
+    return [
+        np.mean([np.abs(fit_glm(series, design, model).z("task")) > 3.09 for design in designs]) / 2
+        for model in ("spectral", "ar1")
+    ]
+
+
 def validity() -> None:
-    """Twelve made-up designs on two minutes of a person without a task."""
-    for tr in (0.025, 0.1, 0.55, 3.0):
-        frames, flip = round((120 if tr < 2 else 300) / tr), np.degrees(np.arccos(np.exp(-tr / 1.6)))
-        settings = {"slices": 1, "thickness": 0.005, "fov": 0.22, "matrix": 24 if tr < 0.1 else 48, "tr": tr}
-        settings |= {"frames": frames, "dummies": round(12 / tr), "flip_deg": flip, "fat_saturation": False}
-        found = scanned(settings | ({"te": 0.014} if tr < 0.1 else {}), round(tr * 1e3), activation=[])
-        series, times, rng = interior(found["image"].data), tr * np.arange(frames), np.random.default_rng(0)
-        tasks = [Events.blocks(on, on, times[-1], rng.uniform(0, on)) for on in (8, 10, 12, 15, 18, 20)]
-        tasks += [Events.jittered(0.5, 2, 6, times[-1] - 5, rng) for _ in range(6)]
-        designs = [
-            design_matrix(times, {"task": own}, traces=found["traces"], trace_offset=found["start"]) for own in tasks
-        ]
-        rates = {
-            model: np.mean([np.abs(fit_glm(series, design, model).z("task")) > 3.09 for design in designs]) / 2
-            for model in ("spectral", "ar1")
-        }
-        print(f"TR {tr} s: " + ", ".join(f"{model} {value:.4f}" for model, value in rates.items()))
+    for tr in (3.0, 0.025, 0.55, 0.1):
+        rates = np.array([null_rates(tr, seed) for seed in range(4)])
+        print(f"TR {tr} s: spectral and ar1 {rates.mean(axis=0).round(5)}; spectral by person {rates[:, 0].round(4)}")
 
 
 def speed() -> None:
     with tempfile.TemporaryDirectory() as folder:
         times = {}
         for name in ("brain-fmri", "person", "person-moving"):
-            times[name] = spinloop(f"run epi --set frames=60 --phantom {name} -o {name}", folder)[0]
+            times[name] = spinloop(f"run epi --phantom {name} -o {name}", folder)[0]
             scan = read_seq(Path(folder, name, "sequence.seq")).duration
             ratios = f"{times[name] / times['brain-fmri']:.1f} times brain-fmri, {times[name] / scan:.2f} of the scan"
-            print(f"run epi, 60 frames, on {name}: {times[name]:.0f} s, {ratios}")
+            print(f"run epi on {name}: {times[name]:.0f} s, {ratios}")
 
 
 if __name__ == "__main__":
