@@ -14,6 +14,7 @@ from spinloop.errors import InputError
 from spinloop.formats.files import PathLike, existing, read_text
 
 _COLUMNS = {"cardiac": "cardiac", "pulse": "cardiac", "respiratory": "respiratory", "respiration": "respiratory"}
+_COMMENT = re.compile(r"#+(\s|$)")  # A spreadsheet's #N/A is none.
 _MOST_MISSING = 0.05
 _FMRIPREP = (("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"), ("x", "y", "z", "rotx", "roty", "rotz"))
 _LARGEST_TURN, _LARGEST_SHIFT = 0.35, 100.0  # rad and mm.
@@ -35,8 +36,8 @@ def _table(lines: list[tuple[int, list[str]]], columns: list[int], width: int, p
 
 
 def _lines(text: str) -> list[tuple[int, list[str]]]:
-    lines = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1))
-    return [(number, re.split(r"[\s;]+", line)) for number, line in lines if line and not line.startswith("#")]
+    lines = ((number, line.replace('"', "").strip()) for number, line in enumerate(text.split("\n"), 1))
+    return [(number, re.split(r"[\s;]+", line)) for number, line in lines if line and not _COMMENT.match(line)]
 
 
 def sidecars(path: PathLike) -> list[Path]:
@@ -86,7 +87,7 @@ def read_realignment(path: PathLike) -> tuple[np.ndarray, str]:
     MCFLIRT's files end in .par, SPM's are named rp_*.txt, and fMRIPrep's have a header.
     """
     lines, name = _lines(read_text(path)), Path(path).name.lower()
-    header = [cell.strip('"').lower() for cell in lines[0][1]] if lines else []
+    header = [cell.lower() for cell in lines[0][1]] if lines else []
     if names := next((names for names in _FMRIPREP if set(names) <= set(header)), None):
         table, program = _table(lines[1:], [header.index(own) for own in names], len(header), path), "fsl"
     elif name.endswith(".par"):

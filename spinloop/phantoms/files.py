@@ -3,7 +3,7 @@
 import warnings
 from itertools import product
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -69,7 +69,7 @@ def read_phantom(path: PathLike) -> Phantom:
     for item in entry.tissue:
         pd = np.nan_to_num(load("pd", item.pd), nan=0.0, posinf=np.inf, neginf=-np.inf)
         values = item.model_dump(exclude={"name", "pd", "chemical_shift_ppm"}, exclude_none=True)
-        maps = {name: load(name, value, pd != 0) for name, value in values.items()}
+        maps: dict[str, Any] = {name: load(name, value, pd != 0) for name, value in values.items()}
         for name in maps.keys() & _LONGEST.keys() if pd.any() else ():
             typical = float(np.median(np.broadcast_to(maps[name], pd.shape)[pd != 0]))
             if _LONGEST[name] < typical < np.inf:
