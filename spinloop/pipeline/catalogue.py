@@ -164,6 +164,10 @@ def _region(task: Task) -> Region:
     return task.region or read_nifti(str(task.mask))
 
 
+def _own_maps(subject: Subject) -> list[str] | None:
+    return [name for name in (subject.grey, subject.white, subject.csf) if name] or None
+
+
 def _built_in(name: str, subject: Subject, seed: int, size: Any, field: float, z_range: Span | None) -> Phantom:
     if name in PEOPLE:
         return person(
@@ -174,7 +178,7 @@ def _built_in(name: str, subject: Subject, seed: int, size: Any, field: float, z
             diffusion=subject.diffusion,
             tasks=False,
             rhythms=subject.physiology is None,
-            maps=[name for name in (subject.grey, subject.white, subject.csf) if name] or None,
+            maps=_own_maps(subject),
             recording=subject.recording,
             response_spread=RESPONSE_SPREAD if subject.response_spread is None else subject.response_spread,
         )
@@ -194,7 +198,7 @@ def whole_subject(subject: Subject, scanned: Phantom, field: float, seed: int) -
     usual = _ANATOMICAL_RAT if name.startswith("rat") else _ANATOMICAL
     size, bare = subject.voxel_size or usual, subject.model_copy(update={"diffusion": False})
     if name in PEOPLE:
-        return anatomy(size, field, seed, [name for name in (subject.grey, subject.white, subject.csf) if name] or None)
+        return anatomy(size, field, seed, _own_maps(subject))
     return _built_in(name, bare, seed, size, field, None)
 
 

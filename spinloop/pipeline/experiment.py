@@ -22,7 +22,7 @@ FORMAT = 1
 Triple = tuple[float, float, float]
 _Size = Annotated[float, Field(ge=1e-5, le=0.05)]
 _Mni = Annotated[float, Field(ge=-150, le=150)]
-_PATHS: tuple[str, ...] = (
+_PATHS = (
     "file",
     "phantom",
     "coils",
@@ -33,8 +33,11 @@ _PATHS: tuple[str, ...] = (
     "reference",
     "source_covariance",
     "field_map",
+    "grey",
+    "white",
+    "csf",
+    "recording",
 )
-_PATHS += ("grey", "white", "csf", "recording")
 
 
 class Sequence(Settings):
