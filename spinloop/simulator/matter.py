@@ -143,7 +143,7 @@ class Exponent:
     ) -> np.ndarray:
         """(feature, point) of `entries`, whose columns of the spin table may be given. `mix` is that of `merged`."""
         matter = self.matter
-        spins = columns(matter.spins, entries) if spins is None else spins
+        spins = columns(matter.spins[: FIELDS + matter.fields], entries) if spins is None else spins
         odd_even = self.schedule.imperfections.odd_even(spins[: Z + 1]) / (-2 * np.pi)
         turning = [spins[: OFF_RESONANCE + 1], odd_even, spins[FIELDS : FIELDS + matter.fields]]
         losses = columns(matter.losses, entries)

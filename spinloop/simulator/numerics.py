@@ -7,6 +7,8 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
+from spinloop.simulator.vectors import WIDTH, load, power_of_two, single, spread, spread_double, store_complex
+
 FAST: dict[str, Any] = {"cache": True, "nogil": True, "fastmath": True, "error_model": "numpy"}
 """Options of the kernels. They assume that no value is NaN or infinite."""
 
@@ -14,6 +16,7 @@ BARE = {**FAST, "_nrt": False}
 """For kernels that allocate nothing: numba's reference counts would triple their time."""
 
 
+_RUN = 256  # Points whose features stay in the cache.
 _IRRATIONAL = (math.sqrt(5) - 1) / 2  # Such a step keeps round decimal values away from the borders between cells.
 
 
@@ -73,13 +76,19 @@ def single_phasor(half: np.float32, nepers: np.float32) -> tuple[np.float32, np.
 
 @njit(inline="always", **FAST)
 def single_decay(nepers: np.float32) -> np.float32:
-    """exp(-nepers) to 2e-7."""
+    """exp(-nepers) to 2e-7, of a number or of a row."""
     f = np.float32
-    x = min(max(-nepers, f(-80)), f(80))
+    x = min(max(f(0) - nepers, f(-80)), f(80))
     n = np.floor(x * f(1.4426950408889634) + f(0.5))
     r = x - n * f(0.6931471805599453)
     size = f(1) + r * (f(1) + r * (f(1 / 2) + r * (f(1 / 6) + r * (f(1 / 24) + r * (f(1 / 120) + r * f(1 / 720))))))
-    return size * _float_from_bits(np.int32((np.int32(n) + 127) << 23))
+    return size * power_of_two(n)
+
+
+@njit(inline="always", **FAST)
+def phasor_row(cycles: Any, nepers: Any) -> tuple:
+    """exp(-i 2π cycles - nepers) of a row of doubles and a row of singles."""
+    return single_phasor(single(cycles - np.floor(cycles + 0.5)) * math.pi, nepers)
 
 
 @njit(**FAST)
@@ -105,28 +114,33 @@ def gaussian(bits: np.ndarray) -> np.ndarray:
 
 
 @njit(**FAST)
-def fill_phasors(features: np.ndarray, courses: np.ndarray, phases: int, out: np.ndarray) -> None:
-    count = features.shape[1]
-    damping = features[phases:].astype(np.float32)
-    cycles, half, nepers = np.empty(count), np.empty(count, np.float32), np.empty(count, np.float32)
-    for sample in range(len(courses)):
-        for i in range(count):
-            cycles[i], nepers[i] = 0, 0
-        for f in range(phases):
-            course = courses[sample, f]
-            if course != 0:
-                for i in range(count):
-                    cycles[i] += course * features[f, i]
-        for f in range(len(damping)):
-            rate = np.float32(courses[sample, phases + f])
-            if rate != 0:
-                for i in range(count):
-                    nepers[i] += rate * damping[f, i]
-        for i in range(count):
-            half[i] = math.pi * (cycles[i] - np.floor(cycles[i] + 0.5))
-        for i in range(count):
-            real, imag = single_phasor(half[i], nepers[i])
-            out[sample, 2 * i], out[sample, 2 * i + 1] = real, imag
+def _fill_phasors(features: np.ndarray, courses: np.ndarray, phases: int, out: np.ndarray) -> None:
+    felt = np.array([row for row in range(len(features)) if np.any(courses[:, row])], np.int64)
+    turning, damping = felt[felt < phases], felt[felt >= phases]
+    turns, rates = courses[:, turning].copy(), courses[:, damping].astype(np.float32)
+    places, losses = np.zeros((len(turning), _RUN)), np.zeros((len(damping), _RUN), np.float32)
+    last = np.empty(2 * WIDTH, np.float32)
+    for start in range(0, features.shape[1], _RUN):
+        count = min(_RUN, features.shape[1] - start)
+        for number, row in enumerate(turning):
+            copy_to(features[row, start:], places[number, :count])
+        for number, row in enumerate(damping):
+            copy_to(features[row, start:], losses[number, :count])
+        for sample in range(len(courses)):
+            at = sample * out.shape[1] + 2 * start
+            for i in range(0, count, WIDTH):
+                cycles, nepers = spread_double(0), spread(0)
+                for number in range(len(turning)):
+                    cycles = cycles + turns[sample, number] * load(places, number * _RUN + i)
+                for number in range(len(damping)):
+                    nepers = nepers + rates[sample, number] * load(losses, number * _RUN + i)
+                real, imag = phasor_row(cycles, nepers)
+                if i + WIDTH <= count:
+                    store_complex(out, at + 2 * i, real, imag)
+                else:
+                    store_complex(last, 0, real, imag)
+                    for j in range(2 * (count - i)):
+                        out[sample, 2 * (start + i) + j] = last[j]
 
 
 def phasors(features: np.ndarray, courses: np.ndarray, phases: int) -> np.ndarray:
@@ -135,7 +149,7 @@ def phasors(features: np.ndarray, courses: np.ndarray, phases: int) -> np.ndarra
     `features` is (feature, point) and `courses` is (sample, feature).
     """
     out = np.empty((len(courses), features.shape[1]), np.complex64)
-    fill_phasors(
+    _fill_phasors(
         np.ascontiguousarray(features, float),
         np.ascontiguousarray(courses, float),
         phases,

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import FAST, cos_sinc, turn
+from spinloop.simulator.numerics import FAST, cos_sinc, distinct, fingerprints, turn
 
 X, Y, Z, OFF_RESONANCE, B1, R1, R2, DIFFUSION, FIELDS = range(9)
 """The rows of a table of spins. From `FIELDS` on, each holds the map of one changing field."""
@@ -64,8 +64,8 @@ class Pulse:
     @cached_property
     def _extremes(self) -> tuple[np.ndarray, float, float]:
         """The distinct rates of change of the moment, the peak field, and the longest step."""
-        rates = np.unique(np.round(self.moment / self.dt[:, None], -1), axis=0)
-        return rates, float(np.abs(self.b1).max()), float(self.dt.max())
+        rates = np.round(self.moment / self.dt[:, None], -1)
+        return rates[distinct(fingerprints(rates))[0]], float(np.abs(self.b1).max()), float(self.dt.max())
 
     def _merged(self, count: int) -> np.ndarray:
         """Rows of (dt, ∫ b1 dt real and imaginary, moment) with `count` steps added into one."""

@@ -54,6 +54,7 @@ class Schedule:
 
     `pulse_form` and `readout_form` index the distinct `pulse_forms` and `readout_forms` in the scanner's frame, which
     have no frequency offset. `pulse_kind` and `readout_kind` index `pulses` and `readouts`, as the subject feels them.
+    `pulse_name` is equal for pulses that the scanner plays alike, at the same frequency.
     """
 
     def __init__(
@@ -170,7 +171,8 @@ class Schedule:
             after = np.append(k[-1], self.end[p] - self.centre[p])
             b1 = abs(weight[p]) * shape.values[shape.active]
             self.pulse_forms.append(Pulse(np.diff(edges), b1, np.diff(k, axis=0), before, after))
-        self.first_of_kind, self.pulse_kind = distinct(self.pulse_form, fingerprints(self.frequency, 1e-6), self.pose)
+        self.pulse_name = distinct(self.pulse_form, fingerprints(self.frequency, 1e-6))[1]
+        self.first_of_kind, self.pulse_kind = distinct(self.pulse_name, self.pose)
         self.pulses = _OnDemand(self._pulse, len(self.first_of_kind), None)
 
     def _pulse(self, kind: int) -> Pulse:

@@ -8,7 +8,7 @@ from spinloop import InputError, reconstruct, simulate
 from spinloop.formats import read_raw, write_mrd
 from spinloop.formats.pulseq import as_timeline
 from spinloop.phantoms import Spins, head8
-from spinloop.simulator.pathway.graph import epoch
+from spinloop.simulator.pathway.magnetisation import setting
 from tests.foreign_sequences import ALL, CENTRE, EVEN, SYSTEM, Builder, N, epi, smooth
 from tests.helpers import error, random_phantom
 
@@ -60,7 +60,7 @@ def test_a_run_that_repeats_from_its_first_pulse_starts_from_equilibrium(monkeyp
         seq.add_block(pp.make_delay(0.1))
     subject = random_phantom((8, 7, 3), t1=0.5, t2=0.2)
     tiled = simulate(seq, subject, repeat=300).samples
-    monkeypatch.setattr(epoch, "pilot_of", lambda *_: None)
+    monkeypatch.setattr(setting, "pilot_of", lambda *_: None)
     assert error(tiled[:, :16], simulate(seq, subject, repeat=300).samples[:, :16]) < 2e-3  # Twice the tolerance.
 
 

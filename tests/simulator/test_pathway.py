@@ -12,8 +12,7 @@ from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Phantom, Physiology, head8, head32
 from spinloop.simulator.pathway import still
 from spinloop.simulator.pathway.encoding import lines, routes
-from spinloop.simulator.pathway.graph import epoch
-from spinloop.simulator.pathway.magnetisation import classes, slab
+from spinloop.simulator.pathway.magnetisation import classes, setting, slab
 from tests import sequences_for_tests as seqs
 from tests.helpers import error, random_coils, random_phantom
 from tests.sequences_for_tests import adc, hard, sequence, trap, wait
@@ -167,6 +166,7 @@ def test_partitions_encoded_as_a_stack_agree_with_each_alone(monkeypatch):
     timeline = design("es-ini", matrix=(8, 40, 8), frames=1, dummies=200)
     phantom, stacked = random_phantom((40, 6, 3), 0.005).with_effects(Physiology()), []
     original = lines._Columns._stacked
+    monkeypatch.setattr(lines, "_WORTH_STACKING", 0)
     monkeypatch.setattr(lines._Columns, "_stacked", lambda *arguments: stacked.append(original(*arguments)))
     monkeypatch.setattr(routes, "_costs", lambda *_: {routes.by_lines: 0})
     together = simulate(timeline, phantom, head8()).samples
@@ -192,9 +192,9 @@ def test_slabs_of_unlike_shape_share_a_family():
 def test_pathways_chosen_on_a_pilot_serve_the_whole_run(monkeypatch):
     timeline = design("epi", matrix=(12, 10), slices=3, frames=150, tr=0.5, te=None)
     subject = random_phantom((3, 4, 5)).with_effects(Physiology())
-    pilots, find = [], epoch.pilot_of
-    monkeypatch.setattr(epoch, "pilot_of", lambda *arguments: pilots.append(find(*arguments)) or pilots[-1])
+    pilots, find = [], setting.pilot_of
+    monkeypatch.setattr(setting, "pilot_of", lambda *arguments: pilots.append(find(*arguments)) or pilots[-1])
     piloted = simulate(timeline, subject).samples
-    monkeypatch.setattr(epoch, "pilot_of", lambda *_: None)
-    assert pilots[0].epoch.readouts.stop < 250
+    monkeypatch.setattr(setting, "pilot_of", lambda *_: None)
+    assert len(pilots[0].epoch.heard) < 250
     assert error(piloted, simulate(timeline, subject, tolerance=1e-4).samples) < TOLERANCE

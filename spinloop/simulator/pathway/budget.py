@@ -67,6 +67,10 @@ SPOILED = 1e-3
 WEAKER = 0.6
 """A signal below this fraction of what the plan expected is planned again."""
 
+CROWDED = 0.7
+"""Of the most that a slab is allowed. One with a crowd of faint pathways errs at random, and so gets this. The squares
+of all slabs would then come to the tolerance's."""
+
 _COHERENCE = 0.75
 
 

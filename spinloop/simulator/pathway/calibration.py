@@ -22,7 +22,8 @@ def expected_strength(plan: Plan, receivers: Receivers) -> float:
     setting, exponent, schedule = plan.setting, plan.setting.exponent, plan.setting.exponent.schedule
     # A later readout is preferred, since it lies in the steady state and is no reference scan.
     number = int(np.argmax(plan.energies * np.linspace(1, 2, len(plan.energies))))
-    readout = setting.epoch.readouts.start + int(setting.pilot.readout_twin[number] if setting.pilot else number)
+    pilot = setting.pilot
+    readout = int(pilot.epoch.heard[pilot.readout_twin[number]] if pilot else setting.epoch.heard[number])
     timing, one = schedule.readouts[schedule.readout_kind[readout]], np.ones((1, 1), np.complex64)
     signal, samples = np.zeros((1, receivers.count, len(timing.t)), np.complex64), slice(0, len(timing.t))
     for key, part, entries, image in plan.rough(readout):

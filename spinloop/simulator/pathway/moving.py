@@ -1,6 +1,7 @@
 """The signal of an epoch in which the subject keeps moving: each shot is encoded once, from its own magnetisation."""
 
 from collections import defaultdict
+from itertools import compress
 
 import numpy as np
 
@@ -20,6 +21,9 @@ _FEW_POSES = 4
 _FEW_RETURNS = 12  # Of one readout in one pose. Encoding it once for all of them then gains little.
 _LONGEST_POSE = 512  # Readouts. The partitions of a long one share their encoding.
 _STRETCH_BYTES = 2**28
+_IN_PHASE = 2.0  # The energy of neighbouring slabs together, over the sum of their own.
+
+_Pathway = list[tuple[Shots, int]]
 
 
 def keeps_moving(schedule: Schedule) -> bool:
@@ -68,7 +72,7 @@ class Moving:
     def _stretch(self, number: int) -> np.ndarray:
         if self._held[0] != number:
             readouts = slice(*self._borders[number : number + 2])
-            found: dict[int, dict[bytes, list[tuple[Shots, int]]]] = defaultdict(lambda: defaultdict(list))
+            found: dict[int, dict[bytes, _Pathway]] = defaultdict(lambda: defaultdict(list))
             for shots in filter(None, thread_map(lambda slab: slab.shots(readouts), self._slabs)):
                 for term, (readout, key) in enumerate(zip(shots.terms.readout.tolist(), shots.terms.key, strict=True)):
                     found[readout][key.tobytes()].append((shots, term))
@@ -77,7 +81,7 @@ class Moving:
             self._held = number, np.hstack(thread_map(lambda own: self._shot(own, [*found[own[0]].values()]), each))
         return self._held[1]
 
-    def _shot(self, readouts: np.ndarray, pathways: list[list[tuple[Shots, int]]]) -> np.ndarray:
+    def _shot(self, readouts: np.ndarray, pathways: list[_Pathway]) -> np.ndarray:
         """(coil, sample) of the `readouts` after one pulse, from the terms of each pathway in all slabs."""
         setting, schedule, exponent = self.setting, self._schedule, self.setting.exponent
         allowed, pose = (
@@ -88,10 +92,9 @@ class Moving:
         offsets = schedule.readout_offsets[readouts] - schedule.readout_offsets[readouts[0]]
         lines = np.unique(np.concatenate([own.lines + offset for own, offset in zip(timings, offsets, strict=True)]))
         out = np.zeros((self._receivers.count, lines[-1]), np.complex64)
+        pathways = _loud(pathways, budget.FAINT * float(allowed))
         energies = np.array([sum(shots.energies[term] for shots, term in terms) for terms in pathways])
-        loud = np.flatnonzero(~smallest(energies, (budget.FAINT * allowed) ** 2))
-        for number, share in zip(loud, budget.shares(energies[loud]), strict=True):
-            terms = pathways[number]
+        for terms, share in zip(pathways, budget.shares(energies), strict=True):
             slabs = list(dict.fromkeys(shots for shots, _ in terms))
             starts = dict(zip(slabs, np.cumsum([0] + [len(shots.entries) for shots in slabs]).tolist(), strict=False))
             parts, row = np.unique([shots.terms.part[term] for shots, term in terms], return_inverse=True)
@@ -114,3 +117,18 @@ class Moving:
                     setting, points, job, parts, sizes, budget.EXPANSIONS * allowed * share, readouts[0], samples
                 )
         return out
+
+
+def _loud(pathways: list[_Pathway], allowed: float) -> list[_Pathway]:
+    """Without the faintest pathways, and then without the slabs that have least of one for their entries."""
+    energies = np.array([sum(shots.energies[term] for shots, term in terms) for terms in pathways])
+    faint = smallest(energies, allowed**2)
+    pathways, spare = list(compress(pathways, ~faint)), allowed**2 - energies[faint].sum()
+    in_slab: dict[tuple[int, Shots], float] = defaultdict(float)
+    for number, terms in enumerate(pathways):
+        for shots, term in terms:
+            in_slab[number, shots] += shots.energies[term]
+    order = sorted(in_slab, key=lambda own: in_slab[own] / len(own[1].entries))
+    gone = set(compress(order, np.cumsum([in_slab[own] for own in order]) < spare / _IN_PHASE))
+    left = ([own for own in terms if (number, own[0]) not in gone] for number, terms in enumerate(pathways))
+    return list(filter(None, left))

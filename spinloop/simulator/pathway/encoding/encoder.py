@@ -1,7 +1,6 @@
 """From maps of the magnetisation to the samples of a readout, with the integral across each voxel."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +10,6 @@ from spinloop.simulator.pathway.encoding.gradients import graded, graded_sum
 from spinloop.simulator.pathway.encoding.points import Job, Points
 from spinloop.simulator.pathway.encoding.routes import encode
 from spinloop.simulator.pathway.magnetisation.setting import Setting
-
-
-def _cut(job: Job, samples: slice) -> Job:
-    lines = np.unique(np.clip(job.lines, samples.start, samples.stop)) - samples.start
-    return replace(job, courses=job.courses[:, samples], lines=lines)
 
 
 def sides(setting: Setting, times: np.ndarray, tau: float) -> Iterator[tuple[slice, int]]:
@@ -33,7 +27,7 @@ def encoded(
 
     Each row is one of the `parts` of the integral across the voxel, and has one of the relative `errors`.
     """
-    job = _cut(job, samples)
+    job = job.cut(samples)
     if points.gradient is not None:
         return graded(setting.moments, points, job, parts, errors)
     signal = encode(points, job, errors)
@@ -59,6 +53,6 @@ def encoded_sum(
     """
     if points.gradient is not None:
         error = min(allowed / float(np.linalg.norm(sizes)), budget.COARSEST)
-        return graded_sum(setting.moments, points, _cut(job, samples), parts, error)
+        return graded_sum(setting.moments, points, job.cut(samples), parts, error)
     errors = np.minimum(allowed * budget.shares(sizes**2) / sizes, budget.COARSEST)
     return encoded(setting, points, job, parts, errors, readout, samples).sum(axis=0)

@@ -17,6 +17,7 @@ ALIKE = 0.03
 _WORK_BYTES = 2**28
 _FEWEST_STACKED = 12  # Rows.
 _SAMPLE = 4096  # Points, over all lines.
+_WORTH_STACKING = 8 * _SAMPLE  # With fewer, the search for a stack takes longer than the sum.
 
 
 def readout_axis(points: Points, job: Job) -> int:
@@ -27,7 +28,8 @@ def readout_axis(points: Points, job: Job) -> int:
 def is_stack(points: Points, job: Job) -> bool:
     """Whether the paths are many, and mostly differ by a constant k, as the partitions of a 3D scan do."""
     some = job.courses[:, :: max(job.courses.shape[1] // 16, 1)] * (np.arange(job.courses.shape[2]) < 3)
-    return len(some) >= _FEWEST_STACKED and len(points.shapes(some - some[:, :1], ALIKE)[0]) <= len(some) / 6
+    many = len(some) >= _FEWEST_STACKED and len(points) * (len(job.lines) - 1) >= _WORTH_STACKING
+    return many and len(points.shapes(some - some[:, :1], ALIKE)[0]) <= len(some) / 6
 
 
 def by_lines(points: Points, job: Job, error: float) -> np.ndarray:
@@ -105,7 +107,8 @@ class _Columns:
         sums = np.empty((len(self.members), len(segments), len(row), self.points.coils.shape[1]), np.complex64)
         rows, row = np.unique(row, return_inverse=True)
         stack = None
-        if len(rows) >= _FEWEST_STACKED and not len(row) % len(rows) and np.all(row == np.arange(len(row)) % len(rows)):
+        many = len(rows) >= _FEWEST_STACKED and len(self.points) * len(row) >= _WORTH_STACKING * len(rows)
+        if many and not len(row) % len(rows) and np.all(row == np.arange(len(row)) % len(rows)):
             stack = self._stack(middle[line].reshape(-1, len(rows), middle.shape[1]), self.mix[rows], error)
         lines, line = np.unique(line, return_inverse=True)
         middle, mix = middle[lines], self.mix[rows]

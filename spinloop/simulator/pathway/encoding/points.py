@@ -1,7 +1,7 @@
 """The points that are encoded, and the rows that are asked of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -72,11 +72,12 @@ class Points:
 
     The first three features are the position, at `index` (3, point) times `size` from the grid's corner. The
     first `phases` turn the signal and the others damp it. `coils[voxel]` is (point, coil). `gradient` (3, point) is
-    that of the field inside each voxel, if it has one.
+    that of the field inside each voxel, if it has one. A course times the `ranges` of the features is in cycles.
     """
 
     features: np.ndarray
     origin: np.ndarray
+    ranges: np.ndarray
     phases: int
     index: np.ndarray
     size: np.ndarray
@@ -94,13 +95,15 @@ class Points:
         voxel: np.ndarray,
         gradient: np.ndarray | None = None,
     ) -> "Points":
-        features = np.ascontiguousarray(features)
-        low = features.min(axis=1)
+        features = np.ascontiguousarray(features, float)
+        low, high = features.min(axis=1), features.max(axis=1)
         index = np.rint((features[:3] - low[:3, None]) / size[:, None]).astype(np.int32)
         origin = low.copy()
         origin[:3] += (index.max(axis=1) + 1) // 2 * size
         origin[3:phases] = features[3:phases].mean(axis=1)
-        return cls(features - origin[:, None], origin, phases, index, size, coils, voxel, gradient)
+        ranges = np.where(high - low < 1e-12 * np.abs(origin), 0, high - low)
+        ranges[phases:] /= 2 * np.pi
+        return cls(features - origin[:, None], origin, ranges, phases, index, size, coils, voxel, gradient)
 
     def __len__(self) -> int:
         return len(self.voxel)
@@ -113,14 +116,6 @@ class Points:
     @cached_property
     def shape(self) -> np.ndarray:
         return self.index.max(axis=1) + 1
-
-    @cached_property
-    def ranges(self) -> np.ndarray:
-        """The range of each feature, so that a course times it is in cycles. Constant ones have 0."""
-        ranges = np.ptp(self.features, axis=1)
-        ranges[ranges < 1e-12 * np.abs(self.origin)] = 0
-        ranges[self.phases :] /= 2 * np.pi
-        return ranges
 
     @cached_property
     def typical(self) -> np.ndarray:
@@ -174,3 +169,7 @@ class Job:
     path: np.ndarray
     mix: np.ndarray
     lines: np.ndarray
+
+    def cut(self, samples: slice) -> "Job":
+        lines = np.unique(np.clip(self.lines, samples.start, samples.stop)) - samples.start
+        return replace(self, courses=self.courses[:, samples], lines=lines)

@@ -21,6 +21,8 @@ from spinloop.simulator.pathway.encoding.lines import ALIKE, by_lines, is_stack,
 from spinloop.simulator.pathway.encoding.points import Job, Points
 from spinloop.simulator.pathway.encoding.trains import FEWEST_LINES, by_trains, direction_of
 
+_DIRECT_POINTS, _DIRECT_SAMPLES = 256, 512  # Whose exponentials stay in the cache.
+
 Route = Callable[[Points, Job, Any], np.ndarray]
 
 
@@ -55,6 +57,11 @@ def encode(points: Points, job: Job, error: float | np.ndarray, route: Route | N
     return signal
 
 
+def cost(points: Points, job: Job, error: float) -> float:
+    """About the time in ns that `encode` takes."""
+    return min(_costs(points, job, np.full(len(job.path), error)).values())
+
+
 def _moving_axes(points: Points, job: Job) -> np.ndarray:
     k = job.courses[..., :3].reshape(-1, 3)
     return np.flatnonzero(np.ptp(k[:: max(len(k) // 5000, 1)], axis=0) * points.ranges[:3] > 1e-3)
@@ -83,9 +90,9 @@ def _costs(points: Points, job: Job, errors: np.ndarray) -> dict[Route, float]:
     rank, width = points.rank(line), points.shape[axis]
     each = count * (2 + rank * product) + width * rank * product * samples / lines
     costs[by_lines] = rows * lines * each + kinds * (count * (rank * coils + 20) + width * 4e4 + 5e5)
-
     if is_stack(points, job):
         costs[by_lines] *= min(len(job.images) / rows + 0.05, 1)
+    costs[by_lines] += kinds * min(rank, width) * line.shape[1] * len(points.typical)  # Finding the time segments.
 
     direction = direction_of(job.courses[0], job.lines)
     if lines >= FEWEST_LINES and np.all(np.diff(job.lines) > 1):
@@ -116,17 +123,18 @@ def direct(points: Points, job: Job, error: float = 0.0) -> np.ndarray:
     out = np.zeros((len(job.path), coils, samples), np.complex64)
     parts = [
         (part, np.ascontiguousarray(points.features[:, part]), points.coils[points.voxel[part]])
-        for part in spans(len(points), 2048)
+        for part in spans(len(points), _DIRECT_POINTS)
     ]
 
     def fill(task: tuple[np.ndarray, slice]) -> None:
         rows, own = task
+        courses, total = job.courses[job.path[rows[0]], own], np.zeros((own.stop - own.start, len(rows) * coils), "F")
         for part, features, maps in parts:
             sources = ((job.mix[rows] @ job.images[:, part])[:, None] * maps.T).reshape(len(rows) * coils, -1)
-            waves = phasors(features, job.courses[job.path[rows[0]], own], points.phases)
-            out[rows, :, own] += (sources @ waves.T).reshape(len(rows), coils, -1)
+            total += phasors(features, courses, points.phases) @ sources.T
+        out[rows, :, own] = total.T.reshape(len(rows), coils, -1)
 
-    thread_map(fill, [(rows, own) for rows in groups(job.path) for own in spans(samples, 256)])
+    thread_map(fill, [(rows, own) for rows in groups(job.path) for own in spans(samples, _DIRECT_SAMPLES)])
     return out
 
 

@@ -6,15 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from spinloop.parallel import spans
+from spinloop.parallel import spans, thread_map
 from spinloop.simulator.numerics import distinct, fingerprints, groups
 from spinloop.simulator.pathway import budget
+from spinloop.simulator.pathway.encoding.crowds import crowd, crowd_cost
 from spinloop.simulator.pathway.encoding.encoder import encoded, sides
 from spinloop.simulator.pathway.encoding.points import Job, Points
-from spinloop.simulator.pathway.encoding.routes import is_train, train_terms
+from spinloop.simulator.pathway.encoding.routes import cost, is_train, train_terms
 from spinloop.simulator.pathway.encoding.series import PowerSeries
 from spinloop.simulator.pathway.graph.terms import smallest
-from spinloop.simulator.pathway.magnetisation.families import Family
+from spinloop.simulator.pathway.magnetisation.families import CROWD, Family
 from spinloop.simulator.pathway.magnetisation.setting import Setting
 
 _COURSE_BYTES = 2**26
@@ -22,6 +23,7 @@ _SIGNAL_BYTES = 2**28
 _GRADES = (2e-3, 2e-2)  # Rows whose errors lie between these are encoded together.
 _SPARSE = 0.3  # Of the points. Rows that are zero in more are encoded without them.
 _ROW_WORK, _SHOT_WORK = 2, 12  # What a row of a train, and a train itself, cost beyond their `train_terms`.
+_TRIED_TERMS, _EACH_SAMPLE = 256, 20  # From which a cost is estimated, and the ns that it lacks for each sample.
 _SELDOM = 8  # A path that comes this many times less often than the commonest.
 
 
@@ -78,6 +80,9 @@ class FamilySignal:
             # Encoded rows are kept, so a path that recurs seldom must save more to be worth its memory.
             self.recurs = (needed > 0) & (counts > needed * np.where(counts < counts.max() / _SELDOM, 3, 1))
             self._rows = rows[self.recurs[rows.variant]]
+        self._kept = np.ones(len(self.variant), bool)
+        if counts.max() <= 2 and np.isfinite(allowed):  # No time series can get a step from terms that are left out.
+            self._kept = ~smallest(np.sum(np.abs(family.coefficients) ** 2, axis=1) * family.weights**2, allowed**2)
 
     @property
     def _change_courses(self) -> np.ndarray:
@@ -148,7 +153,7 @@ class FamilySignal:
 
     def _single(self, readouts: slice) -> np.ndarray:
         terms = np.arange(*np.searchsorted(self.family.readout, [readouts.start, readouts.stop]))
-        return terms[~self.recurs[self.variant[terms]]]
+        return terms[~self.recurs[self.variant[terms]] & self._kept[terms]]
 
     @cached_property
     def _entries(self) -> int:
@@ -164,6 +169,9 @@ class FamilySignal:
         numbers, row = np.unique(self.family.readout[single], return_inverse=True)
         out = np.zeros((len(numbers), points.coils.shape[1], len(self._timing.t)), np.complex64)
         for samples, images in self._sides():
+            if self._crowded(points, images, single, len(numbers)):
+                out[..., samples] = self._crowds(points, samples, images, [single[own] for own in groups(row)])
+                continue
             for part in spans(len(single), _SIGNAL_BYTES // out[0].nbytes):
                 own = single[part]
                 path, mix = np.arange(len(own)), self._coefficients[own]
@@ -173,6 +181,31 @@ class FamilySignal:
                 rows, heads = np.unique(row[part], return_index=True)
                 out[rows, :, samples] += np.add.reduceat(signal, heads) if len(heads) < len(own) else signal
         return numbers, out
+
+    def _job(self, images: np.ndarray, terms: np.ndarray, k: np.ndarray) -> Job:
+        """A row for each of `terms`, on a path for each row of `k`."""
+        readouts = [self.schedule.readouts[kind] for kind in self.kind[terms[: len(k)]]]
+        courses = self.setting.exponent.courses(readouts, k, self.family.tau, self.levels[terms[: len(k)]])
+        return Job(images, courses, np.arange(len(terms)) % len(k), self._coefficients[terms], self._timing.lines)
+
+    def _crowded(self, points: Points, images: np.ndarray, terms: np.ndarray, readouts: int) -> bool:
+        """Whether it pays to add up the pathways of each readout first. Diffusion and gradients tell them apart."""
+        if len(terms) < CROWD * readouts or self.schedule.diffusion or points.gradient is not None:
+            return False
+        some = terms[len(terms) // 2 :][:_TRIED_TERMS]
+        job = self._job(images, some, self.family.k[some])
+        apart = cost(points, job, self.error) / len(some) + _EACH_SAMPLE * job.lines[-1] * points.coils.shape[1]
+        return readouts * crowd_cost(points, job, len(terms) / readouts, self.error) < len(terms) * apart
+
+    def _crowds(self, points: Points, samples: slice, images: np.ndarray, terms: list[np.ndarray]) -> list[np.ndarray]:
+        """(coil, sample) of each readout, from all its `terms`."""
+        family = self.family
+
+        def summed(own: np.ndarray) -> np.ndarray:
+            job, k, parts = self._job(images, own, np.zeros((1, 3))), family.k[own], family.part[own]
+            return crowd(self.setting, points, job, k, parts, self.error, family.readout[0], samples)
+
+        return thread_map(summed, terms)
 
     def recurring(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
         """For each path that recurs: its rows, its readouts, their weights (readout, row), and the rows' stakes."""

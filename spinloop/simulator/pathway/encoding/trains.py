@@ -9,7 +9,8 @@ import numpy as np
 from numba import njit
 
 from spinloop.parallel import free_threads, spans, thread_map
-from spinloop.simulator.numerics import FAST, copy_to, distinct, fill_phasors, fingerprints, groups, phasors
+from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups, phasors
+from spinloop.simulator.pathway.encoding.columns import sum_columns
 from spinloop.simulator.pathway.encoding.patches import patches_of
 from spinloop.simulator.pathway.encoding.points import Job, Points, by_strength, interpolation
 
@@ -97,6 +98,7 @@ class _Train:
         counts = np.bincount(label, minlength=_GRADES * len(patches.powers))
         strengths, powers = (np.repeat(own, _GRADES, axis=0) for own in (self._strengths, patches.powers))
         kept = _kept(images, rows, self._left, label, np.maximum(counts, 1), strengths, powers, errors)
+        kept[..., 0] = kept.max(axis=2)  # The first segment is the strongest in all but a few patches.
         order, columns, starts = patches.runs(label)
         segments = np.maximum((kept.any(axis=0) * np.arange(1, kept.shape[2] + 1)).max(axis=1), 1)
         first, coils = np.append(0, np.cumsum(segments)), points.coils.shape[1]
@@ -105,7 +107,7 @@ class _Train:
         inputs = points.features, points.phases, points.coils, points.voxel, images, rows
 
         def fill(part: slice) -> None:
-            _sum_columns(
+            sum_columns(
                 layout, inputs, (self._courses, self._mix, self._recipe), kept, first, part.start, part.stop, sums
             )
 
@@ -184,87 +186,3 @@ def _kept(
                 for power in powers[patch]:
                     kept[patch, number, segment] += energy[patch] * strength * power > floor * counts[patch]
     return kept
-
-
-@njit(**FAST)
-def _sum_columns(
-    layout: tuple,
-    inputs: tuple,
-    phase: tuple,
-    kept: np.ndarray,
-    first: np.ndarray,
-    start: int,
-    stop: int,
-    sums: np.ndarray,
-) -> None:
-    """sums (row and segment, column, line, coil), for the columns from `start` up to `stop`."""
-    order, places, columns, starts, patch_of, virtual = layout
-    features, phases, coils, voxel, images, rows = inputs
-    courses, mix, recipe = phase
-    pairs, lines = first[-1], len(recipe)
-    sizes = kept.reshape(len(kept), -1).sum(axis=1)
-    most = 0
-    for column in range(start, stop):
-        most = max(most, sizes[patch_of[columns[column] : columns[column + 1]]].sum())
-    partial, back = np.empty((most, lines), np.complex64), np.empty((most, coils.shape[1]), np.complex64)
-    for column in range(start, stop):
-        # The sums of one row and segment lie together, so that one product takes them back to the real coils.
-        ends = np.zeros(pairs + 1, np.int64)
-        for patch in patch_of[columns[column] : columns[column + 1]]:
-            for row in range(len(rows)):
-                for pair in range(first[row], first[row + 1]):
-                    ends[pair + 1] += kept[patch, row, pair - first[row]]
-        ends = np.cumsum(ends)
-        free = ends.copy()
-        for run in range(columns[column], columns[column + 1]):
-            patch, own = patch_of[run], order[starts[run] : starts[run + 1]]
-            if not sizes[patch]:
-                continue
-            table, base = np.empty((len(features) + 1, len(own))), np.empty((len(courses), len(own)), np.complex64)
-            table[0] = places[column]
-            for feature in range(len(features)):
-                for i, point in enumerate(own):
-                    table[feature + 1, i] = features[feature, point]
-            fill_phasors(table, courses, phases + 1, base.view(np.float32))
-            waves, maps = np.empty((lines, len(own)), np.complex64), np.empty((len(own), coils.shape[1]), np.complex64)
-            for step in range(lines):
-                line, source, before = recipe[step, 0], recipe[step, 1], recipe[step, 2]
-                if before < 0:
-                    copy_to(base[source], waves[line])
-                else:
-                    _multiply(base[source], waves[before], waves[line])
-            for i, point in enumerate(own):
-                copy_to(coils[voxel[point]], maps[i])
-            local = virtual[patch // _GRADES, : kept[patch].max()].conj() @ maps.T
-            segments = mix @ base[: mix.shape[1]]
-            left = np.empty((sizes[patch], len(own)), np.complex64)
-            image, product = np.empty(len(own), np.complex64), np.empty(len(own), np.complex64)
-            goals = np.empty(sizes[patch], np.int64)
-            used = 0
-            for row in range(len(rows)):
-                for i in range(len(own) if kept[patch, row].any() else 0):
-                    image[i] = images[rows[row], own[i]]
-                for pair in range(first[row], first[row + 1]):
-                    count = kept[patch, row, pair - first[row]]
-                    if count:
-                        _multiply(image, segments[pair - first[row]], product)
-                        for coil in range(count):
-                            _multiply(product, local[coil], left[used])
-                            copy_to(virtual[patch // _GRADES, coil], back[free[pair]])
-                            goals[used] = free[pair]
-                            used += 1
-                            free[pair] += 1
-            found = left @ waves.T
-            for i, goal in enumerate(goals):
-                copy_to(found[i], partial[goal])
-        for pair in range(pairs):
-            if ends[pair] < ends[pair + 1]:
-                np.dot(partial[ends[pair] : ends[pair + 1]].T, back[ends[pair] : ends[pair + 1]], sums[pair, column])
-            else:
-                sums[pair, column] = 0
-
-
-@njit(inline="always", **FAST)
-def _multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] = a[i] * b[i]

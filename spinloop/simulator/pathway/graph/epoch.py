@@ -10,12 +10,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from spinloop.simulator.matter import Exponent
-from spinloop.simulator.numerics import fingerprints, groups
+from spinloop.simulator.numerics import groups
 from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pulses import R1, R2
 
 _SHORTEST = 8192  # Pulses.
-_PILOT_TIME = 25.0  # s, which hold several breaths.
 _SAME_MOMENT = 5e-3  # 1/m. Files round their amplitudes, so moments meant to be equal differ by less.
 
 
@@ -23,57 +22,16 @@ _SAME_MOMENT = 5e-3  # 1/m. Files round their amplitudes, so moments meant to be
 class Epoch:
     """The `readouts`, the `program` that leads to them, and the `kinds` of pulse that it numbers.
 
-    The program's keys and windows times `rotation` are in the subject's frame.
+    `pulses` and `heard` give the schedule's number for each of the program's pulses and windows. Its keys and windows
+    times `rotation` are in the subject's frame.
     """
 
     readouts: slice
     program: Program
     kinds: np.ndarray
     rotation: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Pilot:
-    """The start of an epoch, on which pathways are chosen where the rest only repeats it.
-
-    `twin` gives for each pulse of the whole epoch the first that stands at the same place in the period, and
-    `readout_twin` for each of its readouts a late one in the pilot.
-    """
-
-    epoch: Epoch
-    twin: np.ndarray
-    readout_twin: np.ndarray
-
-
-def pilot_of(exponent: Exponent, whole: Epoch) -> Pilot | None:
-    """None if too little of the epoch repeats."""
-    program, kinds = whole.program, exponent.schedule.readout_kind[whole.readouts]
-    heard = np.diff(np.concatenate([[0], np.cumsum(fingerprints(kinds[:, None]))])[program.first_window])
-    names = fingerprints(np.column_stack([program.kind, program.shift, heard]))[:-1]  # Nothing follows the last.
-    times = np.cumsum(program.shift[:, 0]) * UNITS[0]
-    settled = max(_PILOT_TIME, 6 / max(exponent.matter.spins[[R1, R2]].min(), 1e-9))
-    options = []
-    for period in (len(names) - 1 - np.flatnonzero(names[:-1] == names[-1:]))[::-1][:64].tolist():
-        start = int(np.flatnonzero(names[period:] != names[:-period]).max(initial=-1)) + 1
-        options.append((max(start + 3 * period, int(np.searchsorted(times, times[start] + settled))), start, period))
-    count, start, period = min(options, default=(len(times), 0, 0))
-    last = int(program.first_window[min(count, len(times))])
-    # The last pulse must have its place in the period too.
-    if (
-        count > 0.6 * len(times)
-        or not last
-        or (program.kind[-1], heard[-1]) != (program.kind[-1 - period], heard[-1 - period])
-    ):
-        return None
-    arrays = {name: getattr(program, name)[:count] for name in ("kind", "phase", "shift", "gap", "drifts", "spread")}
-    short = program._replace(**arrays, first_window=program.first_window[: count + 1], windows=program.windows[:last])
-    pulses, readouts = np.arange(len(times)), np.arange(len(kinds))
-    each = max(last - int(program.first_window[count - period]), 1)
-    return Pilot(
-        Epoch(slice(whole.readouts.start, whole.readouts.start + last), short, whole.kinds, whole.rotation),
-        np.minimum(pulses, start + (pulses - start) % period),
-        np.minimum(readouts, last - each + (readouts - last) % each),
-    )
+    pulses: np.ndarray
+    heard: np.ndarray
 
 
 def split(exponent: Exponent, tolerance: float) -> list[tuple[slice, slice]]:
@@ -139,4 +97,4 @@ def prepare(exponent: Exponent, pulses: slice, readouts: slice, moving: bool = F
         first_window=np.searchsorted(schedule.readout_pulse[readouts], np.arange(pulses.start, pulses.stop + 1)),
         windows=windows[index],
     )
-    return Epoch(readouts, program, kinds, rotation)
+    return Epoch(readouts, program, kinds, rotation, np.r_[pulses], np.r_[readouts])

@@ -116,7 +116,7 @@ def _grow(
 ) -> float:
     first, keys, target, seen, _ = graph
     timing = program.phase, program.gap, program.drifts
-    now, mixed, m, _, work = scratch
+    now, mixed, m, _ = scratch
     table, key, rank = hashing
     pulses, blocks = len(program.kind), len(isochromats)
     for block in range(blocks):
@@ -126,7 +126,7 @@ def _grow(
         base = first[p]
         top = first[p + 1] = base + count
         for block in range(blocks):
-            prepare(timing, p, isochromats[block], solved[block, program.kind[p]], m, work, np.bool_(False))
+            prepare(timing, p, isochromats[block], solved[block, program.kind[p]], m, np.bool_(False))
             for node in range(count):
                 mix(m, now[node, block], mixed[node, block], node == 0)
                 for state in range(3):

@@ -46,10 +46,10 @@ def _reach(
 ) -> None:
     first, keys, target, seen, _ = graph
     timing = program.phase, program.gap, program.drifts
-    now, later, m, v, work = scratch
+    now, later, m, v = scratch
     for block in range(len(isochromats)):
         for p in range(len(first) - 2, -1, -1):
-            prepare(timing, p, isochromats[block], solved[block, program.kind[p]], m, work, np.bool_(False))
+            prepare(timing, p, isochromats[block], solved[block, program.kind[p]], m, np.bool_(False))
             for i in range(W):  # The conjugate transpose has the same form, with other entries.
                 c0, c1, p0, p1 = m[4 * W + i], m[5 * W + i], m[8 * W + i], m[9 * W + i]
                 m[W + i], m[4 * W + i], m[5 * W + i], m[8 * W + i], m[9 * W + i] = -m[W + i], p0, -p1, c0, -c1

@@ -6,10 +6,10 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from spinloop.simulator.numerics import BARE, decay, single_decay, single_phasor, stir, turn
+from spinloop.simulator.numerics import BARE, decay, phasor_row, single_decay, stir, turn
 from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, R1, R2
-from spinloop.simulator.vectors import WIDTH, load, spread, store
+from spinloop.simulator.vectors import WIDTH, load, single, spread, spread_double, store
 
 W = 32
 """Isochromats in a block."""
@@ -50,37 +50,23 @@ def conj_times(a: tuple, b: tuple) -> tuple:
 
 
 @njit(**BARE)
-def prepare(
-    timing: tuple, p: int, isochromats: np.ndarray, s: np.ndarray, m: np.ndarray, work: tuple, pending: bool
-) -> None:
+def prepare(timing: tuple, p: int, isochromats: np.ndarray, s: np.ndarray, m: np.ndarray, pending: bool) -> None:
     """The twelve rows `m` of pulse p for a block, from its solution `s`, with its phase and the gap before it.
 
     `timing` is the program's phases, gaps and drifts. If `m` is `pending`, the states have not had what it does to F
     and to Z alone, so that goes into the new rows too.
     """
     phases, gaps, drifts = timing
-    cycles, left = work
-    f, offset = np.float32, phases[p] / (2 * np.pi)
-    gap = gaps[p - 1] if p else 0.0
-    for i in range(W):
-        cycles[i] = -offset
-    for row in range(drifts.shape[1] if p else 0):
-        drift, values = drifts[p - 1, row], isochromats[(row if row < 3 else FIELDS + row - 3) * W :]
-        if drift != 0:
-            for i in range(W):
-                cycles[i] += drift * values[i]
-    for i in range(W):
-        left[i] = math.pi * (cycles[i] - np.floor(cycles[i] + 0.5))
-        left[W + i], left[2 * W + i] = isochromats[R2 * W + i] * gap, isochromats[R1 * W + i] * gap
-    for i in range(W):
-        left[i], left[W + i] = single_phasor(left[i], left[W + i])
-    for i in range(W):
-        kept = single_decay(left[2 * W + i])
-        left[2 * W + i], left[3 * W + i] = kept, f(1) - kept
+    gap, offset = np.float32(gaps[p - 1] if p else 0.0), phases[p] / (2 * np.pi)
     real, imag = turn(offset)
     ur, ui, half = spread(real), spread(imag), spread(0.5)
     for i in range(0, W, WIDTH):
-        (er, ei), (e1, grown) = pair(left, i), pair(left, 2 * W + i)
+        cycles = spread_double(-offset)
+        for row in range(drifts.shape[1] if p else 0):
+            cycles = cycles + drifts[p - 1, row] * load(isochromats, (row if row < 3 else FIELDS + row - 3) * W + i)
+        er, ei = phasor_row(cycles, single(load(isochromats, R2 * W + i)) * gap)
+        e1 = single_decay(single(load(isochromats, R1 * W + i)) * gap)
+        grown = 1 - e1
         if pending:
             q, h = pair(m, 10 * W + i)
             (er, ei), e1, grown = times((er, ei), pair(m, i)), e1 * q, grown + e1 * h
@@ -93,15 +79,11 @@ def prepare(
         put(m, 10 * W + i, (q * e1, h + q * grown))
 
 
-@njit(**BARE)
-def prepare_mz(
-    gap: float, isochromats: np.ndarray, s: np.ndarray, m: np.ndarray, left: np.ndarray, pending: bool
-) -> None:
+@register_jitable(**_INNER)
+def prepare_mz(gap: float, isochromats: np.ndarray, s: np.ndarray, m: np.ndarray, pending: bool) -> None:
     """The last two rows of `prepare` alone, for a pulse that nothing but Mz passes."""
-    for i in range(W):
-        left[i] = single_decay(np.float32(isochromats[R1 * W + i] * gap))
     for i in range(0, W, WIDTH):
-        e1, (q, h) = load(left, i), pair(s, 10 * W + i)
+        e1, (q, h) = single_decay(single(load(isochromats, R1 * W + i)) * gap), pair(s, 10 * W + i)
         grown = spread(1) - e1
         if pending:
             e1, grown = e1 * load(m, 10 * W + i), grown + e1 * load(m, 11 * W + i)
@@ -178,6 +160,6 @@ def relax_fully(values: np.ndarray) -> None:
 
 
 def workspace(*shape: int) -> tuple:
-    """Two sets of amplitudes for this `shape` of nodes, a pulse's rows and two more of zeros, one node, and scratch."""
+    """Two sets of amplitudes for this `shape` of nodes, a pulse's rows and two more of zeros, and one node."""
     singles = (*shape, 6 * W), (*shape, 6 * W), 14 * W, 6 * W
-    return *(np.zeros(size, np.float32) for size in singles), (np.empty(W), np.empty(4 * W, np.float32))
+    return tuple(np.zeros(size, np.float32) for size in singles)

@@ -50,6 +50,18 @@ def _threshold(energies: np.ndarray, allowed: float) -> np.float32:
     return np.uint32(first << (32 - _BIN_BITS)).view(np.float32)
 
 
+def sampled(energies: np.ndarray, count: int) -> np.ndarray | None:
+    """For a sample of about `count` items, how many each stands for, and 0 for the others. None if they are few.
+
+    An item's chance goes with its amplitude, and no item has less than half the mean of that.
+    """
+    if len(energies) < 2 * count:
+        return None
+    sizes = np.sqrt(energies)
+    chance = np.minimum(count / 2 * (sizes / (sizes.sum() + 1e-300) + 1 / len(sizes)), 1)
+    return ((np.random.default_rng(0).random(len(chance)) < chance) / chance).astype(np.float32)
+
+
 def reading(graph: Graph, terms: Terms) -> tuple[Graph, Terms]:
     """The part of `graph` that leads to `terms`, and those with their states in it."""
     read = np.zeros(graph.seen.shape, bool)

@@ -218,8 +218,8 @@ def play(
 def evolve(program: Program, transitions: Transitions, isochromats: np.ndarray, solved: np.ndarray) -> np.ndarray:
     """F (row, isochromat) of each state that is read, for blocks that start relaxed."""
     amplitudes = np.empty((transitions.rows(), len(isochromats) * W), np.complex64)
-    _, _, m, _, work = workspace(0)
-    _evolve(program, transitions, isochromats, solved, transitions.relaxed(3), m, work, amplitudes.view(np.float32))
+    m = workspace(0)[2]
+    _evolve(program, transitions, isochromats, solved, transitions.relaxed(3), m, amplitudes.view(np.float32))
     return amplitudes
 
 
@@ -231,7 +231,6 @@ def _evolve(
     solved: np.ndarray,
     held: np.ndarray,
     m: np.ndarray,
-    work: tuple,
     amplitudes: np.ndarray,
 ) -> None:
     timing = program.phase, program.gap, program.drifts
@@ -242,9 +241,9 @@ def _evolve(
         for p in range(len(transitions.twin)):
             own, solution = isochromats[block], solved[block, program.kind[p]]
             if transitions.longitudinal[transitions.twin[p]]:
-                prepare_mz(program.gap[p - 1] if p else 0.0, own, solution, m, work[1], pending)
+                prepare_mz(program.gap[p - 1] if p else 0.0, own, solution, m, pending)
             else:
-                prepare(timing, p, own, solution, m, work, pending)
+                prepare(timing, p, own, solution, m, pending)
             row = play(program, transitions, p, isochromats[block], m, now, after, amplitudes, row, block * W)
             pending = transitions.idle[transitions.twin[p]]
             if not pending:

@@ -12,6 +12,7 @@ from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pathway.graph.terms import Terms
 from spinloop.simulator.pathway.graph.transitions import Transitions, evolve
+from spinloop.simulator.pathway.magnetisation.quadrature import Weights
 from spinloop.simulator.pathway.magnetisation.setting import Setting
 from spinloop.simulator.pulses import DIFFUSION
 from spinloop.simulator.readouts import diffusion_weight
@@ -38,21 +39,24 @@ def amplitudes_of(
     spins: np.ndarray,
     blocks: Callable[..., tuple[np.ndarray, ...]],
     at_once: bool = False,
-    weights: np.ndarray | None = None,
+    weights: Weights | None = None,
 ) -> np.ndarray:
     """(spin, term): the amplitudes of `spins`, integrated across the voxel and times the terms' weights.
 
-    `blocks` gives their isochromats and the pulses' solutions. `weights` (term, point) may replace the integral's.
+    `blocks` gives their isochromats and the pulses' solutions. `weights` may replace the integral's.
     """
     terms, points = pathways.terms, int(np.prod(pathways.nodes))
-    weights = (setting.voxel.weights(terms, pathways.nodes) if weights is None else weights) * terms.weight[:, None]
+    table, row = weights or setting.voxel.weights(terms, pathways.nodes)
     out = np.empty((spins.shape[1], len(terms)), np.complex64)
 
     def fill(part: slice) -> None:
         amplitudes = evolve(pathways.program, pathways.transitions, *blocks(spins[:, part], pathways.nodes))
-        _integrate(amplitudes, terms.state, weights, out[part])
+        _integrate(amplitudes.view(np.float32), terms.state, table, row, terms.weight, out[part])
 
-    each, step = points * (8 * pathways.transitions.rows() + 48 * len(setting.epoch.kinds)), max(W // points, 1)
+    each, step = (
+        points * (8 * pathways.transitions.rows() + 48 * (pathways.program.kind.max() + 1)),
+        max(W // points, 1),
+    )
     size = max(min(_WORK_BYTES // each, max(-(-len(out) // 2), 8 * step)) // step, 1) * step
     thread_map(fill, spans(len(out), len(out) if at_once else size))
     if pathways.program.diffusion and len(terms):
@@ -70,13 +74,24 @@ def diffusion_weights(setting: Setting, terms: Terms) -> np.ndarray:
 
 
 @njit(**FAST)
-def _integrate(amplitudes: np.ndarray, state: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """out[spin, term] = Σ weights[term, point] · amplitudes[state[term], the isochromat of that spin and point]."""
-    points = weights.shape[1]
+def _integrate(
+    amplitudes: np.ndarray, state: np.ndarray, table: np.ndarray, row: np.ndarray, size: np.ndarray, out: np.ndarray
+) -> None:
+    """out[spin, term] = size[term] · Σ table[row[term], point] · amplitudes[state[term], that spin at that point].
+
+    The amplitudes come as pairs of reals, so that each part of the sum is a plain product of two rows.
+    """
+    length, held = 2 * table.shape[1], -1
+    real, imag = np.empty(length, np.float32), np.empty(length, np.float32)
     for term in range(len(state)):
-        row, weight = amplitudes[state[term]], weights[term]
+        if row[term] != held:
+            held = row[term]
+            for point, weight in enumerate(table[held]):
+                real[2 * point], real[2 * point + 1] = weight.real, -weight.imag
+                imag[2 * point], imag[2 * point + 1] = weight.imag, weight.real
         for spin in range(len(out)):
-            total = np.complex64(0)
-            for point in range(points):
-                total += weight[point] * row[spin * points + point]
-            out[spin, term] = total
+            values, a, b = amplitudes[state[term], spin * length :], np.float32(0), np.float32(0)
+            for i in range(length):
+                a += real[i] * values[i]
+                b += imag[i] * values[i]
+            out[spin, term] = complex(a * size[term], b * size[term])

@@ -8,15 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spinloop.parallel import thread_map
+from spinloop.parallel import spans, thread_map
 from spinloop.simulator.numerics import distinct, fingerprints, groups, skeleton
 from spinloop.simulator.pathway.budget import shares
 from spinloop.simulator.pathway.graph.structure import UNITS
 from spinloop.simulator.pathway.graph.terms import Terms, smallest
 from spinloop.simulator.pathway.magnetisation.classes import Classes
 
+CROWD = 12
+"""Pathways in a readout, from which on it may pay to add them up first: about the rank of the voxel's integral."""
+
 _NARROW = 0.4  # Of a family's entries.
 _LARGE = 20_000  # Entries.
+_FIRST_RANK = 48  # More than most families have.
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +104,7 @@ def separate(parts: list[Piece], allowed: float, changing: bool) -> list[list[Pi
     Pathways are left out of the slabs where they are faintest, with the error `allowed` in all. Those that then
     live in a small part of the entries, as fat's echoes do, get families of their own by tissue. So do all
     of a large and `changing` subject: one tissue has fewer images, and fewer levels that it feels.
+    Narrow pathways that crowd the readouts stay together, since they are added up before they are encoded.
     """
     owner = np.repeat(np.arange(len(parts)), [len(part.terms) for part in parts])
     pathway = distinct(fingerprints(np.vstack([part.terms.key for part in parts])))[1]
@@ -108,12 +113,35 @@ def separate(parts: list[Piece], allowed: float, changing: bool) -> list[list[Pi
     kept = ~smallest(np.bincount(block, np.concatenate([part.energies for part in parts])), allowed**2)
     reach = np.bincount(pathway[first], sizes[owner[first]] * kept)
     narrow = (reach[pathway] < _NARROW * reach.max()) | (changing and reach.max() > _LARGE)
+    readouts = len(np.unique(np.concatenate([part.terms.readout for part in parts])))
+    crowded = not changing and len(np.unique(pathway[narrow & kept[block]])) > CROWD * readouts
     found: dict[int, list[Piece]] = {}
     for part, rows in zip(parts, groups(owner), strict=True):
-        for name, own in ((-1, ~narrow[rows]), (part.tissue, narrow[rows])):
+        for name, own in ((-1, ~narrow[rows]), (0 if crowded else part.tissue, narrow[rows])):
             if (chosen := own & kept[block[rows]]).any():
                 found.setdefault(name, []).append(part[chosen])
     return list(found.values())
+
+
+def _strongest(table: np.ndarray, allowed: float) -> tuple[np.ndarray, np.ndarray]:
+    """The singular values and rows of `table`, without those that come to the error `allowed`.
+
+    A large one is first projected on random sums of its rows (Halko, Martinsson and Tropp, SIAM Rev 53:217, 2011).
+    """
+    count, lost, rng, basis = _FIRST_RANK, 0.0, np.random.default_rng(0), None
+    while 4 * count < min(table.shape):
+        sums = rng.standard_normal((count, len(table)), np.float32).astype(np.complex64) @ table
+        trial = np.linalg.qr(sums.T)[0].T
+        reduced = table @ trial.conj().T
+        error = sum(np.linalg.norm(table[own] - reduced[own] @ trial) ** 2 for own in spans(len(table), 4096))
+        if error < allowed**2 / 4:
+            table, basis, lost = reduced, trial, float(error)
+            break
+        count *= 2
+    table = table.astype(complex)
+    _, sizes, rows = np.linalg.svd(np.linalg.qr(table, "r") if len(table) > table.shape[1] else table, False)
+    rank = int(np.sum(np.cumsum(sizes[::-1] ** 2) > allowed**2 - lost))
+    return sizes[:rank], (rows[:rank] if basis is None else rows[:rank] @ basis).astype(np.complex64)
 
 
 def join(parts: list[Piece], allowed: float) -> Family | None:
@@ -134,14 +162,10 @@ def join(parts: list[Piece], allowed: float) -> Family | None:
         place = index[starts[i] : starts[i + 1]], slice(columns[i], columns[i + 1])
         plain[place] = part.coefficients * masses[-1]
         weights[place[0]] = np.maximum(weights[place[0]], part.terms.weight / masses[-1])
-    tall = plain * weights[:, None]
-    _, strengths, rows = np.linalg.svd(
-        np.linalg.qr(tall, "r") if len(tall) > columns[-1] else tall, full_matrices=False
-    )
-    rank = int(np.sum(np.cumsum(strengths[::-1] ** 2) > allowed**2))
-    if not rank:
+    tall = plain * weights[:, None].astype(np.float32)
+    strengths, rows = _strongest(tall, allowed)
+    if not len(rows):
         return None
-    rows = rows[:rank].astype(np.complex64)
     images = [
         (part.classes, rows[:, columns[i] : columns[i + 1]] @ part.basis / masses[i]) for i, part in enumerate(parts)
     ]
@@ -152,6 +176,6 @@ def join(parts: list[Piece], allowed: float) -> Family | None:
         number[first],
         plain @ rows.conj().T,
         weights,
-        strengths[:rank],
+        strengths,
         images,
     )

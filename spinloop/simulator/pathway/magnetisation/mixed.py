@@ -6,6 +6,7 @@ import numpy as np
 
 from spinloop.simulator.pathway.graph.terms import Terms
 from spinloop.simulator.pathway.magnetisation.moments import Moments
+from spinloop.simulator.pathway.magnetisation.quadrature import Weights
 from spinloop.simulator.pathway.magnetisation.sweeps import Sweeps
 
 
@@ -23,7 +24,7 @@ class Mixed:
         row, part, bound = self._sweeps.parts(readout, key, nodes, gradients)
         return row, ~part, bound
 
-    def weights(self, terms: Terms, nodes: np.ndarray) -> np.ndarray:
+    def weights(self, terms: Terms, nodes: np.ndarray) -> Weights:
         if np.all(terms.part >= 0):
             return self.moments.weights(terms, nodes)
         return self._sweeps.weights(replace(terms, part=~terms.part), nodes)

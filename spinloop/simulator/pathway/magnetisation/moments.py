@@ -14,7 +14,7 @@ from spinloop.simulator.pathway.graph.epoch import Epoch
 from spinloop.simulator.pathway.graph.structure import UNITS
 from spinloop.simulator.pathway.graph.terms import Terms
 from spinloop.simulator.pathway.magnetisation.bessel import bessel_sums
-from spinloop.simulator.pathway.magnetisation.quadrature import gauss
+from spinloop.simulator.pathway.magnetisation.quadrature import Weights, gauss
 from spinloop.simulator.schedule import Schedule
 
 DEGREES = (64, 64, 64)
@@ -80,25 +80,27 @@ class Moments:
         """(part, point) for the polynomial through the points, or for its `derivative` along the main axis."""
         size = self._matter.voxel_size
         tables = [_legendre(n, derivative and axis == self.main, size[axis]) for axis, n in enumerate(nodes.tolist())]
-        own, index = np.unique(parts, return_inverse=True)
-        rows = (table[degree] for table, degree in zip(tables, np.unravel_index(own, DEGREES), strict=True))
-        return reduce(
-            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(own), a.shape[1] * b.shape[1]), rows
-        ).astype(np.float32)[index]
+        rows = (table[degree] for table, degree in zip(tables, np.unravel_index(parts, DEGREES), strict=True))
+        return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), a.shape[1] * b.shape[1]), rows)
 
-    def weights(self, terms: Terms, nodes: np.ndarray) -> np.ndarray:
-        """(term, point): from the amplitudes at the points to each term's."""
-        weights, degrees = self._coefficients(terms.part, nodes, False), np.unravel_index(terms.part, DEGREES)
+    def _pairs(self, terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distinct pairs of a window and a part, and each term's."""
+        size = math.prod(DEGREES)
+        pairs, index = np.unique((terms.readout - self._epoch.readouts.start) * size + terms.part, return_inverse=True)
+        return *np.divmod(pairs, size), index
+
+    def weights(self, terms: Terms, nodes: np.ndarray) -> Weights:
+        window, parts, index = self._pairs(terms)
+        weights, degrees = self._coefficients(parts, nodes, False), np.unravel_index(parts, DEGREES)
         for axis in np.flatnonzero((nodes == 1) & self._tilt.any(axis=0)):
             own = degrees[axis] > 0
-            tilt = self._tilt[terms.readout[own] - self._epoch.readouts.start, axis, None]
-            weights[own] = tilt * self._coefficients(np.zeros(1, int), nodes, True)
-        return weights.astype(np.complex64)
+            weights[own] = self._tilt[window[own], axis, None] * self._coefficients(np.zeros(1, int), nodes, True)
+        return weights.astype(np.complex64), index
 
-    def weights_per_hertz(self, terms: Terms, nodes: np.ndarray) -> np.ndarray:
+    def weights_per_hertz(self, terms: Terms, nodes: np.ndarray) -> Weights:
         """`weights` for the change with Δf, if that acts as a shift through the slice."""
-        per_hertz = self._per_hertz[terms.readout - self._epoch.readouts.start, None]
-        return (self._coefficients(terms.part, nodes, True) * per_hertz).astype(np.complex64)
+        window, parts, index = self._pairs(terms)
+        return (self._coefficients(parts, nodes, True) * self._per_hertz[window, None]).astype(np.complex64), index
 
     def factor(self, readout: int, part: int, k: np.ndarray, samples: slice) -> np.ndarray:
         """As `Sweeps.factor`, where the field is constant in the voxel."""
@@ -112,6 +114,6 @@ class Moments:
     def summed(self, parts: np.ndarray, images: np.ndarray, gradient: np.ndarray, courses: np.ndarray) -> np.ndarray:
         """The sum over `parts` of their `factors` times their `images` (part, point)."""
         degrees = np.column_stack(np.unravel_index(parts, DEGREES))
-        turned = np.ascontiguousarray(images * (-1j) ** degrees.sum(axis=1, keepdims=True), np.complex64)
+        turned = np.ascontiguousarray(images * ((-1j) ** degrees.sum(axis=1, keepdims=True)).astype("F"), np.complex64)
         arrays = (np.ascontiguousarray(own, float) for own in (gradient, courses))
         return bessel_sums(degrees, turned, np.pi * self._matter.voxel_size, *arrays)

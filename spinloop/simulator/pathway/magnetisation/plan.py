@@ -44,7 +44,7 @@ class Plan:
         self._slabs, energies, bounds = zip(*thread_map(estimate, self._numbers, "Finding the signal"), strict=True)
         self.energies = np.sum(energies, axis=0)
         self._norms, self._bounds = np.sqrt(np.sum(energies, axis=1)), np.array(bounds)
-        self._tissues = np.array([setting.exponent.matter.tissue[slab.entries[0]] for slab in self._slabs])
+        self._tissues = np.array([slab.tissue for slab in self._slabs])
         each = np.sqrt([np.sum([energies[i] for i in own], axis=0) for own in groups(self._tissues)])
         self.coherence = float(max(np.linalg.norm(each.sum(axis=0)) / (np.linalg.norm(each) + 1e-300), 1))
         self.errors: dict[str, float] = {}
@@ -120,8 +120,9 @@ class Plan:
         def interpolated(slab: Slab, pathways: Pathways, allowed: float) -> dict[int, Piece]:
             classes = Classes(exponent.matter, slab.entries, setting.coordinates, budget.CLASSES * allowed)
             weights = setting.voxel.weights(pathways.terms, pathways.nodes)
+            blocks = setting.responses.solver(slab.tissue, slab.box)
             while (spins := classes.wanted) is not None:
-                classes.take(amplitudes_of(setting, pathways, spins, slab.blocks, weights=weights))
+                classes.take(amplitudes_of(setting, pathways, spins, blocks, weights=weights))
             slab.errors["classes"] = classes.error
             return pieces(pathways.terms, classes, labels, budget.SLAB_RANK * allowed)
 

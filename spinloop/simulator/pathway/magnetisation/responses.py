@@ -1,6 +1,7 @@
 """What each pulse of an epoch does to blocks of isochromats: from a table where that pays, else by the Bloch kernel."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +11,9 @@ from spinloop.simulator.numerics import columns, distinct, fingerprints, groups
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.magnetisation.classes import MARGIN, WIDEST
+from spinloop.simulator.pathway.magnetisation.lookup import fill
 from spinloop.simulator.pathway.magnetisation.quadrature import voxel_points
-from spinloop.simulator.pathway.magnetisation.tables import Offset, Table, cell_count, fill, tabulated
+from spinloop.simulator.pathway.magnetisation.tables import Offset, Table, cell_count, tabulated
 from spinloop.simulator.pulses import B1, OFF_RESONANCE, R2, Z
 from spinloop.simulator.schedule import Schedule
 
@@ -72,6 +74,7 @@ class Responses:
         moved = np.abs(schedule.rotations[pose] - np.eye(3)) @ matter.reach + np.abs(schedule.translations[pose])
         ends = {tissue: extremes(matter, own) for tissue, own in matter.tissues.items()}
         self.groups: list[Group] = []
+        self._flat: dict[int, np.ndarray] = {}
         for own in groups(distinct(form, fingerprints(frequency, 1e-6))[1]):
             offset, poses = offsets[form[own[0]]], (schedule.rotations[pose[own]], schedule.translations[pose[own]])
             self.groups.append(Group(own, offset.slopes(schedule.frequency[pulse[own]], *poses), {}))
@@ -97,6 +100,19 @@ class Responses:
     def complete(self) -> bool:
         """Whether every pulse has a table in every tissue."""
         return all(len(group.tables) == len(self.matter.tissues) for group in self.groups)
+
+    def flat(self, tissue: int) -> np.ndarray:
+        """The values of a tissue's tables, one after the other."""
+        if tissue not in self._flat:
+            self._flat[tissue] = np.concatenate([group.tables[tissue].values.ravel() for group in self.groups])
+        return self._flat[tissue]
+
+    def only(self, kinds: np.ndarray) -> "Responses":
+        """For some of its `kinds`, with the same tables."""
+        some, kept = copy(self), np.isin(self.kinds, kinds)
+        some.kinds, number = kinds, np.cumsum(kept) - 1
+        some.groups = [Group(number[g.kinds[kept[g.kinds]]], g.slopes[kept[g.kinds]], g.tables) for g in self.groups]
+        return some
 
     def solver(self, tissue: int, box: np.ndarray) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """A function from spins within the extremes `box`, and the points across their voxels, to blocks.
@@ -129,8 +145,5 @@ class Responses:
 
 
 def polynomials(tables: list[Table], spins: np.ndarray) -> np.ndarray:
-    """(isochromat, polynomial) of `spins` in one table after the other, filled up to whole blocks."""
-    rows = np.vstack([table.polynomials(spins) for table in tables])
-    out = np.empty((-(-spins.shape[1] // W) * W, len(rows)), np.float32)
-    out[: spins.shape[1]], out[spins.shape[1] :] = rows.T, rows[:, -1]
-    return out
+    """(block, polynomial and isochromat) of `spins` in one table after the other."""
+    return in_blocks(np.vstack([table.polynomials(spins) for table in tables]))

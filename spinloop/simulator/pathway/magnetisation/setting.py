@@ -1,6 +1,7 @@
 """What all slabs of an epoch share."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from spinloop.simulator.matter import Exponent
 from spinloop.simulator.numerics import fingerprints
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.graph import epoch
-from spinloop.simulator.pathway.graph.epoch import Epoch, Pilot
+from spinloop.simulator.pathway.graph.epoch import Epoch
+from spinloop.simulator.pathway.graph.pilot import Pilot, pilot_of
 from spinloop.simulator.pathway.magnetisation.classes import Coordinates
 from spinloop.simulator.pathway.magnetisation.mixed import Mixed
 from spinloop.simulator.pathway.magnetisation.moments import Moments
@@ -63,7 +65,7 @@ class Setting:
         return cls(
             exponent,
             own,
-            None if moving else epoch.pilot_of(exponent, own),
+            pilot_of(exponent, own, moving),
             selection,
             slabs,
             Coordinates(selection.frame, felt),
@@ -72,6 +74,11 @@ class Setting:
             moving,
             tolerance,
         )
+
+    @cached_property
+    def pilot_responses(self) -> Responses:
+        """To the pulses on which the pathways are chosen."""
+        return self.responses.only(self.pilot.epoch.kinds) if self.pilot else self.responses
 
     @property
     def moments(self) -> Moments:

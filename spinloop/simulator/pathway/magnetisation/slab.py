@@ -10,7 +10,7 @@ from spinloop.simulator.pathway.graph.growth import grow
 from spinloop.simulator.pathway.graph.importance import reach
 from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.graph.structure import UNITS, Graph, folded, pruned
-from spinloop.simulator.pathway.graph.terms import Terms, evened, expand, reading, smallest
+from spinloop.simulator.pathway.graph.terms import Terms, evened, expand, reading, sampled, smallest
 from spinloop.simulator.pathway.graph.transitions import Transitions, evolve, listed, projected
 from spinloop.simulator.pathway.graph.visibility import visibilities
 from spinloop.simulator.pathway.magnetisation.amplitudes import Pathways, amplitudes_of
@@ -24,7 +24,8 @@ _FEWEST_STATES, _CHEAP_STATES = 12, 48
 _MOST_NODES = 3_000_000  # In one graph.
 _MOST_STATES = 12_288  # At one pulse.
 _MOST_TERMS = 60_000  # Beyond those of three pathways in each readout.
-_MOST_POINTS = 4096  # In one voxel.
+_JUDGED_STATES = 1500  # On which the number of points across a voxel is tried.
+_MOST_POINTS, _MOST_ALONG = 4096, 60  # In one voxel, and along one of its axes.
 # Two graphs may lack the same echoes, and agree. So the error counts as this many times the largest amplitude dropped
 # at least. On spoiled gradient echoes, EPI and multiband it is 1 to 20 times.
 _PLATEAU = 3.0
@@ -50,13 +51,11 @@ class Slab:
     def __init__(self, setting: Setting, entries: np.ndarray) -> None:
         self.setting, self.entries, self.matter = setting, entries, setting.exponent.matter
         self.epoch = (setting.pilot or setting).epoch
-        self._share, self._own = (
-            1.0,
-            0.0,
-        )  # Of the signal's norm, the share that lies in the pilot, and that part itself.
+        self.share, self._own = 1.0, 0.0  # Of the signal's norm, the share in the pilot, and that part itself.
         self.mass = float(np.abs(self.matter.weight[entries]).sum(dtype=float))
         self.box = extremes(self.matter, entries)
-        self.blocks = setting.responses.solver(int(self.matter.tissue[entries[0]]), self.box)
+        self.tissue = int(self.matter.tissue[entries[0]])
+        self.blocks = setting.pilot_responses.solver(self.tissue, self.box)
         self._gradients = gradient_range(self.matter, entries)
         self.outline = outline_of(setting, entries, self.box)
         # Where the integral across the voxel is known, the model must not count it again.
@@ -65,6 +64,7 @@ class Slab:
         self._outline_across[2] = 0
         self.probes, self.probe_shares = probes_of(setting, entries)
         self.rough: tuple[Terms, np.ndarray, np.ndarray] | None = None
+        self.in_pilot: Pathways | None = None
         self.errors: dict[str, float] = {}
 
     def _probe_blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -78,15 +78,21 @@ class Slab:
         power = np.sum(projection.reshape(len(projection), -1, W).astype(float) ** 2, axis=1)
         return self.mass * float(np.sqrt(np.sum(power * shares)))
 
-    def pathways(self, transitions: Transitions, nodes: np.ndarray, whole: bool = False) -> Pathways:
-        """All terms of the states that `transitions` reads, in the pilot or in the `whole` epoch."""
+    def pathways(
+        self, transitions: Transitions, nodes: np.ndarray, whole: bool = False, counts: np.ndarray | None = None
+    ) -> Pathways:
+        """All terms of the states that `transitions` reads, in the pilot or in the `whole` epoch.
+
+        Of a sample of those states, each `counts` for so many.
+        """
         epoch, (pulse, key) = self.setting.epoch if whole else self.epoch, transitions.pathways()
-        state, number = expand(np.diff(epoch.program.first_window)[pulse])
+        state, number = expand(np.diff(epoch.program.first_window)[pulse] * (1 if counts is None else counts > 0))
         window, key = epoch.program.first_window[pulse[state]] + number, key[state]
         weight = self.mass * np.sqrt(visibilities(key, epoch.program.windows[window], self._outline_across))
-        row, part, bound = self.setting.voxel.parts(window + epoch.readouts.start, key, nodes, self._gradients)
+        weight *= 1 if counts is None else np.sqrt(counts[state])
+        row, part, bound = self.setting.voxel.parts(epoch.heard[window], key, nodes, self._gradients)
         weight = (weight[row] * bound).astype(np.float32)
-        terms = Terms(window[row] + epoch.readouts.start, key[row], part, state[row], weight)
+        terms = Terms(epoch.heard[window[row]], key[row], part, state[row], weight)
         return Pathways(epoch.program, transitions, terms, nodes)
 
     def probed(self, pathways: Pathways, blocks: tuple[np.ndarray, ...] | None = None) -> np.ndarray:
@@ -109,22 +115,24 @@ class Slab:
         pathways = self.pathways(listed(graph, program.diffusion), self.setting.selection.nodes)
         energies = self._energies(pathways.terms, self.probed(pathways, blocks))
         self._own = float(np.sqrt(energies.sum()))
-        if pilot:
-            self._share = float(np.sqrt((energies.sum() + 1e-300) / (energies[pilot.readout_twin].sum() + 1e-300)))
-        bound = self._norm(grown.projection, blocks[2]) / self._share
+        if pilot and self.setting.moving:  # A slab may be bright in one pose, and err in all.
+            self.share = float(np.sqrt(len(energies) / len(pilot.readout_twin)))
+        elif pilot:
+            self.share = float(np.sqrt((energies.sum() + 1e-300) / (energies[pilot.readout_twin].sum() + 1e-300)))
+        bound = self._norm(grown.projection, blocks[2]) / self.share
         return energies[pilot.readout_twin] if pilot else energies, bound
 
     def _energies(self, terms: Terms, amplitudes: np.ndarray) -> np.ndarray:
         """In each readout. The model counts on the slowest relaxation; the signal has each probe's own."""
-        readouts = self.epoch.readouts
-        window = self.epoch.program.windows[terms.readout - readouts.start]
+        number = np.searchsorted(self.epoch.heard, terms.readout)
+        window = self.epoch.program.windows[number]
         tau = np.abs(terms.key[:, 0] * UNITS[0] + window[:, 1:3].mean(axis=1))
         since = window[:, 3] + np.ptp(window[:, 1:3], axis=1) / 2
         loss = np.outer(self.matter.spins[R2, self.probes] - self.outline[3, 0], since)
         loss += np.outer(self.matter.r2_prime[self.probes] - self.outline[3, 1], tau)
         energy = np.sum(np.abs(amplitudes * np.exp(-loss)) ** 2, axis=0)
         self.rough = terms, np.sqrt(self.probe_shares) @ amplitudes / np.maximum(terms.weight, 1e-30), energy
-        return np.bincount(terms.readout - readouts.start, energy, readouts.stop - readouts.start).astype(float)
+        return np.bincount(number, energy, len(self.epoch.heard)).astype(float)
 
     def _grown(self, blocks: tuple[np.ndarray, np.ndarray, np.ndarray], allowed: float, at_most: float) -> _Grown:
         """A graph large enough that a larger one changes little."""
@@ -162,7 +170,7 @@ class Slab:
         flips = np.einsum("bkri,bi->k", blocks[1].reshape(*blocks[1].shape[:2], 12, W)[:, :, 2:6] ** 2, blocks[2])
         passed = np.einsum("ns,ns->n", importance, grown.power @ (1 - np.eye(3, dtype=np.float32)))
         passed = evened((passed * flips[program.kind[pulse]])[:, None], names)[:, 0]
-        heard = np.append(self.setting.exponent.schedule.readout_kind[self.epoch.readouts], -1)
+        heard = np.append(self.setting.exponent.schedule.readout_kind[self.epoch.heard], -1)
         heard = np.where(np.diff(program.first_window) > 0, heard[program.first_window[:-1]], -1)
         heard = fingerprints(np.column_stack([heard, heard]))  # A hash unlike that of the pulse's kind.
         energy = evened(graph.seen * grown.power[:, :2], names + heard[pulse]) * (graph.seen > 0)
@@ -182,44 +190,62 @@ class Slab:
         self, pathways: Pathways, amplitudes: np.ndarray, allowed: float, in_plane: float
     ) -> tuple[Pathways, np.ndarray]:
         """With as many points across a voxel as make a difference. Motion and gradients may need them in plane."""
-        selective = pathways.nodes > 1
-        for cause, (axes, share) in {"profile": (selective, allowed), "plane": (~selective, in_plane)}.items():
+        selective, given = pathways.nodes > 1, (pathways, amplitudes)
+        energy = np.bincount(pathways.terms.state, np.sum(np.abs(amplitudes) ** 2, axis=0), pathways.transitions.rows())
+        if (counts := sampled(energy, _JUDGED_STATES)) is not None:
+            own = np.flatnonzero(counts[pathways.terms.state])
+            pathways, amplitudes = pathways[own], amplitudes[:, own] * np.sqrt(counts[pathways.terms.state[own]])
+        steps = [("profile", axis, allowed / np.sqrt(selective.sum())) for axis in np.eye(3, dtype=bool)[selective]]
+        for cause, axes, share in [*steps, ("plane", ~selective, in_plane)]:
+            error = 0.0
             while axes.any() and share:
                 nodes = pathways.nodes + axes * (1 + pathways.nodes // 4)
-                finer = self.pathways(pathways.transitions, nodes)
+                finer = self.pathways(pathways.transitions, nodes, counts=counts)
                 better = self.probed(finer)
-                self.errors[cause] = _distance(pathways.terms, amplitudes, finer.terms, better)
+                error = _distance(pathways.terms, amplitudes, finer.terms, better)
                 enough = max(share, _ROUNDING * float(np.linalg.norm(better)))
-                if self.errors[cause] <= enough or np.prod(nodes) > _MOST_POINTS or nodes.max() > 60:
+                if error <= enough or np.prod(nodes) > _MOST_POINTS or nodes.max() > _MOST_ALONG:
                     break
                 pathways, amplitudes = finer, better
-        return pathways, amplitudes
+            self.errors[cause] = float(np.hypot(self.errors.get(cause, 0.0), error))
+        if counts is None:
+            return pathways, amplitudes
+        if np.array_equal(pathways.nodes, given[0].nodes):
+            return given
+        return (whole := self.pathways(pathways.transitions, pathways.nodes)), self.probed(whole)
 
-    def _names(self, terms: Terms) -> np.ndarray:
-        """Equal for a pathway in all the frames in which it recurs."""
+    def _names(self, terms: Terms, any_pose: bool = False) -> np.ndarray:
+        """Equal for a pathway in all the frames in which it recurs, in one pose or in any."""
         schedule = self.setting.exponent.schedule
-        kinds = schedule.readout_kind[terms.readout], schedule.pulse_kind[schedule.readout_pulse[terms.readout]]
-        return fingerprints(np.column_stack([terms.key, terms.part, *kinds]))
+        read = schedule.readout_form if any_pose else schedule.readout_kind
+        played = (schedule.pulse_name if any_pose else schedule.pulse_kind)[schedule.readout_pulse[terms.readout]]
+        return fingerprints(np.column_stack([terms.key, terms.part, read[terms.readout], played]))
 
     def choose(self, allowed: float, at_most: float, by_tissue: float) -> Pathways | None:
         """The terms that matter, with an error of about `allowed`. A graph that has grown costly may have `at_most`.
 
-        `by_tissue` is the slab's part of an error that only one tissue has.
+        `by_tissue` is the slab's part of an error that only one tissue has. A moving slab keeps those `in_pilot`.
         """
         self.errors, self.rough = {}, None
-        chosen = self._choose(allowed * self._share, at_most * self._share, by_tissue)
-        self.errors = {cause: error / self._share for cause, error in self.errors.items()}
+        chosen = self._choose(allowed * self.share, at_most * self.share, by_tissue)
+        self.errors = {cause: error / self.share for cause, error in self.errors.items()}
         if chosen is None:
             return None
-        (graph, terms, nodes), program, pilot = chosen, self.setting.epoch.program, self.setting.pilot
+        (graph, terms, nodes), program, pilot = chosen, self.epoch.program, self.setting.pilot
+        if self.setting.moving or not pilot:
+            self.in_pilot = Pathways(program, listed(graph, program.diffusion), terms, nodes)
         if not pilot:
-            return Pathways(program, listed(graph, program.diffusion), terms, nodes)
+            return self.in_pilot
         whole = self.pathways(listed(folded(graph, pilot.twin), program.diffusion, pilot.twin), nodes, whole=True)
-        return whole[np.isin(self._names(whole.terms), self._names(terms))]
+        return whole[np.isin(self._names(whole.terms, self.setting.moving), self._names(terms, self.setting.moving))]
 
     def _choose(self, allowed: float, at_most: float, by_tissue: float) -> tuple[Graph, Terms, np.ndarray] | None:
         blocks, program = self._probe_blocks(), self.epoch.program
-        graph = self._pruned(blocks, self._grown(blocks, allowed, at_most), allowed)
+        grown = self._grown(blocks, allowed, at_most)
+        if np.diff(grown.graph.first).max() > _CHEAP_STATES + 1:
+            allowed = max(allowed, budget.CROWDED * at_most)
+        graph = self._pruned(blocks, grown, allowed)
+        del grown
         # Where the graph cannot reach the tolerance, nothing is gained by holding the rest to it.
         allowed = max(allowed, self.errors["pathways"])
         pathways = self.pathways(listed(graph, program.diffusion), self.setting.selection.nodes)

@@ -7,7 +7,7 @@ import numpy as np
 from spinloop.simulator.numerics import distinct, fingerprints, groups, skeleton
 from spinloop.simulator.pathway.graph.structure import UNITS
 from spinloop.simulator.pathway.graph.terms import Terms, expand
-from spinloop.simulator.pathway.magnetisation.quadrature import voxel_points, voxel_weights
+from spinloop.simulator.pathway.magnetisation.quadrature import Weights, voxel_points, voxel_weights
 from spinloop.simulator.schedule import Schedule
 
 
@@ -58,8 +58,7 @@ class Sweeps:
         row, part = expand(np.array([len(sweep.mix) for sweep in self._sweeps])[self.labels[readout]])
         return row, part, np.ones(len(row))
 
-    def weights(self, terms: Terms, nodes: np.ndarray) -> np.ndarray:
-        """(term, point): from the amplitudes at the points to each term's."""
+    def weights(self, terms: Terms, nodes: np.ndarray) -> Weights:
         label = self.labels[terms.readout]
         k = (terms.key[:, 1:] * UNITS[1:] + self._first_k[self._kind[terms.readout]]) * (nodes > 1)
         first, index = distinct(fingerprints(k, 1e-5), label, terms.part)
@@ -69,7 +68,7 @@ class Sweeps:
             each = voxel_weights((k[first[rows], None] + sweep.steps).reshape(-1, 3), nodes, self._size)
             each = each.reshape(len(rows), len(sweep.steps), -1)
             weights[rows] = np.einsum("tm,tmp->tp", sweep.mix[terms.part[first[rows]]], each)
-        return weights[index]
+        return weights, index
 
     def factor(self, readout: int, part: int, k: np.ndarray, samples: slice) -> np.ndarray:
         """What is left of the integral for these `samples`, which lie at `k` (path, sample, 3)."""

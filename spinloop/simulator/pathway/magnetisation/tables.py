@@ -9,19 +9,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.linalg import solve_triangular
 
 from spinloop.parallel import spans, thread_map
-from spinloop.simulator.numerics import BARE, FAST
-from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.magnetisation.interpolation import Axis, SparseGrid
-from spinloop.simulator.pulses import OFF_RESONANCE, R2, Pulse, Z
-from spinloop.simulator.vectors import WIDTH, load, spread, store
+from spinloop.simulator.pulses import R2, Pulse
+from spinloop.simulator.vectors import WIDTH
 
-ROOM = (WIDTH + 4) * W
-
-_MOST_POLYNOMIALS = 48
+MOST_POLYNOMIALS = 48
 _NEARLY_CONSTANT = 1.0  # rad across the object, by which a gradient may stray from its mean.
 _CELLS_PER_CYCLE = 16  # Cubic interpolation then errs by 3e-5 of an apodised pulse's effect. It goes as the 4th power.
 _TRIAL_CELLS = 32
@@ -76,7 +71,7 @@ class Table:
 
     def cells(self, slopes: np.ndarray) -> np.ndarray:
         """`slopes` that give the cell in place of v."""
-        return (slopes - [0, 0, 0, 0, self.start]) / self.step
+        return ((slopes - [0, 0, 0, 0, self.start]) / self.step).round(9)  # So that equal ones compare as equal.
 
     def polynomials(self, spins: np.ndarray) -> np.ndarray:
         """(polynomial, spin)."""
@@ -118,10 +113,10 @@ def tabulated(pulse: Pulse, offset: Offset, span: np.ndarray, values: list[np.nd
         rows = np.vstack([rows, solved(trial.points(len(rows)), cells)])
         sizes = np.abs(coefficients(trial, rows).reshape(len(rows), -1, 12) / scale).max(axis=(1, 2))
         kept = [index for index, size in zip(trial.indices, sizes, strict=True) if size > error]
-        if len(kept) > _MOST_POLYNOMIALS:
+        if len(kept) > MOST_POLYNOMIALS:
             return None
     grid = trial.opened()
-    if len(grid) > _MOST_POLYNOMIALS:
+    if len(grid) > MOST_POLYNOMIALS:
         return None
     rows = np.vstack([middle, solved(grid.points(1))]) if len(grid) > 1 else middle
     table = np.zeros((count, len(grid), WIDTH), np.float32)
@@ -129,70 +124,3 @@ def tabulated(pulse: Pulse, offset: Offset, span: np.ndarray, values: list[np.nd
     # Mz adds up the losses of many pulses, so they must be far smaller than the error.
     loud = np.flatnonzero(table[:, 0, _Q].max() - table[:, 0, _Q] > error * scale[_Q] / 30)
     return Table(table, float(v[0]), float(step), grid, (loud.min(initial=count), loud.max(initial=-1)))
-
-
-@njit(**BARE)
-def find_cells(slope: np.ndarray, isochromats: np.ndarray, cells: np.ndarray) -> tuple[float, float]:
-    """Where a block lies in a table, and the lowest and highest of that."""
-    for i in range(W):
-        position = slope[0] * isochromats[i] + slope[1] * isochromats[W + i] + slope[2] * isochromats[Z * W + i]
-        cells[i] = position + slope[3] * isochromats[OFF_RESONANCE * W + i] + slope[4]
-    low, high = cells[0], cells[0]
-    for i in range(W):
-        low, high = min(low, cells[i]), max(high, cells[i])
-    return low, high
-
-
-@njit(**BARE)
-def look_up(
-    values: np.ndarray,
-    polynomials: np.ndarray,
-    stride: int,
-    count: int,
-    cells: np.ndarray,
-    work: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """The twelve rows `out` of a block at `cells` of the flat `values`.
-
-    Its isochromats have `count` `polynomials` each, `stride` apart. `work` has room for `ROOM` floats.
-    """
-    f, taps = np.float32, work[WIDTH * W :]
-    for i in range(W):
-        t = f(cells[i] - np.floor(cells[i]))
-        low, high = (t + f(1)) * t, (t - f(1)) * (t - f(2))
-        taps[i], taps[W + i] = high * t * f(-1 / 6), high * (t + f(1)) * f(0.5)
-        taps[2 * W + i], taps[3 * W + i] = low * (t - f(2)) * f(-0.5), low * (t - f(1)) * f(1 / 6)
-    for i in range(W):
-        a, b, c, d = spread(taps[i]), spread(taps[W + i]), spread(taps[2 * W + i]), spread(taps[3 * W + i])
-        total, step = spread(0), count * WIDTH
-        for j in range(count):
-            at = (np.int64(cells[i]) - 1) * step + j * WIDTH
-            low_half = a * load(values, at) + b * load(values, at + step)
-            high_half = c * load(values, at + 2 * step) + d * load(values, at + 3 * step)
-            total = total + (low_half + high_half) * spread(polynomials[np.uint64(i * stride + j)])
-        store(work, i * WIDTH, total)
-    for i in range(W):
-        for row in range(12):
-            out[row * W + i] = work[i * WIDTH + row]
-
-
-@njit(**FAST)
-def fill(
-    values: np.ndarray,
-    polynomials: np.ndarray,
-    slopes: np.ndarray,
-    isochromats: np.ndarray,
-    kinds: np.ndarray,
-    solved: np.ndarray,
-) -> bool:
-    """Fill these `kinds` of `solved` (block, kind, row). False if an isochromat lies outside the table."""
-    cells, work, flat = np.empty(W), np.empty(ROOM, np.float32), values.ravel()
-    for block in range(len(isochromats)):
-        for number, kind in enumerate(kinds):
-            low, high = find_cells(slopes[number], isochromats[block], cells)
-            if low < 1 or high >= len(values) - 2:
-                return False
-            count = polynomials.shape[1]
-            look_up(flat, polynomials[block * W :].ravel(), count, count, cells, work, solved[block, kind])
-    return True
