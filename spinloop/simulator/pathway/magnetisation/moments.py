@@ -8,8 +8,10 @@ import math
 from functools import cache, reduce
 
 import numpy as np
+from numba import njit
 
 from spinloop.simulator.matter import Matter
+from spinloop.simulator.numerics import FAST
 from spinloop.simulator.pathway.graph.epoch import Epoch
 from spinloop.simulator.pathway.graph.structure import UNITS
 from spinloop.simulator.pathway.graph.terms import Terms
@@ -28,6 +30,23 @@ def _legendre(count: int, derivative: bool, size: float) -> np.ndarray:
     """(degree, point): from values at Gauss's points across `size` to their polynomial, or its derivative."""
     table = np.pad(gauss(count)[2], ((0, DEGREES[0] + 1 - count), (0, 0)))
     return np.polynomial.legendre.legder(table) * 2 / size if derivative else table
+
+
+@njit(**FAST)
+def _bounds(middle: np.ndarray, half: np.ndarray, top: int, falls: bool) -> np.ndarray:
+    """(angle, degree): about the most of |jₙ| within `half` of the `middle`, or of 1 unless it `falls`.
+
+    Far out jₙ(x) is sin(x - nπ/2) / x. So a spoiler of whole cycles across the voxel leaves only the odd degrees.
+    """
+    out = np.empty((len(middle), top + 1), np.float32)
+    for i in range(len(middle)):
+        typical, nearest = math.sqrt(middle[i] ** 2 + half[i] ** 2 / 3), max(middle[i] - half[i], 1.0)
+        leading, waves = 1.0, (abs(math.sin(middle[i])), abs(math.cos(middle[i])))
+        for n in range(top + 1):
+            wave = waves[n % 2] + half[i] + (n * (n + 1) / 2 + (nearest <= 1)) / nearest
+            out[i, n] = min(leading, min(wave, 1.0) / nearest if falls else 1.0)
+            leading *= typical / (2 * n + 3)
+    return out
 
 
 class Moments:
@@ -66,13 +85,12 @@ class Moments:
             tau = key[:, :1] * UNITS[0] + self._epoch.program.windows[number, 1:3]
             moved = (gradients[:, :, None] * tau[:, None, None]).reshape(len(key), 3, 4)
             middle, half = middle + (moved.max(axis=2) + moved.min(axis=2)) / 2, half + np.ptp(moved, axis=2) / 2
-        nearest = np.pi * size * np.maximum(np.abs(middle) - half, 0)
-        typical = np.pi * size * np.hypot(middle, half / np.sqrt(3))
-        ceiling = np.where(self._axes, 1 / np.maximum(nearest, 1), 1)
         degrees = [own for own in np.ndindex(*nodes) if sum(own) < nodes.max()]
         degrees += [tuple(own) for own in np.eye(3, dtype=int)[(nodes == 1) & self._tilt.any(axis=0)]]
-        leading = np.array([[1 / math.prod(range(1, 2 * n + 2, 2)) for n in own] for own in degrees])
-        bounds = np.prod(np.minimum(typical[:, None] ** np.array(degrees) * leading, ceiling[:, None]), axis=2)
+        bounds = np.ones((len(key), len(degrees)), np.float32)
+        for axis, own in enumerate(np.array(degrees).T):
+            angles = np.pi * size[axis] * np.abs(middle[:, axis]), np.pi * size[axis] * half[:, axis]
+            bounds *= _bounds(*angles, int(own.max()), bool(self._axes[axis]))[:, own]
         row, part = np.nonzero(bounds > _NEGLIGIBLE)
         return row, np.ravel_multi_index(tuple(np.array(degrees).T), DEGREES)[part], bounds[row, part]
 
