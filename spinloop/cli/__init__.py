@@ -1,5 +1,7 @@
 """The command line. Heavy modules are imported by the commands, so that `--help` is quick."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -9,6 +11,8 @@ from typing import NoReturn
 from spinloop.cli.commands import app
 from spinloop.cli.options import CLAIMS
 from spinloop.errors import CheckError, InputError
+
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def _fail(message: str, status: int) -> NoReturn:
@@ -24,6 +28,9 @@ def main() -> None:
             signal.signal(number, lambda number, _: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    # The libraries make half a million objects that all stay. A search for garbage among them only costs time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         with CLAIMS:
             app()
