@@ -74,15 +74,16 @@ of all slabs would then come to the tolerance's."""
 _COHERENCE = 0.75
 
 
-def of_slab(norm: float, total: float, slabs: int) -> tuple[float, float]:
+def of_slab(norm: float, total: float, slabs: int, crowding: float) -> tuple[float, float]:
     """The signal against which one of `slabs` is held, if it has this `norm` of the `total`; and the most allowed.
 
     Each may err by its own signal and by a part of the total. That part would be 1 / slabs if all erred in phase and
     1 / √slabs if none did. Neighbours do and the others do not, so the exponent lies halfway. The divisor brings
-    the sum of squares back to the total's. A graph that has grown costly may count on no coherence.
+    the sum of squares back to the total's. A graph that has grown costly may count on no coherence, and gets
+    the fraction `crowding` of the total's square, since the many slabs with few pathways have no use for theirs.
     """
     usual = np.hypot(norm, total / slabs**_COHERENCE) / np.sqrt(1 + slabs ** (1 - 2 * _COHERENCE))
-    return float(usual), float(np.hypot(norm, total / np.sqrt(slabs)))
+    return float(usual), float(max(np.hypot(norm, total * np.sqrt(crowding)), usual))
 
 
 def spare(used: float, moving: bool) -> float:

@@ -87,9 +87,11 @@ class Plan:
         """
         tolerance, norm = self.setting.tolerance, self.norm(scale)
         loud = np.flatnonzero(~smallest(self._bounds, budget.SILENT_SLABS * tolerance * norm))
+        crowding = np.array([slab.overflow for slab in self._slabs])
+        crowding /= crowding[loud].sum() + 1e-300
 
         def solve(number: int) -> R | None:
-            usual, most = budget.of_slab(scale * self._norms[number], norm, len(loud))
+            usual, most = budget.of_slab(scale * self._norms[number], norm, len(loud), crowding[number])
             slab = self._slabs[number]
             alike = np.sum(self._tissues[loud] == self._tissues[number])
             pathways = slab.choose(tolerance * usual, tolerance * most, tolerance * norm / np.sqrt(alike))

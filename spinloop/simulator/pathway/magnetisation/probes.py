@@ -8,7 +8,7 @@ from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.magnetisation.setting import Setting
 from spinloop.simulator.pulses import R1, R2, Z
 
-_PROBES = 8  # Half as many serve where T1 and T2 are the same everywhere.
+_PROBES = 8  # Half as many serve where T1 and T2 are the same everywhere, and again where a slab is only a rod.
 _SAMPLE = 192  # Voxels from which they are picked.
 _POSITION = 0.5  # The weight of position in the distance between voxels. The slab is thin where position matters.
 
@@ -47,7 +47,7 @@ def probes_of(setting: Setting, entries: np.ndarray) -> tuple[np.ndarray, np.nda
     x = x / np.maximum(np.ptp(x, axis=1), 1e-6 * np.abs(x).max(axis=1) + 1e-30)[:, None]
     x[: Z + 1] *= 1 if setting.moving else _POSITION
     most = _PROBES if np.ptp(x[[R1, R2]], axis=1).any() or setting.moving else _PROBES // 2
-    most = max(most, W // np.prod(setting.selection.nodes))
+    most = max(most // (2 if setting.selection.cuts > 1 else 1), W // np.prod(setting.selection.nodes))
     chosen, distances = [len(sample) - 1], []
     while True:
         distances.append(np.sum((x - x[:, chosen[-1:]]) ** 2, axis=0))

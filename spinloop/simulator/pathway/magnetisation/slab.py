@@ -52,6 +52,7 @@ class Slab:
         self.setting, self.entries, self.matter = setting, entries, setting.exponent.matter
         self.epoch = (setting.pilot or setting).epoch
         self.share, self._own = 1.0, 0.0  # Of the signal's norm, the share in the pilot, and that part itself.
+        self.overflow = 0.0
         self.mass = float(np.abs(self.matter.weight[entries]).sum(dtype=float))
         self.box = extremes(self.matter, entries)
         self.tissue = int(self.matter.tissue[entries[0]])
@@ -106,11 +107,12 @@ class Slab:
     def estimate(self) -> tuple[np.ndarray, float]:
         """From a small graph: about the energy in each readout, and a generous bound on the signal's norm.
 
-        It sets `rough`: that graph's terms, with their mean amplitudes and their energies.
+        It sets `rough`: that graph's terms, with their mean amplitudes and their energies; and `overflow`: the
+        magnetisation of the strongest state that it had no room for.
         """
         program, pilot, blocks = self.epoch.program, self.setting.pilot, self._probe_blocks()
         grown = _Grown(*grow(program, *blocks, self.outline, _FEWEST_STATES, 1e-24))
-        energy = grown.graph.seen * grown.power[:, :2]
+        energy, self.overflow = grown.graph.seen * grown.power[:, :2], self.mass * grown.dropped**0.5
         graph = pruned(grown.graph, grown.graph.target >= 0, ~smallest(energy, 1e-3 * energy.sum()) & (energy > 0))
         pathways = self.pathways(listed(graph, program.diffusion), self.setting.selection.nodes)
         energies = self._energies(pathways.terms, self.probed(pathways, blocks))
