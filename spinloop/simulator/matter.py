@@ -150,14 +150,6 @@ class Exponent:
         damping = spins[R2], matter.r2_prime[entries], spins[DIFFUSION], losses if mix is None else mix @ losses
         return np.vstack([*turning, *damping])
 
-    def merged(self, courses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The `courses` (1, sample, feature) of one shot in as few losses as they need, and the mix of those."""
-        first = self.phases + 3
-        own = courses[0, :, first:]
-        sizes, rows = np.linalg.eigh(own.T @ own)
-        rows = rows[:, sizes > 1e-13 * sizes.max(initial=0)]
-        return np.hstack([courses[0, :, :first], own @ rows])[None], rows.T.astype(np.float32)
-
     def courses(self, readouts: list[Readout], k: np.ndarray, tau: float, levels: np.ndarray) -> np.ndarray:
         """(pathway, sample, feature) in readouts of equal timing.
 
@@ -178,3 +170,12 @@ class Exponent:
         for row, change, level in zip(self.change_rows, self.matter.changes, levels.T, strict=True):
             out[..., row] = level[:, None] * along[change.quantity]
         return out
+
+
+def merged(courses: np.ndarray, phases: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `courses` (sample, feature) of one shot in as few changing losses as they need, and the mix of those."""
+    first = phases + 3
+    own = courses[:, first:]
+    sizes, rows = np.linalg.eigh(own.T @ own)
+    rows = rows[:, sizes > 1e-13 * sizes.max(initial=0)]
+    return np.hstack([courses[:, :first], own @ rows]), rows.T.astype(np.float32)

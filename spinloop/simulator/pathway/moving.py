@@ -6,6 +6,7 @@ from itertools import compress
 import numpy as np
 
 from spinloop.parallel import thread_map, track
+from spinloop.simulator.matter import merged
 from spinloop.simulator.numerics import distinct, groups
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.encoding.encoder import encoded_sum, sides
@@ -103,7 +104,7 @@ class Moving:
             key = terms[0][0].terms.key[terms[0][1]] * UNITS
             k, each = key[None, 1:] @ setting.epoch.rotation, zip(timings, readouts, strict=True)
             courses = np.hstack([exponent.courses([own], k, key[0], levels[[readout]]) for own, readout in each])
-            courses, mix = exponent.merged(courses)
+            courses, mix = merged(courses[0], exponent.phases)
             points = self._receivers.points(entries, pose[readouts[0]], False, mix)
             for samples, sign in sides(setting, np.concatenate([own.t for own in timings]), key[0]):
                 images = np.zeros((len(parts), len(entries)), np.complex64)
@@ -112,7 +113,7 @@ class Moving:
                     np.multiply(shots.odd[term], np.complex64(-1j * sign), out=image)
                     image += shots.even[term]
                 images *= setting.exponent.matter.weight[entries]
-                job = Job(images, courses, np.zeros(len(parts), int), np.eye(len(parts), dtype=np.complex64), lines)
+                job = Job(images, courses[None], np.zeros(len(parts), int), np.eye(len(parts), dtype="F"), lines)
                 out[:, samples] += encoded_sum(
                     setting, points, job, parts, sizes, budget.EXPANSIONS * allowed * share, readouts[0], samples
                 )

@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 from scipy.linalg import block_diag, qr
 
+from spinloop.parallel import thread_map
 from spinloop.simulator.numerics import columns, groups, skeleton
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.encoding.points import Job, Points, by_strength, typical_of
@@ -25,9 +26,12 @@ def graded(voxel: Moments, points: Points, job: Job, parts: np.ndarray, errors: 
     if len(job.courses) == 1 or not is_train(job.lines):
         return _graded(voxel, points, job, parts, errors)
     signal = np.empty((len(parts), points.coils.shape[1], job.lines[-1]), np.complex64)
-    for rows in groups(job.path):
+
+    def fill(rows: np.ndarray) -> None:
         own = replace(job, courses=job.courses[job.path[rows[:1]]], path=0 * rows, mix=job.mix[rows])
         signal[rows] = _graded(voxel, points, own, parts[rows], errors[rows])
+
+    thread_map(fill, groups(job.path))
     return signal
 
 

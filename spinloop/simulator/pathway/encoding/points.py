@@ -9,10 +9,12 @@ import numpy as np
 from numba import njit
 
 from spinloop.parallel import spans
+from spinloop.simulator.matter import merged
 from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups, phasors, skeleton
 
 _RANDOM_POINTS, _SPREAD_POINTS, _SPREAD_FEATURES = 256, 48, 12
 _MOST_SAMPLES = 1024
+_FEW_LOSSES = 8  # That change. To merge so few takes as long as it saves.
 
 
 def typical_of(features: list[np.ndarray], count: int) -> np.ndarray:
@@ -112,6 +114,22 @@ class Points:
         features = self.features[:, chosen] + self.origin[:, None]
         gradient = None if self.gradient is None else np.ascontiguousarray(self.gradient[:, chosen])
         return Points.of(features, self.phases, self.size, self.coils, self.voxel[chosen], gradient)
+
+    def for_shot(self, courses: np.ndarray) -> tuple["Points", np.ndarray]:
+        """With the few losses that one shot's `courses` (sample, feature) tell apart, and those courses in them."""
+        fewer, mix = merged(courses, self.phases)
+        if mix.shape[1] <= _FEW_LOSSES:
+            return self, courses
+        first = len(self.features) - mix.shape[1]
+        losses = mix @ self.features[first:]
+        points = replace(
+            self,
+            features=np.vstack([self.features[:first], losses]),
+            origin=np.append(self.origin[:first], mix @ self.origin[first:]),
+            ranges=np.append(self.ranges[:first], np.ptp(losses, axis=1) / (2 * np.pi)),
+        )
+        vars(points).update(cache=self.cache, shape=self.shape, typical=self.typical)
+        return points, fewer
 
     @cached_property
     def shape(self) -> np.ndarray:

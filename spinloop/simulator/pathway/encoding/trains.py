@@ -37,11 +37,11 @@ def by_trains(points: Points, job: Job, error: float | np.ndarray) -> np.ndarray
     out, lengths = np.empty((len(job.path), coils, job.courses.shape[1]), np.complex64), np.diff(job.lines)
     plain = job.mix.shape == (len(job.images),) * 2 and np.array_equal(job.mix, np.eye(len(job.images)))
     for rows in groups(job.path):
-        courses = job.courses[job.path[rows[0]]]
+        seen, courses = points.for_shot(job.courses[job.path[rows[0]]])
         direction = direction_of(courses, job.lines)
         for numbers in groups(lengths):
             samples = job.lines[numbers, None] + np.arange(lengths[numbers[0]])
-            train = _Train(points, direction, courses[samples], float(errors[rows].min()))
+            train = _Train(seen, direction, courses[samples], float(errors[rows].min()))
             each = 8 * max(len(points) * (not plain), 2 * len(train.patches.places) * len(samples) * coils)
             for part in spans(len(rows), _WORK_BYTES // each):
                 own = rows[part]

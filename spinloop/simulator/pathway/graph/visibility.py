@@ -23,7 +23,8 @@ def visibility(key: np.ndarray, sign: float, window: np.ndarray, outline: np.nda
 
     Along each axis the spectrum is modelled as the peak of the whole object plus a floor under the voxel's
     sinc, both widened by the pulses' bandwidth. The rows of `outline` are the object's length, the voxel's,
-    that bandwidth, the slowest R2 and R2′, the floor's height, and the field's gradient inside the voxels.
+    that bandwidth, the slowest R2 and R2′, the floor's height, and the two ends of the
+    even spread that stands for the field's gradient inside the voxels.
     """
     tau = sign * key[0] * UNITS[0]
     nearest = max(tau + window[1], -tau - window[2], 0.0)
@@ -34,9 +35,9 @@ def visibility(key: np.ndarray, sign: float, window: np.ndarray, outline: np.nda
             k = sign * key[1 + axis] * UNITS[1]
             low, high = k + window[4 + axis], k + window[7 + axis]
             low, high = low - min(max(low, -band), band), high - min(max(high, -band), band)
-            moved = outline[5, axis] * max(abs(tau + window[1]), abs(tau + window[2]))
-            nearer = low - min(max(low, -moved), moved), high - min(max(high, -moved), moved)
-            floor = outline[4, axis] * _mean_peak(math.pi * size, nearer[0], nearer[1])
+            early, late, least, most = tau + window[1], tau + window[2], outline[5, axis], outline[6, axis]
+            moved = least * early, least * late, most * early, most * late
+            floor = outline[4, axis] * _mean_peak(math.pi * size, low + min(moved), high + max(moved))
             energy *= min(_mean_peak(4.4 * length, low, high) + floor, 1.0)
     return energy
 

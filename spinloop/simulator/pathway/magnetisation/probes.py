@@ -13,8 +13,8 @@ _SAMPLE = 192  # Voxels from which they are picked.
 _POSITION = 0.5  # The weight of position in the distance between voxels. The slab is thin where position matters.
 
 
-def outline_of(setting: Setting, entries: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """The rows that `visibility` needs, for `entries` within the extremes `box`."""
+def outline_of(setting: Setting, entries: np.ndarray, box: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """The rows that `visibility` needs, for `entries` within the extremes `box` and with a `gradient_range`."""
     matter = setting.exponent.matter
     weight, size, length = np.abs(matter.weight[entries]).astype(float), matter.voxel_size, np.ptp(box[: Z + 1], axis=1)
     # Over a period of the grid the spectrum's mean is Σ w² / (Σ w)², which a thin or sparse tissue raises.
@@ -22,8 +22,7 @@ def outline_of(setting: Setting, entries: np.ndarray, box: np.ndarray) -> np.nda
     sparse = max(np.sum((weight / weight.sum()) ** 2) / floor.prod(), 1)
     floor[floor < 0.99] *= sparse ** (1 / max(np.sum(floor < 0.99), 1))
     slowest = [box[R2, 0], matter.r2_prime[entries].min(), 0]
-    gradient = np.abs(box[matter.gradient_rows]).max(axis=1) if matter.graded else np.zeros(3)
-    return np.array([length, size, setting.selection.band, slowest, np.minimum(floor, 1), gradient])
+    return np.array([length, size, setting.selection.band, slowest, np.minimum(floor, 1), *gradients.T])
 
 
 def gradient_range(matter: Matter, entries: np.ndarray) -> np.ndarray:
