@@ -5,6 +5,7 @@ import os
 import stat
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
@@ -58,6 +59,16 @@ def give_libraries_a_cache() -> None:
             os.environ[name] = str(cache_folder() / name.lower())
     if numba := sys.modules.get("numba"):
         numba.config.reload_config()
+
+
+def forget_stale_kernels(folder: Path) -> None:
+    """numba notices an edit to a kernel's own file, but not one to a kernel that it calls, as after a `git pull`."""
+    with suppress(OSError):
+        sources = [file for file in folder.rglob("*.py") if b"numba" in file.read_bytes()]
+        newest = max(file.stat().st_mtime for file in sources)
+        for index in folder.rglob("*.nbi") if newest < time.time() else ():
+            if index.stat().st_mtime < newest:
+                index.unlink(missing_ok=True)
 
 
 def kept_arrays(name: str, sources: Iterable[bytes], make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
