@@ -1,5 +1,6 @@
 """The signal of an epoch in which the subject lies still, or takes a few poses: families, each encoded once."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -12,10 +13,24 @@ from spinloop.simulator.pathway.encoding.signals import FamilySignal
 from spinloop.simulator.pathway.graph.terms import smallest
 from spinloop.simulator.pathway.magnetisation.families import Family
 from spinloop.simulator.pathway.magnetisation.setting import Setting
+from spinloop.simulator.schedule import Schedule
 
 _TRIAL_SAMPLES = 2**12  # To either side of the strongest readout.
 _WHOLE = 0.2  # A trial with this share of the readouts takes them all, and is kept.
 _TRIAL_LOSS = 1e-3  # Of the trial's energy, in the faintest families.
+
+
+def _points_of(schedule: Schedule, receivers: Receivers) -> Callable[[Family], Points]:
+    """A family's points, of which the last few are kept. As a method it would hold an epoch's memory in a cycle."""
+    kept = lru_cache(threads())(
+        lambda parts, pose: receivers.points(np.concatenate([classes.entries for classes in parts]), pose)
+    )
+
+    def points(family: Family) -> Points:
+        pose = int(schedule.pose[schedule.readout_pulse[family.readout[0]]])
+        return kept(tuple(classes for classes, _ in family.pieces), pose)
+
+    return points
 
 
 class Still:
@@ -26,15 +41,9 @@ class Still:
     ) -> None:
         self.setting, self.families, self._receivers, self._reuse = setting, families, receivers, reuse
         self._schedule, self._span = setting.exponent.schedule, setting.epoch.readouts
-        self._cached = lru_cache(threads())(
-            lambda parts, pose: receivers.points(np.concatenate([classes.entries for classes in parts]), pose)
-        )
+        self._points = _points_of(self._schedule, receivers)
         self._encoded: tuple[list[FamilySignal], Repeats] | None = None
         self._whole: np.ndarray | None = None
-
-    def _points(self, family: Family) -> Points:
-        pose = int(self._schedule.pose[self._schedule.readout_pulse[family.readout[0]]])
-        return self._cached(tuple(classes for classes, _ in family.pieces), pose)
 
     def trial(self, energies: np.ndarray) -> tuple[slice, np.ndarray]:
         """The readouts around the strongest by the expected `energies`, and roughly their signal."""

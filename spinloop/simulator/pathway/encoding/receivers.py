@@ -24,12 +24,9 @@ class Receivers:
             len(coils.noise_covariance),
         )
         self._lock = threading.Lock()
-        self._kept = lru_cache(2 * threads())(self._unknown)
-
-    def _unknown(self, pose: int) -> tuple[np.ndarray, np.ndarray]:
-        """Room for the coil maps of every voxel in a pose, and which are filled. Untouched pages cost nothing."""
-        voxels = int(np.prod(self.matter.shape))
-        return np.zeros((voxels, self.count), np.complex64), np.zeros(voxels, bool)
+        # Room for the coil maps of every voxel in a pose, and which are filled. Untouched pages cost nothing.
+        shape = int(np.prod(self.matter.shape)), self.count
+        self._kept = lru_cache(2 * threads())(lambda pose: (np.zeros(shape, np.complex64), np.zeros(shape[0], bool)))
 
     def _sensitivities(self, entries: np.ndarray, pose: int) -> np.ndarray:
         schedule, positions = self.exponent.schedule, columns(self.matter.spins[: Z + 1], entries).T
