@@ -90,6 +90,12 @@ def _of_any_path(kspace: KSpace, adcs: np.ndarray, centre: int, cells: np.ndarra
     return _Timing(owner, times, covered & np.all(np.abs(cells) <= g.matrix / 2, axis=-1))
 
 
+def _nesting(grid: Geometry, scanned: Geometry) -> np.ndarray:
+    """The axes of `grid` that stand for partitions, lines and samples, so that its lines run as the scan's do."""
+    nearest = np.argmax(np.abs(scanned.axes @ grid.axes.T), axis=1)
+    return (nearest if grid.dimensions == 3 and len(set(nearest)) == 3 else np.arange(3))[::-1]
+
+
 def fully_sampled(
     kspace: KSpace,
     subject: Phantom,
@@ -116,7 +122,8 @@ def fully_sampled(
     matter, encoded = Matter.of(subject.without_nuisance(), field), np.arange(3) < g.dimensions
     schedule = Schedule(kspace.timeline, field, None, subject.motion, bool(matter.spins[DIFFUSION].any()))
     lattice = (np.array([kspace.read_offset, *g.lattice[1:]]) / g.fov) @ g.axes
-    k_grid = grid.k_grid().transpose(2, 1, 0, 3).reshape(-1, grid.matrix[0], 3) + lattice
+    nested = _nesting(grid, g)
+    k_grid = grid.k_grid().transpose(*nested, 3).reshape(-1, grid.matrix[nested[2]], 3) + lattice
     cells, within = k_grid @ g.axes.T * g.fov * encoded, grid.axes[: grid.dimensions]
     # Signal that is shifted onto another place, as fat is, adds to that place's differently in each coil. Bands that
     # must be parted get the coils' root sum of squares instead, which is much less work.
@@ -169,7 +176,8 @@ def fully_sampled(
     for (row, packet, k, covered, phase), spectrum in zip(images, spectra, strict=True):
         middles = grid.offset + grid.positions[slices.packets[packet], None] * grid.axes[2]
         spectrum = spectrum * np.exp(2j * np.pi * np.moveaxis(k @ middles.T, -1, 0)) * covered * phase[:, None]
-        image = np.abs(fft.ifftn(spectrum.reshape(-1, *grid.matrix[::-1]), axes=(1, 2, 3)))
+        spectrum = np.moveaxis(spectrum.reshape(-1, *grid.matrix[nested]), (1, 2, 3), 3 - nested)
+        image = np.abs(fft.ifftn(spectrum, axes=(1, 2, 3)))
         image = image if parted else np.linalg.norm(image, axis=0, keepdims=True)
         out[row, slices.packets[packet]] = fft.fftshift(image, axes=(1, 2, 3)) / (np.prod(grid.voxel_size) * 1e9)
     return Image(out.reshape(len(volumes), *grid.shape[::-1]).T, grid.affine).canonical()

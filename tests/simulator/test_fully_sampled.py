@@ -1,5 +1,6 @@
 """The reference of `reconstruction_error`: against a direct sum, and on right and wrong images."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from spinloop import design, reconstruct, simulate
 from spinloop.phantoms import Motion, Phantom, head8
 from spinloop.pipeline.judging import Judged
 from spinloop.recon import KSpace
+from spinloop.recon.registry import make_method
 from spinloop.simulator import Imperfections
 from spinloop.simulator.fully_sampled import fully_sampled
 from spinloop.simulator.truth import truth
@@ -92,3 +94,16 @@ def test_each_of_adjacent_slices_keeps_the_tails_of_its_profile():
     subject = smooth(25, 0.001)
     raw = simulate(design("sms", **options), subject, head8(), tolerance=5e-3)
     assert score(raw, subject) < 0.03
+
+
+@pytest.mark.parametrize("protocol", ["ini", "es-ini"])
+def test_the_order_in_which_a_volume_is_read_changes_nothing(monkeypatch, protocol):
+    subject = distorted(9)
+    plan = make_method("auto", (seq := design(protocol, matrix=16, frames=2))).plan(
+        simulate(seq, subject, head8(), tolerance=0.1)
+    )
+    scan, module = (plan.kspace, subject, head8(), np.array([1])), sys.modules[fully_sampled.__module__]
+    assert module._nesting(plan.geometry, plan.kspace.geometry).tolist() != [2, 1, 0]
+    found = fully_sampled(*scan, geometry=plan.geometry)
+    monkeypatch.setattr(module, "_nesting", lambda *_: np.array([2, 1, 0]))
+    assert error(found.data, fully_sampled(*scan, geometry=plan.geometry).data) < 0.01  # The reference's tolerance.

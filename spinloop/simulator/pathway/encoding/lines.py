@@ -32,6 +32,30 @@ def is_stack(points: Points, job: Job) -> bool:
     return many and len(points.shapes(some - some[:, :1], ALIKE)[0]) <= len(some) / 6
 
 
+def partitions(points: Points, job: Job) -> Job | None:
+    """The first row, if its readout covers a volume, as a row for each partition; None unless those are a stack."""
+    lengths, courses = np.diff(job.lines), job.courses[job.path[0]]
+    if len(lengths) < _FEWEST_STACKED**2 or np.ptp(lengths):
+        return None
+    steps = np.diff(courses[job.lines[:-1], :3], axis=0)
+    each = 1 + int(np.argmax(steps @ steps[0] < 0))  # The step back to the first line ends a partition.
+    count, rest = divmod(len(lengths), each)
+    if rest or min(each, count) < _FEWEST_STACKED:
+        return None
+    image, courses = job.mix[:1] @ job.images, courses.reshape(count, -1, courses.shape[1])
+    stack = Job(image, courses, np.arange(count), np.ones((count, 1), np.complex64), job.lines[: each + 1])
+    return stack if is_stack(points, stack) else None
+
+
+def by_partitions(points: Points, job: Job, errors: np.ndarray) -> np.ndarray:
+    """`by_lines` for the `partitions` of each row, with its own error."""
+    out = np.empty((len(job.path), points.coils.shape[1], job.courses.shape[1]), np.complex64)
+    for row, error in enumerate(errors.tolist()):
+        whole = Job(job.images, job.courses[job.path[[row]]], np.zeros(1, int), job.mix[[row]], job.lines)
+        out[row] = np.hstack(list(by_lines(points, partitions(points, whole) or whole, error)))
+    return out
+
+
 def by_lines(points: Points, job: Job, error: float) -> np.ndarray:
     coils, axis = points.coils.shape[1], readout_axis(points, job)
     out = np.empty((len(job.path), coils, job.courses.shape[1]), np.complex64)

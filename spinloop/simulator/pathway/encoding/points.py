@@ -61,10 +61,12 @@ def by_strength(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np
     Returns the mix (term, chosen) that gives each term's map, its course (term, sample) with a mean square of 1, and
     the root mean square of its map.
     """
-    basis, triangle = np.linalg.qr(weights.T.astype(complex))
+    # Weights of an interpolation are far from dependent, so their products lose nothing that a QR would keep.
+    wide = weights.astype(complex)
+    triangle = np.linalg.cholesky(wide @ wide.conj().T + 1e-30 * np.eye(len(wide))).T
     _, sizes, rows = np.linalg.svd(values @ triangle.T, full_matrices=False)
     length = np.sqrt(weights.shape[1])
-    mix, courses = rows.conj() @ triangle / length, rows @ basis.T * length
+    mix, courses = rows.conj() @ triangle / length, (rows @ np.linalg.inv(triangle.T) * length) @ wide
     return mix.astype(np.complex64), courses.astype(np.complex64), sizes / length / np.sqrt(len(values))
 
 

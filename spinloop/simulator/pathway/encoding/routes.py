@@ -3,8 +3,8 @@
 Four routes give the same sum, and the cheapest is taken. `direct` is the sum as written. `by_lines` sums
 out the axes on which k stands still during a line, as a matrix product, and transforms the one that is left.
 `by_trains` does so for the many lines of one shot, in less time. `by_nufft` transforms all axes on which k moves.
-The last three expand what is left of the exponent (relaxation,
-off-resonance, blips) in its values at a few samples, chosen so that the expansion meets the tolerance.
+The last three expand what is left of the exponent (relaxation, off-resonance, blips) in its values at a few samples,
+chosen so that the expansion meets the tolerance. `by_partitions` hands a readout of a whole volume to `by_lines`.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from numba import njit
 from spinloop.parallel import FFT_PLANNING, free_threads, spans, thread_map
 from spinloop.simulator.numerics import FAST, groups, phasors
 from spinloop.simulator.pathway import budget
-from spinloop.simulator.pathway.encoding.lines import ALIKE, by_lines, is_stack, readout_axis
+from spinloop.simulator.pathway.encoding.lines import ALIKE, by_lines, by_partitions, is_stack, partitions, readout_axis
 from spinloop.simulator.pathway.encoding.points import Job, Points
 from spinloop.simulator.pathway.encoding.trains import FEWEST_LINES, by_trains, direction_of
 
@@ -51,7 +51,7 @@ def encode(points: Points, job: Job, error: float | np.ndarray, route: Route | N
     if route is None:
         costs = _costs(points, job, errors)
         route = min(costs, key=costs.__getitem__)
-    signal = route(points, job, errors if route is by_trains else float(errors.min()))
+    signal = route(points, job, errors if route in (by_trains, by_partitions) else float(errors.min()))
     common = phasors(points.origin[:, None], job.courses.reshape(-1, len(points.origin)), points.phases)
     signal *= common.reshape(len(job.courses), 1, -1)[job.path]
     return signal
@@ -93,9 +93,12 @@ def _costs(points: Points, job: Job, errors: np.ndarray) -> dict[Route, float]:
     if is_stack(points, job):
         costs[by_lines] *= min(len(job.images) / rows + 0.05, 1)
     costs[by_lines] += kinds * min(rank, width) * line.shape[1] * len(points.typical)  # Finding the time segments.
+    if stack := partitions(points, job):
+        across = width * rank * product * (samples + lines * points.shape.max())
+        costs[by_partitions] = rows * (2 * ((len(stack.lines) - 1) * each + across) + 500 * samples)
 
     direction = direction_of(job.courses[0], job.lines)
-    if lines >= FEWEST_LINES and np.all(np.diff(job.lines) > 1):
+    if not stack and lines >= FEWEST_LINES and np.all(np.diff(job.lines) > 1):  # A volume's lines outgrow the cache.
         line = job.courses[0, : job.lines[4]] - np.repeat(job.courses[0, job.lines[:4]], np.diff(job.lines[:5]), axis=0)
         line[:, :3] -= np.outer(line[:, :3] @ direction, direction)
         rank = points.rank(line) + 3 * (np.abs(direction).max() < 1 - 1e-9)
