@@ -193,13 +193,14 @@ def validity() -> None:
 
 
 def speed() -> None:
-    with tempfile.TemporaryDirectory() as folder:
+    for protocol, others in (("epi", ["person", "person-moving"]), ("es-ini", ["person"])):
         times = {}
-        for name in ("brain-fmri", "person", "person-moving"):
-            times[name] = spinloop(f"run epi --phantom {name} -o {name}", folder)[0]
-            scan = read_seq(Path(folder, name, "sequence.seq")).duration
+        for name in ("brain-fmri", *others):
+            with tempfile.TemporaryDirectory() as folder:
+                times[name] = spinloop(f"run {protocol} --phantom {name} -o a", folder)[0]
+                scan = read_seq(Path(folder, "a", "sequence.seq")).duration
             ratios = f"{times[name] / times['brain-fmri']:.1f} times brain-fmri, {times[name] / scan:.2f} of the scan"
-            print(f"run epi on {name}: {times[name]:.0f} s, {ratios}")
+            print(f"run {protocol} on {name}: {times[name]:.0f} s, {ratios}")
 
 
 if __name__ == "__main__":

@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import spherical_jn
 
 from spinloop import simulate
 from spinloop.formats.pulseq import as_timeline
 from spinloop.phantoms import Motion, head8
 from spinloop.simulator.pathway import moving
-from spinloop.simulator.pathway.encoding import signals
+from spinloop.simulator.pathway.encoding import routes, signals
 from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.graph.terms import sampled
-from spinloop.simulator.pathway.magnetisation import families, lookup, setting
+from spinloop.simulator.pathway.magnetisation import families, lookup, moments, setting
 from tests import sequences_for_tests as seqs
 from tests.helpers import error, random_phantom
 from tests.sequences_for_tests import adc, hard, sequence, trap, wait
@@ -103,3 +104,62 @@ def test_a_sample_of_states_holds_the_strong_ones_and_stands_for_the_faint():
     assert np.all(counts[np.argsort(energies)[-10:]] == 1)
     # A sample of 1500 errs by about 3%.
     assert (counts @ energies, counts.sum()) == pytest.approx((energies.sum(), len(energies)), rel=0.1)
+
+
+def encoded_head(shape, losses=1):
+    """Points with off-resonance, R2, R2′, diffusion and some more `losses`, and two images of them."""
+    rng, size = np.random.default_rng(3), np.array([0.003, 0.003, 0.004])
+    position = (np.indices(shape).reshape(3, -1).T - 7) * size
+    count = len(position)
+    rates = rng.uniform(5, 40, (2, count)), np.zeros(count), rng.normal(size=(losses, count))
+    features = np.vstack([position.T, rng.uniform(-100, 80, count), *rates])
+    images = (rng.normal(size=(2, count, 2)) @ [1, 1j]).astype(np.complex64)
+    return routes.Points.of(features, 4, size, head8().sensitivities(position), np.arange(count)), images
+
+
+def test_a_readout_of_a_whole_volume_is_encoded_as_a_stack():
+    points, images = encoded_head((15, 14, 14))
+    partition, line, sample = np.indices((14, 13, 8)).reshape(3, -1)
+    k, t = np.column_stack([line - 6, partition - 7, sample - 4]) * 15.0, 0.01 + (line * 9 + sample) * 5e-5
+    courses = np.array([np.column_stack([k + shift, t, t, t, 0 * t, level * t]) for shift, level in ((0, 1), (31, 4))])
+    mix = np.array([[1, 0], [0.5, 1j], [1, 1]], np.complex64)
+    job = routes.Job(images, courses, np.array([0, 1, 1]), mix, np.arange(14 * 13 + 1) * 8)
+    assert len(routes.partitions(points, job).path) == 14
+    found, right = (routes.encode(points, job, 1e-4, route) for route in (routes.by_partitions, routes.direct))
+    assert error(found, right) < 2e-4
+
+
+def test_a_shot_is_encoded_in_the_two_losses_that_it_tells_apart():
+    points, images = encoded_head((15, 14, 3), losses=20)
+    (line, sample), levels = np.indices((12, 10)).reshape(2, -1), np.random.default_rng(0).normal(size=(2, 20))
+    t = 0.02 + (line * 12 + sample) * 4e-5
+    changes = np.outer(t, levels[0]) + 0.02 * levels[1]
+    courses = np.column_stack([(sample - 5) * 15.0, (line - 6) * 15.0, 0 * t, t, t, t, 0 * t, changes])
+    job = routes.Job(images, courses[None], np.zeros(2, int), np.eye(2, dtype="F"), np.arange(13) * 10)
+    assert points.for_shot(courses)[1].shape[1] == 7 + 2
+    found, right = (routes.encode(points, job, 1e-4, route) for route in (routes.by_trains, routes.direct))
+    assert error(found, right) < 2e-4
+
+
+@pytest.mark.parametrize("voxels", [1, 8, 40, 400])
+def test_a_spoiled_echo_that_the_gradient_of_some_voxels_brings_back_is_kept(voxels):
+    """Of 400 voxels, and on two axes at once, which a model of each axis alone takes as far too rare."""
+    seq = as_timeline(
+        sequence(hard(40), adc(4, 1e-4), wait(0.002), trap("x", 1000), trap("y", 1000), wait(0.02)), repeat=6
+    )
+    gradient = np.zeros((400, 3))
+    gradient[:: 400 // voxels, :2] = -1000 / (seq.duration / 6)
+    plain = random_phantom((20, 20, 1), (0.002, 0.002, 0.002))
+    phantom = replace(plain, field_gradient=gradient.reshape(20, 20, 1, 3))
+    right = simulate(seq, phantom, None, "bloch", spins_per_voxel=(28, 28, 1, 1)).samples
+    assert error(simulate(seq, plain).samples, right) > 2 * TOLERANCE
+    assert error(simulate(seq, phantom).samples, right) < TOLERANCE
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.floats(0, 40), st.floats(0, 2))
+def test_a_legendre_part_is_never_much_above_its_bound(middle, half):
+    """The bounds weigh terms by their energy, so it is the root mean square that they must cover."""
+    angles = middle + half * np.linspace(-1, 1, 201)
+    sizes = np.sqrt(np.mean(spherical_jn(np.arange(4)[:, None], np.abs(angles).round(12)) ** 2, axis=1))
+    assert np.all(sizes <= 1.5 * moments._bounds(np.array([middle]), np.array([half]), 3, True)[0] + 1e-7)

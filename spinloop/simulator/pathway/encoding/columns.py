@@ -8,25 +8,23 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from spinloop.simulator.numerics import BARE, FAST, phasor_row
+from spinloop.simulator.numerics import BARE, FAST, INNER, phasor_row
 from spinloop.simulator.pathway.graph.operators import conj_times, plus, times
 from spinloop.simulator.vectors import WIDTH, load, spread, spread_double, store
 
-_INNER = {"_nrt": False, "forceinline": True}
 
-
-@register_jitable(**_INNER)
+@register_jitable(**INNER)
 def _get(rows: np.ndarray, row: int, size: int, i: int) -> tuple:
     return load(rows, 2 * row * size + i), load(rows, (2 * row + 1) * size + i)
 
 
-@register_jitable(**_INNER)
+@register_jitable(**INNER)
 def _set(rows: np.ndarray, row: int, size: int, i: int, value: tuple) -> None:
     store(rows, 2 * row * size + i, value[0])
     store(rows, (2 * row + 1) * size + i, value[1])
 
 
-@register_jitable(**_INNER)
+@register_jitable(**INNER)
 def _throughout(number: complex) -> tuple:
     return spread(number.real), spread(number.imag)
 

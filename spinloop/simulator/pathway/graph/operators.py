@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from spinloop.simulator.numerics import BARE, decay, phasor_row, single_decay, stir, turn
+from spinloop.simulator.numerics import BARE, INNER, decay, phasor_row, single_decay, stir, turn
 from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, R1, R2
 from spinloop.simulator.vectors import WIDTH, load, single, spread, spread_double, store
@@ -18,32 +18,29 @@ BUCKETS = 64
 """The length of a projection: a random projection of all signals, whose distances estimate theirs."""
 
 
-_INNER = {"_nrt": False, "forceinline": True}
-
-
 # A complex row is a pair of real ones, W apart.
-@register_jitable(**_INNER)
+@register_jitable(**INNER)
 def pair(rows: np.ndarray, i: int) -> tuple:
     return load(rows, i), load(rows, W + i)
 
 
-@register_jitable(**_INNER)
+@register_jitable(**INNER)
 def put(rows: np.ndarray, i: int, value: tuple) -> None:
     store(rows, i, value[0])
     store(rows, W + i, value[1])
 
 
-@register_jitable(**_INNER)
+@register_jitable(**INNER)
 def plus(a: tuple, b: tuple) -> tuple:
     return a[0] + b[0], a[1] + b[1]
 
 
-@register_jitable(**_INNER)
+@register_jitable(**INNER)
 def times(a: tuple, b: tuple) -> tuple:
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
-@register_jitable(**_INNER)
+@register_jitable(**INNER)
 def conj_times(a: tuple, b: tuple) -> tuple:
     """conj(a) · b."""
     return a[0] * b[0] + a[1] * b[1], a[0] * b[1] - a[1] * b[0]
@@ -79,7 +76,7 @@ def prepare(timing: tuple, p: int, isochromats: np.ndarray, s: np.ndarray, m: np
         put(m, 10 * W + i, (q * e1, h + q * grown))
 
 
-@register_jitable(**_INNER)
+@register_jitable(**INNER)
 def prepare_mz(gap: float, isochromats: np.ndarray, s: np.ndarray, m: np.ndarray, pending: bool) -> None:
     """The last two rows of `prepare` alone, for a pulse that nothing but Mz passes."""
     for i in range(0, W, WIDTH):

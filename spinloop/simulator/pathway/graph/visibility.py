@@ -17,29 +17,37 @@ def _mean_peak(sharpness: float, low: float, high: float) -> float:
     return 1 / (1 + sharpness * (high - low) / math.pi)
 
 
+@njit(inline="always", **FAST)
+def _nearer(k: float, least: float, most: float) -> float:
+    """k plus whatever from `least` to `most` brings it nearest to 0."""
+    return k + min(max(-k, least), most)
+
+
 @njit(**BARE)
 def visibility(key: np.ndarray, sign: float, window: np.ndarray, outline: np.ndarray) -> float:
     """The energy in a readout of a pathway of amplitude 1, for an object of this `outline`.
 
     Along each axis the spectrum is modelled as the peak of the whole object plus a floor under the voxel's
     sinc, both widened by the pulses' bandwidth. The rows of `outline` are the object's length, the voxel's,
-    that bandwidth, the slowest R2 and R2′, the floor's height, and the two ends of the
-    even spread that stands for the field's gradient inside the voxels.
+    that bandwidth, the slowest R2 and R2′, and the floor's height. Three more follow for each stratum of the voxels:
+    its share, and its least and its largest gradient of the field. That moves the sinc, at worst towards the readout.
     """
     tau = sign * key[0] * UNITS[0]
-    nearest = max(tau + window[1], -tau - window[2], 0.0)
-    energy = window[0] * decay(2 * (outline[3, 0] * window[3] + outline[3, 1] * nearest))
-    for axis in range(3):
-        length, size, band = outline[0, axis], outline[1, axis], outline[2, axis]
-        if size > 0:
-            k = sign * key[1 + axis] * UNITS[1]
-            low, high = k + window[4 + axis], k + window[7 + axis]
-            low, high = low - min(max(low, -band), band), high - min(max(high, -band), band)
-            early, late, least, most = tau + window[1], tau + window[2], outline[5, axis], outline[6, axis]
-            moved = least * early, least * late, most * early, most * late
-            floor = outline[4, axis] * _mean_peak(math.pi * size, low + min(moved), high + max(moved))
-            energy *= min(_mean_peak(4.4 * length, low, high) + floor, 1.0)
-    return energy
+    early, late, total = tau + window[1], tau + window[2], 0.0
+    for row in range(5, len(outline), 3):
+        energy = outline[row, 0]
+        for axis in range(3):
+            length, size, band = outline[0, axis], outline[1, axis], outline[2, axis]
+            if size > 0:
+                k = sign * key[1 + axis] * UNITS[1]
+                low, high = _nearer(k + window[4 + axis], -band, band), _nearer(k + window[7 + axis], -band, band)
+                least, most = outline[row + 1, axis], outline[row + 2, axis]
+                moved = least * early, least * late, most * early, most * late
+                ends = _nearer(low, min(moved), max(moved)), _nearer(high, min(moved), max(moved))
+                floor = outline[4, axis] * _mean_peak(math.pi * size, ends[0], ends[1])
+                energy *= min(_mean_peak(4.4 * length, low, high) + floor, 1.0)
+        total += energy
+    return total * window[0] * decay(2 * (outline[3, 0] * window[3] + outline[3, 1] * max(early, -late, 0.0)))
 
 
 @njit(**FAST)

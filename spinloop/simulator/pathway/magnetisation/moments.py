@@ -40,12 +40,15 @@ def _bounds(middle: np.ndarray, half: np.ndarray, top: int, falls: bool) -> np.n
     """
     out = np.empty((len(middle), top + 1), np.float32)
     for i in range(len(middle)):
-        typical, nearest = math.sqrt(middle[i] ** 2 + half[i] ** 2 / 3), max(middle[i] - half[i], 1.0)
+        farthest, nearest = middle[i] + half[i], max(middle[i] - half[i], 1.0)
         leading, waves = 1.0, (abs(math.sin(middle[i])), abs(math.cos(middle[i])))
         for n in range(top + 1):
             wave = waves[n % 2] + half[i] + (n * (n + 1) / 2 + (nearest <= 1)) / nearest
-            out[i, n] = min(leading, min(wave, 1.0) / nearest if falls else 1.0)
-            leading *= typical / (2 * n + 3)
+            # The root mean square of xⁿ, over a range that ends at 1 and begins at `start`.
+            power, start = 2 * n + 1, min((middle[i] - half[i]) / max(farthest, 1e-30), 0.999)
+            mean = math.sqrt((1 - start**power) / (power * (1 - start)))
+            out[i, n] = min(leading * mean, min(wave, 1.0) / nearest if falls else 1.0)
+            leading *= farthest / (2 * n + 3)
     return out
 
 

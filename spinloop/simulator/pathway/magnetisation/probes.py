@@ -1,5 +1,7 @@
 """What stands for a slab while its pathways are chosen: a few of its voxels, and the outline of its spectrum."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from spinloop.simulator.matter import Matter
@@ -11,10 +13,11 @@ from spinloop.simulator.pulses import R1, R2, Z
 _PROBES = 8  # Half as many serve where T1 and T2 are the same everywhere, and again where a slab is only a rod.
 _SAMPLE = 192  # Voxels from which they are picked.
 _POSITION = 0.5  # The weight of position in the distance between voxels. The slab is thin where position matters.
+_STEEPEST = (0.002, 0.01, 0.04, 0.15, 0.4)  # Fractions of a slab, at which its strata of the gradient end.
 
 
-def outline_of(setting: Setting, entries: np.ndarray, box: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """The rows that `visibility` needs, for `entries` within the extremes `box` and with a `gradient_range`."""
+def outline_of(setting: Setting, entries: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """The rows that `visibility` needs, for `entries` within the extremes `box`."""
     matter = setting.exponent.matter
     weight, size, length = np.abs(matter.weight[entries]).astype(float), matter.voxel_size, np.ptp(box[: Z + 1], axis=1)
     # Over a period of the grid the spectrum's mean is Σ w² / (Σ w)², which a thin or sparse tissue raises.
@@ -22,7 +25,19 @@ def outline_of(setting: Setting, entries: np.ndarray, box: np.ndarray, gradients
     sparse = max(np.sum((weight / weight.sum()) ** 2) / floor.prod(), 1)
     floor[floor < 0.99] *= sparse ** (1 / max(np.sum(floor < 0.99), 1))
     slowest = [box[R2, 0], matter.r2_prime[entries].min(), 0]
-    return np.array([length, size, setting.selection.band, slowest, np.minimum(floor, 1), *gradients.T])
+    strata: Iterable[np.ndarray] = np.ones(3), np.zeros(3), np.zeros(3)
+    if matter.graded and box[matter.gradient_rows].any():
+        strata = _strata(columns(matter.spins[matter.gradient_rows], entries), weight)
+    return np.array([length, size, setting.selection.band, slowest, np.minimum(floor, 1), *strata])
+
+
+def _strata(gradient: np.ndarray, weight: np.ndarray) -> Iterator[np.ndarray]:
+    """Three rows for each range of the size of `gradient` (3, entry), since it is large on all axes at once."""
+    order = np.argsort(-np.linalg.norm(gradient, axis=0), kind="stable")
+    shares = weight[order] / weight.sum()
+    for own in groups(np.searchsorted(_STEEPEST, np.cumsum(shares))):
+        values = gradient[:, order[own]]
+        yield from (np.full(3, shares[own].sum()), values.min(axis=1), values.max(axis=1))
 
 
 def gradient_range(matter: Matter, entries: np.ndarray) -> np.ndarray:

@@ -58,7 +58,7 @@ class Slab:
         self.tissue = int(self.matter.tissue[entries[0]])
         self.blocks = setting.pilot_responses.solver(self.tissue, self.box)
         self._gradients = gradient_range(self.matter, entries)
-        self.outline = outline_of(setting, entries, self.box, self._gradients)
+        self.outline = outline_of(setting, entries, self.box)
         # Where the integral across the voxel is known, the model must not count it again.
         self._outline_across = self.outline.copy()
         self._outline_across[1, setting.selection.nodes > 1] = 0
