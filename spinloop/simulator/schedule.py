@@ -6,7 +6,7 @@ pulses and of the receiver.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -30,6 +30,7 @@ T = TypeVar("T")
 _PROBES = np.array([0.0, 0.1373, 0.3891, 0.7237, 1.0])
 _SAME_K, _SAME_TIME = 2e-5, 1e-9
 _LONGEST_PAUSE = 0.01  # ADCs further apart than this, in s, belong to separate readouts.
+_AT_ONCE = 64  # Readouts whose moments are found together.
 _KEPT_READOUTS = 1024
 
 
@@ -209,7 +210,7 @@ class Schedule:
             spreads = np.array([self._spread(pulse[i], begin[i : i + 1])[0] for i in heads]).reshape(-1, 4)
             whole = whole + fingerprints(spreads, np.array([1e-5, 1e-5, 1e-5, 1e-1]))
         first, form = distinct(whole)
-        self._set_readouts([self._readout(r) for r in first], form)
+        self._set_readouts([own for part in spans(len(first), _AT_ONCE) for own in self._readouts(first[part])], form)
 
     def _set_readouts(self, forms: list[Readout], form: np.ndarray) -> None:
         self.readout_forms, self.readout_form, pose = forms, form, self.pose[self.readout_pulse]
@@ -217,17 +218,22 @@ class Schedule:
         rotations = self.rotations[pose[first]]
         self.readouts = _OnDemand(lambda i: forms[form[first[i]]].turned(rotations[i]), len(first), _KEPT_READOUTS)
 
-    def _readout(self, number: int) -> Readout:
-        p, adcs = self.readout_pulse[number], slice(*self.readout_adcs[number : number + 2])
-        times = self.timeline.sample_times(adcs)
-        k = self._moment(times) - self._moment(self.centre[p])
-        gradient = self.timeline.gradients(times)
-        along = gradient[:, np.argmax(np.abs(gradient).sum(axis=0))]
-        polarity = np.where(along < -1, -1.0, 1.0)
-        offsets = self.timeline.sample_offsets[adcs.start : adcs.stop + 1]
-        lines = np.union1d(offsets - offsets[0], np.flatnonzero(np.diff(polarity)) + 1)
-        spread = self._spread(p, times) if self.diffusion else None
-        return Readout(times - self.centre[p], k, times - self.end[p], polarity, lines, spread)
+    def _readouts(self, numbers: np.ndarray) -> Iterator[Readout]:
+        timeline, pulses = self.timeline, self.readout_pulse[numbers]
+        adcs = [slice(*self.readout_adcs[number : number + 2]) for number in numbers.tolist()]
+        each = [timeline.sample_times(own) for own in adcs]
+        counts, together = [len(own) for own in each], np.concatenate(each)
+        moments = self._moment(together) - self._moment(self.centre[pulses]).repeat(counts, axis=0)
+        gradients, start = timeline.gradients(together), 0
+        for p, own, times in zip(pulses.tolist(), adcs, each, strict=True):
+            samples, start = slice(start, start + len(times)), start + len(times)
+            along = gradients[samples, np.argmax(np.abs(gradients[samples]).sum(axis=0))]
+            polarity = np.where(along < -1, -1.0, 1.0)
+            offsets = timeline.sample_offsets[own.start : own.stop + 1] - timeline.sample_offsets[own.start]
+            turns = np.flatnonzero(polarity[1:] != polarity[:-1]) + 1
+            lines = np.union1d(offsets, turns) if len(turns) else offsets
+            spread = self._spread(p, times) if self.diffusion else None
+            yield Readout(times - self.centre[p], moments[samples], times - self.end[p], polarity, lines, spread)
 
     def freeze(self, times: np.ndarray, undo: np.ndarray, grid: np.ndarray) -> None:
         """Replace the readouts by snapshots that sample k on `grid` (line, sample, 3) in no time at all.

@@ -137,18 +137,24 @@ class _Columns:
         lines, line = np.unique(line, return_inverse=True)
         middle, mix = middle[lines], self.mix[rows]
 
-        def fill(part: slice) -> None:
+        def stacked(part: slice) -> None:
+            assert stack is not None
             for own, out in zip(self.members[part], sums[part], strict=True):
-                if stack:
-                    self._stacked(stack, own, segments, out)
-                    continue
-                total = np.zeros((len(row), out.size // len(row)), np.complex64)
-                for some in spans(len(own), max(2**17 // len(row), 256)):
-                    left, right = self._factors(own[some], middle, line, mix, row, segments)
-                    total += left @ right
-                out[:] = total.reshape(len(row), len(segments), -1).swapaxes(0, 1)
+                self._stacked(stack, own, segments, out)
 
-        thread_map(fill, spans(len(sums), -(-len(sums) // (8 * free_threads()))))
+        def fill(part: slice) -> None:
+            # Short columns share a batch of points, and long ones take several.
+            members, out = np.concatenate(self.members[part]), sums[part]
+            column = np.repeat(np.arange(len(out)), [len(own) for own in self.members[part]])
+            out[:] = 0
+            for some in spans(len(members), max(2**17 // len(row), 256)):
+                left, right = self._factors(members[some], middle, line, mix, row, segments)
+                starts = np.flatnonzero(np.diff(column[some], prepend=-1)).tolist()
+                for low, high in pairwise([*starts, len(right)]):
+                    total = (left[:, low:high] @ right[low:high]).reshape(len(row), len(segments), -1)
+                    out[column[some.start + low]] += total.swapaxes(0, 1)
+
+        thread_map(stacked if stack else fill, spans(len(sums), -(-len(sums) // (8 * free_threads()))))
         return sums
 
     def _factors(

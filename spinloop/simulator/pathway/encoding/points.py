@@ -170,7 +170,9 @@ class Points:
 
     def rank(self, courses: np.ndarray) -> float:
         """About how many terms `expansion` needs."""
-        cycles = np.ptp(courses, axis=-2).reshape(-1, len(self.ranges)).max(axis=0) * self.ranges
+        cycles = (
+            np.ptp(courses.swapaxes(-1, -2).copy(), axis=-1).reshape(-1, len(self.ranges)).max(axis=0) * self.ranges
+        )
         return min(
             float(np.prod(1 + cycles[:3]) * (1 + cycles[3:].sum()) + 3 * np.sqrt(cycles.sum())),
             courses.shape[-2],

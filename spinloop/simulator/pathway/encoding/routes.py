@@ -64,7 +64,7 @@ def cost(points: Points, job: Job, error: float) -> float:
 
 def _moving_axes(points: Points, job: Job) -> np.ndarray:
     k = job.courses[..., :3].reshape(-1, 3)
-    return np.flatnonzero(np.ptp(k[:: max(len(k) // 5000, 1)], axis=0) * points.ranges[:3] > 1e-3)
+    return np.flatnonzero(np.ptp(k[:: max(len(k) // 5000, 1)].T.copy(), axis=1) * points.ranges[:3] > 1e-3)
 
 
 def train_terms(errors: np.ndarray | float) -> np.ndarray:
