@@ -7,7 +7,6 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files
 
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from spinloop.formats.files import PathLike
@@ -69,8 +68,7 @@ class Page:
 
     def figure(self, figure: Figure, description: str) -> None:
         buffer = io.BytesIO()
-        figure.set_dpi(100)
-        FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})  # `savefig` would draw it twice.
+        figure.savefig(buffer, format="png", dpi=100, bbox_inches="tight", metadata={"Software": None})
         source = base64.b64encode(buffer.getvalue()).decode()
         caption = escape(description)
         image = f'<img alt="{caption}" src="data:image/png;base64,{source}">'
