@@ -28,7 +28,7 @@ def main() -> None:
             signal.signal(number, lambda number, _: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
-    # The libraries make half a million objects that all stay. A search for garbage among them only costs time.
+    # The libraries make many objects that all stay. A search for garbage among them only costs time.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     try:

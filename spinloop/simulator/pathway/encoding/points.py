@@ -119,10 +119,10 @@ class Points:
 
     def for_shot(self, courses: np.ndarray) -> tuple["Points", np.ndarray]:
         """With the few losses that one shot's `courses` (sample, feature) tell apart, and those courses in them."""
-        fewer, mix = merged(courses, self.phases)
-        if mix.shape[1] <= _FEW_LOSSES:
+        first = self.phases + 3  # After R2, R2′ and diffusion.
+        if len(self.features) - first <= _FEW_LOSSES:
             return self, courses
-        first = len(self.features) - mix.shape[1]
+        fewer, mix = merged(courses, self.phases)
         losses = mix @ self.features[first:]
         points = replace(
             self,

@@ -34,7 +34,7 @@ def _legendre(count: int, derivative: bool, size: float) -> np.ndarray:
 
 @njit(**FAST)
 def _bounds(middle: np.ndarray, half: np.ndarray, top: int, falls: bool) -> np.ndarray:
-    """(angle, degree): about the most of |jₙ| within `half` of the `middle`, or of 1 unless it `falls`.
+    """(angle, degree): about the RMS of jₙ, or more, within `half` of the `middle`; up to 1 unless it `falls`.
 
     Far out jₙ(x) is sin(x - nπ/2) / x. So a spoiler of whole cycles across the voxel leaves only the odd degrees.
     """
