@@ -36,7 +36,9 @@ def experiment(protocol="epi", phantom="brain-fmri", **settings):
 @pytest.fixture(scope="module")
 def done(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
-    return run(experiment(slices=2, frames=FRAMES, tr=1.0, dummies=4), folder / "run", bids=folder / "bids")
+    # Counts of voxels are compared exactly, so no z may lie within rounding of the threshold, as one does at noise 1.
+    noisy = experiment(slices=2, frames=FRAMES, tr=1.0, dummies=4).changed(simulation={"noise": 1.05})
+    return run(noisy, folder / "run", bids=folder / "bids")
 
 
 def assert_as_the_run(found, done):
