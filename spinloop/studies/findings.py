@@ -192,7 +192,7 @@ class Findings(Page):
             cause = ["Not known.", *others]
         for how, own in (readings or {}).items():
             verdict = "" if assumed else f", which {_OUTCOMES[test(own)]}"
-            cause.append(f"{how}: {worded(own, test.signed)}{verdict}.")
+            cause.append(f"{how}: {_worded(*_summary(own, test.signed, test.trimmed))}{verdict}.")
         mean, edges = _summary(values, test.signed, test.trimmed)
         measured = "no fit" if np.isnan(mean) else mean
         self.claims.append(Claim(text, paper, measured, holds, edges, "" if assumed else str(test), " ".join(cause)))

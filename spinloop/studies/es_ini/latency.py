@@ -1,5 +1,6 @@
 """Stimuli that come 50 ms and 400 ms late, in a group (the paper's Figs. 8, 10 and 11, Tables 1 to 3)."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -75,38 +76,63 @@ def _by_epi(size: Size, subject: Phantom, triggers: np.ndarray, seed: int) -> di
     return _like_fig_8(courses, times, _positions(plan.geometry)[voxels], triggers)
 
 
-def responses(size: Size, seed: int) -> dict[str, Any]:
-    """Of one person: the mean responses (region, prompt or late, lag), and what else the claims need."""
-    triggers, subject = _triggers(size.run, np.random.default_rng([seed, 78])), averaged(size.person(seed), RUNS)
-    for (name, delay), (prompt, late) in zip(DELAYS.items(), triggers, strict=True):
-        subject = subject.with_effects(Activation(name, name, Events(np.append(prompt, late + delay), 0.5), RESPONSE))
-    raw = size.scan(size.design("es-ini", frames=round(size.run / FRAME)), subject, RUNS**-0.5, seed)
-    (projection,) = read_projections(raw)
-    voxels, times = _searched(subject, projection.geometry), projection.times
-    courses, true = (
-        source_courses(projection, voxels),
-        [richest(subject.active[n], subject, projection.geometry) for n in DELAYS],
-    )
-    means, singles = [], []
-    for core, other, (prompt, late), delay in zip(true, true[::-1], triggers, DELAYS.values(), strict=True):
-        own = drifter(courses[(ndimage.binary_dilation(core) & ~other)[voxels]], times + projection.start, raw.traces)
+class _Task:
+    """One person's run, in which the late stimuli of each region follow their `triggers` by its entry of `delays`."""
+
+    def __init__(self, size: Size, subject: Phantom, triggers: np.ndarray, delays: Iterable[float], seed: int) -> None:
+        for name, delay, (prompt, late) in zip(DELAYS, delays, triggers, strict=True):
+            events = Events(np.append(prompt, late + delay), 0.5)
+            subject = subject.with_effects(Activation(name, name, events, RESPONSE))
+        raw = size.scan(size.design("es-ini", frames=round(size.run / FRAME)), subject, RUNS**-0.5, seed)
+        (projection,) = read_projections(raw)
+        self.subject, self.grid, self.times = subject, projection.geometry, projection.times
+        self._triggers, self._traces, self._start = triggers, raw.traces, projection.start
+        self.voxels = _searched(subject, self.grid)
+        self.courses = source_courses(projection, self.voxels)
+
+    def deconvolved(self, region: int) -> tuple[np.ndarray, np.ndarray]:
+        """The lags, and the responses (prompt or late, voxel, lag) of the strongest voxels in and next to a region."""
+        true = [richest(self.subject.active[name], self.subject, self.grid) for name in DELAYS]
+        core, other, (prompt, late), times = true[region], true[1 - region], self._triggers[region], self.times
+        near = (ndimage.binary_dilation(core) & ~other)[self.voxels]
+        own = drifter(self.courses[near], times + self._start, self._traces)
         # The voxels that respond most to all stimuli alike, each in units of its own noise.
         fit = fit_glm(own, design_matrix(times, {"all": Events(np.append(prompt, late), 0.5)}), "white")
         # The analysis knows only the triggers. They are timed from the frames, as a scanner's would be.
         stimuli = {"prompt": Events(prompt + times[0]), "late": Events(late + times[0])}
         model = Deconvolution([design_matrix(times, stimuli, basis="fir", fir_window=(-6, 24), fir_step=FRAME)])
         model.add((own / fit.noise[:, None])[np.argsort(-fit.t("all"))[: max(core.sum() // 2, 2)]])
-        lags, each = model.lags + times[0], np.array(list(model.responses().values()))
-        half_times = np.array([[fit_response(lags, voxel).time_to_half for voxel in part] for part in each])
-        fitted = half_times[:, np.isfinite(half_times).all(axis=0)]
-        test = paired_test(fitted[0], fitted[1], delay) if fitted.shape[1] > 1 else None
-        means.append(each.mean(axis=1))
-        singles.append(test is not None and test.p < 0.05 <= test.p_expected)
+        return model.lags + times[0], np.array(list(model.responses().values()))
+
+
+def _shows(lags: np.ndarray, each: np.ndarray, delay: float) -> bool:
+    """Whether a test over the voxels of `each` (prompt or late, voxel, lag) finds a delay that may be this one."""
+    half_times = np.array([[fit_response(lags, voxel).time_to_half for voxel in part] for part in each])
+    fitted = half_times[:, np.isfinite(half_times).all(axis=0)]
+    if fitted.shape[1] < 2:
+        return False
+    test = paired_test(fitted[0], fitted[1], delay)
+    return test.p < 0.05 <= test.p_expected
+
+
+def responses(size: Size, seed: int) -> dict[str, Any]:
+    """Of one person: the mean responses (region, prompt or late, lag), and what else the claims need.
+
+    `undelayed` is those of the second region in a run that has the same noise, and no stimulus late.
+    """
+    triggers, subject = _triggers(size.run, np.random.default_rng([seed, 78])), averaged(size.person(seed), RUNS)
+    task = _Task(size, subject, triggers, DELAYS.values(), seed)
+    (lags, _), each = zip(*map(task.deconvolved, range(len(DELAYS))), strict=True)
     both = (
-        _like_fig_8(courses, times, _positions(projection.geometry)[voxels], triggers),
-        _by_epi(size, subject, triggers, seed),
+        _like_fig_8(task.courses, task.times, _positions(task.grid)[task.voxels], triggers),
+        _by_epi(size, task.subject, triggers, seed),
     )
-    return {"lags": lags, "means": means, "singles": singles} | {key: [own[key] for own in both] for key in both[0]}
+    return {
+        "lags": lags,
+        "means": [own.mean(axis=1) for own in each],
+        "singles": [seed < GROUP and _shows(lags, *own) for own in zip(each, DELAYS.values(), strict=True)],
+        "undelayed": _Task(size, subject, triggers, (0, 0), seed).deconvolved(1)[1].mean(axis=1),
+    } | {key: [own[key] for own in both] for key in both[0]}
 
 
 def differences(lags: np.ndarray, pair: np.ndarray) -> np.ndarray:
@@ -145,18 +171,20 @@ def _beside_epi(findings: Findings, centres: np.ndarray, shapes: np.ndarray) -> 
 
 
 def experiment(findings: Findings, size: Size) -> None:
-    found = steps(partial(responses, size), range(size.people), "People")
+    found = steps(partial(responses, size), range(size.volunteers), "People")
     lags, means = found["lags"][0], found["means"]
     _beside_epi(findings, found["centre"], found["shape"])
     delays = np.array([[differences(lags, pair) for pair in own] for own in means])
     short, long = delays[..., 1].T
     text = "The group's time-to-half shows a delay of {} ms (Table 2)"
     findings.claim(text.format(400), "562 (390 to 735)", long[:GROUP], Range(0, signed=True))
+    chance = np.array([differences(lags, pair)[1] for pair in found["undelayed"]])
     findings.claim(
         "That estimate is right: its error in ms (Fig. 11b)",
         "similar to 400",
-        long - 400,
+        long - chance - 400,
         Range(-200, 200, signed=True, trimmed=True),
+        readings={"Without subtracting what the same noise shows where no stimulus is late": long - 400},
     )
     findings.claim(text.format(50), "121 (30 to 212)", short[:GROUP], Range(0, signed=True), assumed=_STRENGTH)
     text = "Single people show 400 ms, by a test over their voxels: how many of six (Table 1b)"

@@ -20,7 +20,7 @@ _BANDWIDTH = 3200.0  # Hz/pixel. It gives the slab's short readout the whole hea
 class Size:
     """`matrix` voxels span the paper's field of view. Noisy figures get `people` subjects, and steady ones `few`.
 
-    A run of the task lasts `run` s, and one at rest `seconds`.
+    The task has so many `volunteers`. A run of it lasts `run` s, and one at rest `seconds`.
 
     The readout runs along z, so a slab has the pixels, the noise and the timing of the whole head.
     """
@@ -28,6 +28,7 @@ class Size:
     matrix: int
     people: int
     few: int
+    volunteers: int
     run: int
     seconds: int
     flips: tuple[int, ...]
@@ -48,7 +49,7 @@ class Size:
 
 
 SIZES = (
-    Size(64, 30, 4, 180, 60, (2, 4, 6, 9, 13, 30)),
-    Size(16, 2, 2, 180, 30, (3, 6, 13)),
-    Size(12, 1, 1, 90, 15, (6,)),
+    Size(64, 30, 4, 42, 180, 60, (2, 4, 6, 9, 13, 30)),
+    Size(16, 2, 2, 2, 180, 30, (3, 6, 13)),
+    Size(12, 1, 1, 1, 90, 15, (6,)),
 )

@@ -8,7 +8,10 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 from spinloop.analysis import drifter
+from spinloop.data.raw import Trace
+from spinloop.phantoms.objects import Course, Phantom
 from spinloop.recon.inverse import read_projections
+from spinloop.simulator.scan import TRACE_DWELL
 from spinloop.studies.es_ini.size import THIN, Size
 from spinloop.studies.es_ini.sources import source_courses
 from spinloop.studies.findings import Findings, Range
@@ -16,33 +19,60 @@ from spinloop.studies.scoring import richest, tissue_map
 from spinloop.studies.steps import steps
 
 _NAMES = ("InI", "echo-shifted InI", "echo-shifted InI with DRIFTER")
+_TRS = {"ini": 0.1, "es-ini": 0.025}
+_SLOWEST_HEART = 0.6  # Hz
+
+
+def _grey_course(size: Size, subject: Phantom, protocol: str, seed: int) -> list[Trace]:
+    """The grey matter's signal over its mean, as it is and after DRIFTER."""
+    tr = _TRS[protocol]
+    timeline = size.design(protocol, frames=round(size.seconds / tr), dummies=round(12 / tr))
+    raw = size.scan(timeline, subject, seed=seed)
+    (projection,) = read_projections(raw)
+    grey = richest(tissue_map(subject, "grey"), subject, projection.geometry)
+    course = 1 + source_courses(projection, grey).mean(axis=0, dtype=float)
+    course /= course.mean()
+    return [Trace(own, tr) for own in (course, drifter(course, projection.times + projection.start, raw.traces))]
+
+
+def _rate(course: Course) -> float:
+    """The strongest, in Hz."""
+    rates, power = signal.welch(course(np.arange(0, 80, TRACE_DWELL)), 1 / TRACE_DWELL, nperseg=4096)
+    return float(rates[np.argmax(power)])
+
+
+def _amplitude(course: Trace, rate: float) -> float:
+    """Within a fifth of this `rate`."""
+    f, power = signal.periodogram(course.values, 1 / course.dwell, "hann", detrend="linear")
+    return float(np.sqrt(power[np.abs(f / rate - 1) < 0.2].sum() * f[1]))
 
 
 def at_rest(size: Size, case: tuple[int, bool]) -> dict[str, np.ndarray]:
     """For a seed, with all its fluctuations or only those of the field: the three courses, and their amplitudes."""
     seed, field_alone = case
-    subject, courses = size.person(seed, THIN, diffusion=True), []
+    subject = size.person(seed, THIN, diffusion=True)
     if field_alone:
         subject = replace(subject, changes=tuple(own for own in subject.changes if own.quantity == "off_resonance"))
-    for protocol, tr in (("ini", 0.1), ("es-ini", 0.025)):
-        timeline = size.design(protocol, frames=round(size.seconds / tr), dummies=round(12 / tr))
-        raw = size.scan(timeline, subject, seed=seed)
-        (projection,) = read_projections(raw)
-        grey = richest(tissue_map(subject, "grey"), subject, projection.geometry)
-        course = 1 + source_courses(projection, grey).mean(axis=0, dtype=float)
-        courses.append((projection.times, course / course.mean()))
-    times, course = courses[1]
-    courses.append((times, drifter(course, times + projection.start, raw.traces)))
+    courses = [_grey_course(size, subject, "ini", seed)[0], *_grey_course(size, subject, "es-ini", seed)]
+    found = {
+        name: np.array([_amplitude(own, _rate(trace)) for own in courses]) for name, trace in subject.traces.items()
+    }
+    times = courses[1].times
+    shown = np.array([np.interp(times, own.times, own.values) for own in courses])
+    return found | {"spread": np.array([own.values.std() for own in courses]), "times": times, "courses": shown}
 
-    def amplitude(t: np.ndarray, y: np.ndarray, rhythm: str) -> float:
-        """Within a fifth of the rhythm's usual rate."""
-        rates, power = signal.welch(raw.traces[rhythm].values, 1 / raw.traces[rhythm].dwell, nperseg=4096)
-        f, own = signal.periodogram(y, 1 / (t[1] - t[0]), "hann", detrend="linear")
-        return float(np.sqrt(own[np.abs(f / rates[np.argmax(power)] - 1) < 0.2].sum() * f[1]))
 
-    found = {name: np.array([amplitude(*own, name) for own in courses]) for name in ("respiratory", "cardiac")}
-    shown = np.array([np.interp(times, *own) for own in courses])
-    return found | {"spread": np.array([y.std() for _, y in courses]), "times": times, "courses": shown}
+def heartbeat_left(size: Size, seed: int) -> dict[str, float]:
+    """The `share` of the heartbeat's amplitude that DRIFTER leaves.
+
+    The same scan without a heartbeat is subtracted, which takes away the noise that lies at the heart's rate.
+    """
+    subject = size.person(seed, THIN, diffusion=True)
+    rate = _rate(subject.traces["cardiac"])
+    calm = replace(subject, changes=tuple(own for own in subject.changes if _rate(own.course) < _SLOWEST_HEART))
+    pairs = zip(*(_grey_course(size, own, "es-ini", seed) for own in (subject, calm)), strict=True)
+    before, after = (_amplitude(Trace(beating.values - still.values, still.dwell), rate) for beating, still in pairs)
+    return {"share": after / before}
 
 
 def compare(findings: Findings, size: Size) -> None:
@@ -59,11 +89,18 @@ def compare(findings: Findings, size: Size) -> None:
             2,
             Range(0.8, 1),
         ),
-        ("DRIFTER suppresses the heartbeat: the amplitude left (Fig. 7b)", "greatly", "cardiac", 2, Range(high=1 / 3)),
     ):
         ratios, by_field = np.split(found[key][:, above] / found[key][:, above - 1], [-size.few])
         tried = {"If only the field fluctuates": by_field} if above == 1 and key != "cardiac" else {}
         findings.claim(text, paper, ratios, test, tried=tried)
+    all_at_its_rate = found["cardiac"][: -size.few, 2] / found["cardiac"][: -size.few, 1]
+    findings.claim(
+        "DRIFTER suppresses the heartbeat: the amplitude left (Fig. 7b)",
+        "greatly",
+        steps(partial(heartbeat_left, size), range(size.people), "Heartbeat")["share"],
+        Range(high=1 / 3),
+        readings={"With all noise near the heart's rate counted as heartbeat": all_at_its_rate},
+    )
 
     findings.heading("Stability")
     figure, times = Figure(figsize=(11, 3.6), layout="constrained"), found["times"][0]
