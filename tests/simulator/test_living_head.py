@@ -13,11 +13,14 @@ from spinloop.formats.pulseq import as_timeline
 from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Change, Motion, Phantom, Physiology, head8
 from spinloop.simulator import Imperfections
+from spinloop.simulator.matter import Exponent, Matter
 from spinloop.simulator.pathway import engine, moving
 from spinloop.simulator.pathway.encoding import series
+from spinloop.simulator.pathway.graph import epoch
 from spinloop.simulator.pathway.magnetisation import classes, responses
 from spinloop.simulator.pathway.magnetisation.bessel import bessel_sums
 from spinloop.simulator.scan import graphs_of
+from spinloop.simulator.schedule import Schedule
 from spinloop.simulator.truth import truth
 from tests import sequences_for_tests as seqs
 from tests.helpers import error, random_phantom
@@ -197,6 +200,15 @@ def test_the_truth_on_the_scans_graphs_grows_none_and_has_no_breathing(monkeypat
     assert raw.samples.any()
     monkeypatch.delattr("spinloop.simulator.pathway.magnetisation.slab.grow")
     assert error(truth(KSpace(seq), subject, graphs=graphs_of(raw)).load().data, alone) < TOLERANCE
+
+
+def test_a_shorter_epoch_has_the_moments_of_a_longer_one_that_a_file_has_rounded():
+    areas = 400 + np.random.default_rng(0).uniform(-1e-3, 1e-3, 9)
+    seq = as_timeline(sequence(*[block for area in areas for block in (hard(20), adc(2), trap("x", area))]))
+    exponent = Exponent(Matter.of(random_phantom((2, 1, 1)), 3.0), Schedule(seq, 3.0))
+    short, long = (epoch.prepare(exponent, slice(0, n), slice(0, n)).program.shift for n in (5, 9))
+    np.testing.assert_array_equal(short[:4], long[:4])
+    assert np.ptp(exponent.schedule.shift[:4, 0]) > 1e-5
 
 
 def test_t2_prime_on_interpolated_classes_follows_the_closed_form(monkeypatch):

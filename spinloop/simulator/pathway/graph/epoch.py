@@ -67,11 +67,12 @@ def prepare(exponent: Exponent, pulses: slice, readouts: slice, moving: bool = F
     rotation = (
         Rotation.from_matrix(schedule.rotations[schedule.pose[pulses]]).mean().as_matrix() if moving else np.eye(3)
     )
-    interval, felt = schedule.interval[pulses], schedule.shift[pulses].copy()
-    moments = schedule.scanner_shift[pulses].copy() if moving else felt
-    for own in (moments, felt):
-        own[-1] = own[max(len(own) - 2, 0)]  # Nothing follows the last pulse.
-    shift = np.rint(np.column_stack([np.round(interval, 9), *map(_snapped, moments.T)]) / UNITS).astype(np.int64)
+    # All moments of the scan are snapped together, so that a shorter epoch can use the graphs of a longer one.
+    count = len(schedule.centre)
+    followed = np.minimum(np.arange(count), max(count - 2, 0))  # Nothing follows the last pulse.
+    moments = [_snapped(own)[pulses] for own in (schedule.scanner_shift if moving else schedule.shift)[followed].T]
+    interval, felt = schedule.interval[pulses], schedule.shift[followed[pulses]]
+    shift = np.rint(np.column_stack([np.round(interval, 9), *moments]) / UNITS).astype(np.int64)
     # What the keys lack of a moment turns each isochromat by its position instead.
     rest = felt - (shift[:, 1:] * UNITS[1:]) @ rotation
     rest[:, np.abs(rest).max(axis=0) * exponent.matter.reach < 1e-7] = 0
