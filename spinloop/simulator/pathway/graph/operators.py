@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from spinloop.simulator.numerics import BARE, INNER, decay, phasor_row, single_decay, stir, turn
+from spinloop.simulator.numerics import BARE, INNER, phasor_row, single_decay, stir, turn
 from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, R1, R2
 from spinloop.simulator.vectors import WIDTH, load, single, spread, spread_double, store
@@ -115,10 +115,10 @@ def diffuse(program: Program, p: int, key: np.ndarray, state: int, isochromats: 
         weight += k * k * program.shift[p, 0] * UNITS[0]
         if state < 2:
             weight += (2 - 4 * state) * k * program.spread[p, axis]
-    for i in range(W):
-        kept = decay(4 * np.pi**2 * weight * isochromats[DIFFUSION * W + i])
-        v[i] *= kept
-        v[W + i] *= kept
+    for i in range(0, W, WIDTH):
+        kept = single_decay(single(4 * np.pi**2 * weight * load(isochromats, DIFFUSION * W + i)))
+        real, imag = pair(v, i)
+        put(v, i, (real * kept, imag * kept))
 
 
 @njit(**BARE)

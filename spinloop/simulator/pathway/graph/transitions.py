@@ -108,7 +108,8 @@ def _places(starts: np.ndarray, target: np.ndarray, mixes: np.ndarray, following
                 elif place[i]:
                     place[i] = used[p]
                     used[p] += 1
-        idle[p] = not diffusion and following[p] == p + 1 and entered[p + 1] == 1
+        damps = diffusion and used[p] > _FIRST_FREE  # Diffusion leaves Mz alone.
+        idle[p] = not damps and following[p] == p + 1 and entered[p + 1] == 1
         for node in range(starts[p], starts[p + 1]):
             for state in range(3):
                 for other in range(3 if mixes[node] and target[node, state] >= 0 else 0):
@@ -159,7 +160,7 @@ def _listed(
                     own = reads[count[1]]
                     own[0], own[1], own[2], own[3] = out, state, sign * (1 - 2 * state), node
                     count[1] += 1
-                if diffusion and goal >= 0:
+                if diffusion and goal >= 0 and out != _MZ:
                     damped[count[2], 0], damped[count[2], 1], damped[count[2], 2] = out, state, node
                     count[2] += 1
         # The first pulse of a period has two before it, which need not fill the same places.

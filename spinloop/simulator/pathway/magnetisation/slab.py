@@ -1,11 +1,12 @@
 """One slab of the object through one epoch: which pathways matter in it, judged on a few of its voxels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spinloop.simulator.numerics import distinct, fingerprints
 from spinloop.simulator.pathway import budget
+from spinloop.simulator.pathway.graph.epoch import Epoch
 from spinloop.simulator.pathway.graph.growth import grow
 from spinloop.simulator.pathway.graph.importance import reach
 from spinloop.simulator.pathway.graph.operators import W
@@ -18,7 +19,7 @@ from spinloop.simulator.pathway.magnetisation.probes import gradient_range, outl
 from spinloop.simulator.pathway.magnetisation.quadrature import voxel_points
 from spinloop.simulator.pathway.magnetisation.responses import extremes
 from spinloop.simulator.pathway.magnetisation.setting import Setting
-from spinloop.simulator.pulses import R2
+from spinloop.simulator.pulses import DIFFUSION, R2
 
 _FEWEST_STATES, _CHEAP_STATES = 12, 48
 _MOST_NODES = 3_000_000  # In one graph.
@@ -53,7 +54,7 @@ class Slab:
         self.setting, self.entries, self.matter = setting, entries, setting.exponent.matter
         self.tissue = int(self.matter.tissue[entries[0]])
         self._pilot = setting.pilots.get(self.tissue)
-        self.epoch = (self._pilot or setting).epoch
+        self.epoch, self._whole = (self._felt(own.epoch) for own in (self._pilot or setting, setting))
         self.share, self._own = 1.0, 0.0  # Of the signal's norm, the share in the pilot, and that part itself.
         self.overflow, self._effort = 0.0, 1
         self.mass = float(np.abs(self.matter.weight[entries]).sum(dtype=float))
@@ -66,6 +67,11 @@ class Slab:
         self.rough: tuple[Terms, np.ndarray, np.ndarray] | None = None
         self.in_pilot: Pathways | None = None
         self.errors: dict[str, float] = {}
+
+    def _felt(self, epoch: Epoch) -> Epoch:
+        """Without diffusion if the slab has none, which saves most of the work."""
+        diffuses = bool(self.matter.spins[DIFFUSION, self.entries].any())
+        return replace(epoch, program=epoch.program._replace(diffusion=diffuses and epoch.program.diffusion))
 
     def stand_in(self, number: int) -> int:
         """The readout of its pilot that stands for the epoch's readout of this `number`."""
@@ -89,7 +95,7 @@ class Slab:
 
         Of a sample of those states, each `counts` for so many.
         """
-        epoch, (pulse, key) = self.setting.epoch if whole else self.epoch, transitions.pathways()
+        epoch, (pulse, key) = self._whole if whole else self.epoch, transitions.pathways()
         state, number = expand(np.diff(epoch.program.first_window)[pulse] * (1 if counts is None else counts > 0))
         window, key = epoch.program.first_window[pulse[state]] + number, key[state]
         weight = self.mass * np.sqrt(visibilities(key, epoch.program.windows[window], self._outline_across))
