@@ -36,15 +36,19 @@ def _bars(console: "Console") -> Iterator[Listener]:
 
 @dataclass(frozen=True)
 class _Stage:
-    """So many of its steps were `done` at the `latest` time, and it `began` at that one."""
+    """Of its `total` steps, the `times` hold the start and the end of each that is done."""
 
-    done: int
     total: int
-    began: float
-    latest: float
+    times: list[float]
+
+    @property
+    def done(self) -> int:
+        return len(self.times) - 1
 
     def __str__(self) -> str:
-        left = (self.latest - self.began) * (self.total - self.done) / max(self.done, 1)
+        # The later half of the steps sets the pace, since the first often hold the planning for all.
+        later = self.times[self.done // 2 :]
+        left = (later[-1] - later[0]) / max(len(later) - 1, 1) * (self.total - self.done)
         estimate = f"{left:.0f} s" if left < 100 else f"{left / 60:.0f} min"
         return f"{self.done} of {self.total} done" + f", about {estimate} left" * (left >= 1)
 
@@ -56,8 +60,9 @@ def _lines(say: Callable[[str], None]) -> Iterator[Listener]:
     start, over = time.monotonic(), threading.Event()
 
     def advance(name: str, done: int, total: int) -> None:
-        now = time.monotonic()
-        stages[name] = _Stage(done, total, stages[name].began if done and name in stages else now, now)
+        if not done or name not in stages:
+            stages[name] = _Stage(total, [time.monotonic()])
+        stages[name].times.extend([time.monotonic()] * (done - stages[name].done))
 
     def tell() -> None:
         while not over.wait(EVERY):
