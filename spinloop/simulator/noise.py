@@ -3,6 +3,8 @@
 import numpy as np
 
 from spinloop.data.timeline import Timeline
+from spinloop.kspace.bands import selections
+from spinloop.kspace.pulses import excitations, pulse_roles
 from spinloop.parallel import thread_map
 from spinloop.simulator.numerics import gaussian
 
@@ -35,12 +37,24 @@ def add_noise(samples: np.ndarray, first: int, dwell: np.ndarray, covariance: np
     thread_map(fill, range(first // _NOISE_BLOCK, -(-(first + count) // _NOISE_BLOCK)))
 
 
-def unseen_error(covariance: np.ndarray, timeline: Timeline) -> float:
+def _bands(timeline: Timeline, positions: np.ndarray) -> int:
+    """How many slices the last shot excites among these `positions` (3, entry)."""
+    found, _ = selections(timeline, excitations(timeline, pulse_roles(timeline))[1][-1:])
+    if not found:
+        return 1
+    heights, bands = found[0].normal @ positions, found[0].positions
+    return max(int(np.sum((bands >= heights.min()) & (bands <= heights.max()))), 1)
+
+
+def unseen_error(covariance: np.ndarray, timeline: Timeline, positions: np.ndarray) -> float:
     """The error in each sample, as its root sum of squares over the coils, that is a tenth of an image's noise.
 
     An error lies in the object and adds up over the coils as the signal does. Noise does neither, and averages out.
+    The slices that a multiband pulse excites among the object's `positions` (3, entry) share the error, while each has
+    all of the noise.
     """
     if not covariance.any() or not len(timeline.adc_blocks):
         return 0.0
     variance = 1 / np.diag(np.linalg.inv(covariance)).real.mean() / timeline.adc_dwells.max()
-    return _UNSEEN * float(np.sqrt(_OBJECT * variance / (timeline.label("AVG").max() + 1)))
+    averages = timeline.label("AVG").max() + 1
+    return _UNSEEN * float(np.sqrt(_OBJECT * _bands(timeline, positions) * variance / averages))

@@ -27,7 +27,7 @@ from spinloop.simulator.matter import Matter
 from spinloop.simulator.noise import MOST_NOISE, add_noise, unseen_error
 from spinloop.simulator.pathway.engine import OutOfReachError, PathwayEngine
 from spinloop.simulator.pathway.magnetisation.known import Known
-from spinloop.simulator.pulses import DIFFUSION
+from spinloop.simulator.pulses import DIFFUSION, Z
 from spinloop.simulator.schedule import Schedule
 
 ENGINES = ("auto", "pathway", "bloch")
@@ -126,7 +126,7 @@ def simulate(
             )
             solver = BlochEngine(matter, schedule, array, counts, seed)
         else:
-            unseen = 0.0 if tolerance else unseen_error(covariance, timeline)
+            unseen = 0.0 if tolerance else unseen_error(covariance, timeline, matter.spins[: Z + 1])
             aim = max(tolerance or USUAL_TOLERANCE, 1e-5)
             solver = PathwayEngine(matter, schedule, array, aim, unseen=unseen, binding=tolerance is not None)
 
