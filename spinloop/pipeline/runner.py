@@ -38,7 +38,7 @@ from spinloop.scoring.model import check_analysis
 from spinloop.scoring.records import as_table
 from spinloop.sequences.checks import check
 from spinloop.sequences.registry import PROTOCOLS
-from spinloop.simulator.scan import graphs_of
+from spinloop.simulator.scan import graphs_of, needs_no_file
 
 _OUTPUTS = (
     "report.html",
@@ -106,17 +106,21 @@ def _require_phase(setup: Setup, alternative: str) -> None:
         raise InputError(f"This reconstruction keeps no phase. Use the method sense, or {alternative}.")
 
 
-def _scanned(setup: Setup, file: Path) -> tuple[Evaluation, Series]:
-    """Simulate the scan into `file`. Returns how its images are scored, and the true series."""
+def _scanned(setup: Setup, file: Path, keep_raw: bool) -> tuple[Evaluation, Series]:
+    """Simulate the scan. Returns how its images are scored, and the true series.
+
+    The raw data goes into `file` if it is to be kept, or if it would take long to make again.
+    """
     raw, experiment = setup.scan(), setup.experiment
-    write_mrd(raw, file)
+    if in_file := keep_raw or not needs_no_file(raw):
+        write_mrd(raw, file)
     graphs = graphs_of(raw)
-    del raw  # Its engine holds much memory.
-    stored = replace(read_mrd(file), timeline=setup.announced.timeline)  # That one has been sorted already.
-    plan = _method(experiment, stored).plan(stored)
+    if in_file:  # This frees the engine's memory. The timeline has been sorted already.
+        raw = replace(read_mrd(file), timeline=setup.announced.timeline)
+    plan = _method(experiment, raw).plan(raw)
     discard = frames_to_discard(plan.kspace, experiment.analysis.discard)
     scanned = Scanned(experiment, setup.subject, setup.coils, plan, graphs)
-    known, verdict = scanned.ground_truth(discard), check(stored.timeline, experiment.target())
+    known, verdict = scanned.ground_truth(discard), check(raw.timeline, experiment.target())
     return Evaluation(plan, known, verdict, setup.coils, experiment.analysis, discard), scanned.true_series()
 
 
@@ -148,7 +152,7 @@ def write_run(
             timeline.save(scratch / "sequence.seq")
         if exported and exported.keep_phase:
             _require_phase(setup, "leave out --complex")
-        evaluation, truth = _scanned(setup, scratch / "raw.h5")
+        evaluation, truth = _scanned(setup, scratch / "raw.h5", keep_raw)
         plan, series = evaluation.plan, evaluation.plan.series
         with ExitStack() as files:
             export = Export(exported, setup, evaluation, files) if exported else None
@@ -164,7 +168,7 @@ def write_run(
         for name in track(["report.html"], "Writing the report", 1):
             report.save(scratch / name)
         if not keep_raw:
-            (scratch / "raw.h5").unlink()
+            (scratch / "raw.h5").unlink(missing_ok=True)
     return report
 
 
@@ -212,7 +216,7 @@ def run_into(experiment: Experiment, folder: Path, source: Path | None, dataset:
 
 
 def score(experiment: Experiment) -> dict[str, Any]:
-    """Only the scores of `run`. The raw data passes through a temporary folder."""
+    """Only the scores of `run`."""
     with scratch_folder() as folder:
-        evaluation, truth = _scanned(prepare(experiment, folder), folder / "raw.h5")
+        evaluation, truth = _scanned(prepare(experiment, folder), folder / "raw.h5", keep_raw=False)
         return as_table(evaluation.score(evaluation.plan.series, truth, folder).scores)

@@ -35,6 +35,7 @@ USUAL_FIELD = 3.0  # T
 USUAL_TOLERANCE = 1e-3
 TRACE_DWELL = 0.005
 _CALIBRATION_STREAM = 11
+_KEPT_CHUNKS = 4  # A reconstruction goes to and fro within a few frames, and between three projections.
 CHUNK_BYTES = 2**27
 """About how much signal is made at a time."""
 
@@ -172,6 +173,11 @@ def graphs_of(raw: RawData) -> list[Known]:
     return [own for _, own in sorted(engine.found.items())] if isinstance(engine, PathwayEngine) else []
 
 
+def needs_no_file(raw: RawData) -> bool:
+    """Whether a streamed simulation can be read in any order with little work. If so, it is made ready for that."""
+    return isinstance(raw.source, _Receiver) and raw.source.opens_at_random()
+
+
 def _require_room(timeline: Timeline, subject: Phantom | Spins, coils: int, stream: bool) -> None:
     """The least that a simulation needs: the tables of spins and coils, the longest readout, and what is returned."""
     parts = subject.tissues if isinstance(subject, Phantom) else (subject,)
@@ -235,7 +241,10 @@ def coil_array(coils: Coils | ArrayLike | None, subject: Phantom | Spins, magnet
 
 
 class _Receiver:
-    """The source of simulated samples: an engine's signal, times the receiver's phase, plus noise."""
+    """The source of simulated samples: an engine's signal, times the receiver's phase, plus noise.
+
+    It holds the chunks of the signal that were read last.
+    """
 
     def __init__(
         self,
@@ -252,7 +261,14 @@ class _Receiver:
         self.seed = seed
         chunk = schedule.readout_offsets[:-1] // max(CHUNK_BYTES // (8 * len(covariance)), 1)
         self._borders = np.append(np.flatnonzero(np.diff(chunk, prepend=-1)), len(chunk))
-        self._held = (-1, np.zeros(0))
+        self._most_held, self._held = 1, dict[int, np.ndarray]()
+
+    def opens_at_random(self) -> bool:
+        if self.engine:
+            self._chunk(0)  # The other engine may take over here.
+        if replays := isinstance(self.engine, PathwayEngine) and self.engine.replays:
+            self._most_held = _KEPT_CHUNKS
+        return replays
 
     def _signal(self, readouts: slice) -> np.ndarray:
         assert self.engine is not None
@@ -267,13 +283,15 @@ class _Receiver:
         return other.signal(readouts)
 
     def _chunk(self, number: int) -> np.ndarray:
-        if self._held[0] != number:
-            self._held = (-1, np.zeros(0))
+        if number not in self._held:
+            if len(self._held) == self._most_held:
+                del self._held[next(iter(self._held))]
             first, stop = self._borders[number : number + 2]
             signal = self._signal(slice(first, stop))
             phase = self.schedule.receiver(slice(*self.schedule.readout_adcs[[first, stop]]))
-            self._held = number, signal if phase is None else np.multiply(signal, phase, out=signal)
-        return self._held[1]
+            self._held[number] = signal if phase is None else np.multiply(signal, phase, out=signal)
+        self._held[number] = self._held.pop(number)
+        return self._held[number]
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         timeline = self.schedule.timeline

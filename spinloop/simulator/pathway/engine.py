@@ -156,6 +156,12 @@ class PathwayEngine:
         signal = scale * np.sqrt(plan.energies.sum() * self._receivers.power(*plan.loudest()) / samples)
         return float(f"{np.clip(self._unseen / max(signal, 1e-300), self.tolerance, budget.NOISIEST):.2g}")
 
+    @property
+    def replays(self) -> bool:
+        """Whether readouts can be made again, in any order, with little work."""
+        solved = self._solved(0) if len(self._epochs) == 1 else None
+        return isinstance(solved, Still) and solved.replays
+
     def signal(self, readouts: slice) -> np.ndarray:
         """(coil, sample) of consecutive readouts, before the receiver's phase."""
         parts = []

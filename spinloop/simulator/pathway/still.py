@@ -1,7 +1,7 @@
 """The signal of an epoch in which the subject lies still, or takes a few poses: families, each encoded once."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -44,7 +44,6 @@ class Still:
         self.setting, self.families, self._receivers, self._reuse = setting, families, receivers, reuse
         self._schedule, self._span = setting.exponent.schedule, setting.epoch.readouts
         self._points = _points_of(self._schedule, receivers)
-        self._encoded: tuple[list[FamilySignal], Repeats] | None = None
         self._whole: np.ndarray | None = None
 
     def trial(self, energies: np.ndarray) -> tuple[slice, np.ndarray]:
@@ -64,14 +63,21 @@ class Still:
         if self._whole is not None:
             offsets = self._schedule.readout_offsets - self._schedule.readout_offsets[self._span.start]
             return self._whole[:, offsets[readouts.start] : offsets[readouts.stop]].copy()
-        if self._encoded is None:
-            commons = self._commons() if self._reuse else [None] * len(self.families)
-            families = thread_map(
-                lambda own: signal_of(own[0][0], self.setting, self._points, own[0][1], own[1]),
-                zip(self.families, commons, strict=True),
-            )
-            self._encoded = families, Repeats(families, self._receivers.count)
         return self._sum(*self._encoded, readouts)
+
+    @cached_property
+    def _encoded(self) -> tuple[list[FamilySignal], Repeats]:
+        commons = self._commons() if self._reuse else [None] * len(self.families)
+        families = thread_map(
+            lambda own: signal_of(own[0][0], self.setting, self._points, own[0][1], own[1]),
+            zip(self.families, commons, strict=True),
+        )
+        return families, Repeats(families, self._receivers.count)
+
+    @property
+    def replays(self) -> bool:
+        """Whether most readouts are only a weighted sum of what is encoded already."""
+        return self._whole is not None or 2 * len(self._encoded[1]) > self._span.stop - self._span.start
 
     def _commons(self) -> Sequence[np.ndarray | None]:
         """For each family and change: the field that the strongest family of its slice feels in the mean, or else 0."""

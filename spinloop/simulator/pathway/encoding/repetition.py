@@ -73,6 +73,10 @@ class Repeats:
             for own, group, mix in targets[number]:
                 _add_mixed(group.rows, mix, rows[own[0] : own[-1] + 1])
 
+    def __len__(self) -> int:
+        """The number of readouts that recur."""
+        return sum(len(group.readouts) for group in self._groups)
+
     def add_to(self, out: np.ndarray, readouts: slice, offsets: np.ndarray) -> None:
         """Add the signal of `readouts` to `out` (coil, sample), in which each starts at its entry of `offsets`."""
         parts = [
