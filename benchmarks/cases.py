@@ -1,5 +1,6 @@
 """The sequences, maps and scans that every tool is given."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,14 @@ from spinloop.recon.operators.fourier import Nufft
 
 
 def sequence(path: Path, protocol: str, **settings: Any) -> str:
-    """Without its noise scan, which would cost the peers as much as a frame."""
+    """Without its noise scan, which would cost the peers a frame, and the patient's axes, which they ignore."""
     timeline = design(protocol, **settings)
     before, heading, rest = timeline.text.partition("\n[SIGNATURE]")[0].partition("[BLOCKS]\n")
     rows = rest.split("\n")
     for block in timeline.adc_blocks[timeline.label("NOISE") != 0]:
         words = rows[block].split()
         rows[block] = " ".join([*words[:6], "0", *words[7:]])
-    path.write_text(before + heading + "\n".join(rows))
+    path.write_text(re.sub(r"PatientAxes .*\n", "", before) + heading + "\n".join(rows))
     return path.name
 
 

@@ -15,7 +15,8 @@ RUNS = {
     "moving": "epi --phantom person-moving",
     "whole-brain": "sms --set preset=whole-brain --set frames=375 --phantom person",
     "es-ini": "es-ini --phantom person",
-    "3d": f"{FOREIGN / 'epi3d_caipi_lab.seq'} --repeat 16 --phantom person",
+    "3d": f"{FOREIGN / 'epi3d_caipi_lab.seq'} --repeat 16",
+    "3d-person": f"{FOREIGN / 'epi3d_caipi_lab.seq'} --repeat 16 --phantom person",
 }
 
 if __name__ == "__main__":
