@@ -24,7 +24,7 @@ from spinloop.formats.outputs import claiming, scratch_folder, write_text
 from spinloop.formats.series import is_series
 from spinloop.formats.sidecar import write_json
 from spinloop.kspace.record import KSpace
-from spinloop.parallel import track
+from spinloop.parallel import behind, track
 from spinloop.pipeline.anatomy import unit_maps
 from spinloop.pipeline.bids_export import Dataset, Export, check_dataset, dataset_for
 from spinloop.pipeline.evaluation import Evaluation, Reader
@@ -75,8 +75,12 @@ class _Files:
         self._writers = [
             stack.enter_context(nifti_writer(folder / f"{name}.nii.gz", series.volumes)) for name in ("image", "truth")
         ]
+        self._write_behind = stack.enter_context(behind(self._write))
 
     def add(self, image: np.ndarray, truth: np.ndarray) -> None:
+        self._write_behind(image, truth)
+
+    def _write(self, image: np.ndarray, truth: np.ndarray) -> None:
         self._writers[0](replace(self._like, data=np.abs(image)))
         self._writers[1](replace(self._like, data=truth, parameters=None))
 

@@ -219,7 +219,7 @@ class Exponent:
         """(pathway, sample, feature) in readouts of equal timing.
 
         At the centre of the pulse before its readout, each pathway has its row of `k` and has dephased for
-        `tau` s. `levels` (pathway, change) holds the value of each time course.
+        `tau` s. `levels` (pathway, change) holds the value of each time course, or (pathway, sample, change).
         """
         first, phases = readouts[0], self.phases
         out = np.zeros((len(readouts), len(first.t), self.size))
@@ -233,10 +233,10 @@ class Exponent:
             spread = np.array([readout.spread for readout in readouts])
             out[..., phases + 2] = diffusion_weight(k[:, None], first.t, spread)
         along = {"off_resonance": first.t, "r2_prime": np.abs(tau + first.t), "gain": -np.ones(len(first.t))}
-        for row, change, level in zip(self.change_rows, self.matter.changes, levels.T, strict=True):
+        for row, change, level in zip(self.change_rows, self.matter.changes, np.moveaxis(levels, -1, 0), strict=True):
             # A spin echo refocuses the time for which a pathway has dephased, but not the time of its decay.
             decayed = change.vascular.irreversible * (abs(tau) + first.t - along["r2_prime"])
-            out[..., row] = level[:, None] * (along[change.quantity] + decayed)
+            out[..., row] = level.reshape(len(out), -1) * (along[change.quantity] + decayed)
         if first.concomitant is not None:
             out[..., self.change_rows[: len(self.matter.concomitant)]] = [readout.concomitant for readout in readouts]
         return out

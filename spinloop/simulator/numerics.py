@@ -230,6 +230,11 @@ def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, index
 
 
+def scattered(count: int, size: int) -> np.ndarray:
+    """So many numbers below `size`. Their step is irrational, so they fall in with no period."""
+    return (np.arange(count) * np.sqrt(2) % 1 * size).astype(int)
+
+
 def groups(labels: np.ndarray) -> list[np.ndarray]:
     """The places of each distinct label, in rising order of the labels."""
     order = np.argsort(labels, kind="stable")

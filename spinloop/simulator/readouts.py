@@ -1,8 +1,12 @@
 """The samples of one readout, as the spins feel them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
+
+from spinloop.simulator.numerics import groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,24 @@ class Readout:
             return self
         spread = None if self.spread is None else np.column_stack([self.spread[:, :3] @ rotation, self.spread[:, 3]])
         return replace(self, k=self.k @ rotation, spread=spread)
+
+    def b_values(self, k: np.ndarray) -> np.ndarray:
+        """(pathway, sample) from the pulse on, at which each pathway has its row of `k`; 0 without diffusion."""
+        return np.zeros((len(k), 1)) if self.spread is None else diffusion_weight(k[:, None], self.t, self.spread)
+
+
+def picked(readouts: Sequence[Readout], numbers: np.ndarray, samples: np.ndarray) -> Readout:
+    """One line that has these `samples`, each from the one of `readouts` with its entry of `numbers`."""
+    each = groups(numbers)
+    back = np.argsort(np.concatenate(each))
+
+    def pick(name: str) -> Any:
+        if getattr(readouts[0], name) is None:
+            return None
+        return np.concatenate([getattr(readouts[numbers[own[0]]], name)[samples[own]] for own in each])[back]
+
+    values = {field.name: pick(field.name) for field in fields(Readout) if field.name != "lines"}
+    return Readout(**values, lines=np.array([0, len(samples)]))
 
 
 def diffusion_weight(k: np.ndarray, duration: np.ndarray | float, spread: np.ndarray) -> np.ndarray:

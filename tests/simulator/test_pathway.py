@@ -11,7 +11,7 @@ from spinloop.formats.pulseq import as_timeline
 from spinloop.kspace.record import KSpace
 from spinloop.phantoms import Phantom, Physiology, head8, head32, person
 from spinloop.simulator.pathway import budget, engine, still
-from spinloop.simulator.pathway.encoding import routes, stacks
+from spinloop.simulator.pathway.encoding import layers, routes, stacks
 from spinloop.simulator.pathway.magnetisation import classes, setting, slab
 from tests import sequences_for_tests as seqs
 from tests.helpers import error, random_coils, random_phantom
@@ -198,8 +198,8 @@ def test_partitions_encoded_as_a_stack_agree_with_each_alone(monkeypatch, protoc
     timeline, shape = design(protocol, **values), (40, 6, 3) if protocol == "es-ini" else (4, 5, 30)
     gradient = np.random.default_rng(0).uniform(-1, 1, (*shape, 3)) ** 3 * steepest
     phantom = replace(random_phantom(shape, 0.004), field_gradient=gradient).with_effects(Physiology())
-    stacked, original = [], stacks._Stack.signal
-    monkeypatch.setattr(stacks._Stack, "signal", lambda stack: stacked.append(stack) or original(stack))
+    stacked, original = [], layers.Stack.fill
+    monkeypatch.setattr(layers.Stack, "fill", lambda stack, out: stacked.append(stack) or original(stack, out))
     monkeypatch.setattr(stacks, "_WORTH_STACKING", 0)
     monkeypatch.setattr(routes, "_costs", lambda *_: {routes.direct if steepest else routes.by_stack: 0})
     together = simulate(timeline, phantom, head8()).samples

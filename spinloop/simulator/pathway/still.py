@@ -5,7 +5,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from spinloop.parallel import thread_map, threads
+from spinloop.parallel import thread_map, threads, track
+from spinloop.simulator.pathway.encoding.echoes import added_up, stacks_of
 from spinloop.simulator.pathway.encoding.graded_trains import signal_of
 from spinloop.simulator.pathway.encoding.points import Points
 from spinloop.simulator.pathway.encoding.receivers import Receivers
@@ -95,9 +96,20 @@ class Still:
     def _sum(self, families: list[FamilySignal], repeats: Repeats, readouts: slice) -> np.ndarray:
         offsets = self._schedule.readout_offsets - self._schedule.readout_offsets[readouts.start]
         out = np.zeros((self._receivers.count, offsets[readouts.stop]), np.complex64)
-        work = [family.work(readouts) for family in families]
-        for _, (numbers, signal) in by_work(lambda i: families[i].encode(readouts), work, "Encoding"):
+        terms = {family: family.single(readouts) for family in families}
+
+        def add(numbers: np.ndarray, signal: np.ndarray) -> None:
             for number, own in zip(numbers.tolist(), signal, strict=True):
                 out[:, offsets[number] : offsets[number + 1]] += own
+
+        stacks = list(stacks_of(terms))
+        for echoes in track(stacks, "Encoding partitions" if stacks else None, len(stacks)):
+            if found := added_up(echoes, self._points):
+                add(*found)
+                for echo in echoes:
+                    terms[echo.signal] = np.setdiff1d(terms[echo.signal], echo.terms)
+        work = [family.work(own) for family, own in terms.items()]
+        for _, found in by_work(lambda i: families[i].encode(terms[families[i]]), work, "Encoding"):
+            add(*found)
         repeats.add_to(out, readouts, offsets)
         return out

@@ -6,7 +6,9 @@ maps of that one expansion.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import reduce
 from itertools import islice
+from operator import iadd
 
 import numpy as np
 
@@ -14,10 +16,11 @@ from spinloop.parallel import thread_map
 from spinloop.simulator.numerics import columns, distinct, fingerprints, groups
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.encoding.gradients import Expansion, graded_sum, shared
+from spinloop.simulator.pathway.encoding.layers import AtPoints
 from spinloop.simulator.pathway.encoding.points import Job, Points
 from spinloop.simulator.pathway.encoding.routes import encode, is_train
 from spinloop.simulator.pathway.encoding.signals import COURSE_BYTES, FamilySignal, Rows
-from spinloop.simulator.pathway.encoding.stacks import FEWEST_STACKED, partitions, stacked
+from spinloop.simulator.pathway.encoding.stacks import FEWEST_STACKED, stacked
 from spinloop.simulator.pathway.magnetisation.families import Family
 from spinloop.simulator.pathway.magnetisation.setting import Setting
 
@@ -74,54 +77,55 @@ class GradedTrains(FamilySignal):
         nothing = np.zeros((0, 0), np.complex64)
         return Job(nothing, self.courses(terms, levels), np.arange(len(terms)), nothing, self.timing.lines).cut(samples)
 
-    def _stacks(self, terms: np.ndarray) -> Iterator[np.ndarray]:
-        """The places in `terms` of those that may be partitions of one pathway, in sets whose courses fit in memory."""
+    def sizes(self, terms: np.ndarray) -> np.ndarray:
+        """The norm of each term's signal."""
+        return np.linalg.norm(self.coefficients[terms], axis=1) * self.family.weights[terms] + 1e-30
+
+    def in_voxels(self, mix: np.ndarray, images: np.ndarray, gradient: np.ndarray, courses: np.ndarray) -> np.ndarray:
+        """(sample, point): the integral across each voxel, at samples that each have a `mix` and one of `courses`."""
+        mix = mix.reshape(len(mix), len(self._parts), -1) / self._scales[:, None]
+        each = (
+            mix[:, number] @ images * self.setting.moments.factors(part, gradient, courses[:, :4])
+            for number, part in enumerate(self._parts)
+        )
+        return reduce(iadd, each)
+
+    def in_memory(self, items: np.ndarray) -> list[np.ndarray]:
+        """`items`, which each stand for a readout, in sets whose courses fit in memory."""
         most = max(COURSE_BYTES // (8 * len(self.timing.t) * self.setting.exponent.size), 2 * FEWEST_STACKED)
+        return np.array_split(items, -(-len(items) // most))
+
+    def _stacks(self, terms: np.ndarray) -> Iterator[np.ndarray]:
+        """The places in `terms` of those that may be partitions of one pathway."""
         for own in groups(fingerprints(self.family.k[terms], 1e-5)):
             if len(np.unique(self.kind[terms[own]])) >= FEWEST_STACKED:
-                yield from np.array_split(own, -(-len(own) // most))
+                yield from self.in_memory(own)
 
     def _stacked(
         self, points: Points, job: Job, images: np.ndarray, mix: np.ndarray, errors: np.ndarray
     ) -> np.ndarray | None:
         """As `stacked`, for rows with this `mix` of the parts of `images`."""
-        gradient, voxel = points.gradient, self.setting.moments
+        gradient = points.gradient
         assert gradient is not None
 
-        def magnetisation(row: int, some: np.ndarray, courses: np.ndarray) -> np.ndarray:
-            own, parts = self._by_part(mix[row], np.take(images, some, axis=1))
-            return voxel.summed(parts, own, columns(gradient, some), courses[:, :4])
+        def magnetisation(rows: np.ndarray, samples: np.ndarray) -> AtPoints:
+            courses = job.courses[job.path[rows], samples]
+            return lambda some, _: self.in_voxels(mix[rows], columns(images, some), columns(gradient, some), courses)
 
-        power = np.sum(np.abs(mix.reshape(-1, len(images))) ** 2, axis=0) @ np.abs(images) ** 2
-        signal = stacked(points, job, errors, magnetisation, power)
+        signal = stacked(points, job, errors, magnetisation)
         return None if signal is None else signal * points.at_origin(job.courses)[job.path, None]
-
-    def _one_term(self, points: Points, samples: slice, images: np.ndarray, term: int, error: float) -> np.ndarray:
-        """(coil, sample). A readout that covers a volume is a stack in itself."""
-        job, mix = self._paths(np.array([term]), self.levels[[term]], samples), self.coefficients[term]
-        if stack := partitions(points, job):
-            rows = len(stack.path)
-            signal = self._stacked(points, stack, images, np.tile(mix, (rows, 1)), np.full(rows, error))
-            if signal is not None:
-                return np.hstack(list(signal))
-        own, parts = self._by_part(mix, images)
-        return graded_sum(self.setting.moments, points, replace(job, images=own), parts, error)
 
     def _each_readout(self, points: Points, samples: slice, images: np.ndarray, terms: list[np.ndarray]) -> np.ndarray:
         single, row = np.concatenate(terms), np.repeat(np.arange(len(terms)), [len(own) for own in terms])
-        sizes = np.linalg.norm(self.coefficients[single], axis=1) * self.family.weights[single] + 1e-30
+        sizes = self.sizes(single)
         errors = np.minimum(self.error * np.linalg.norm(sizes) * budget.shares(sizes**2) / sizes, budget.COARSEST)
         out = np.zeros((len(terms), points.coils.shape[1], samples.stop - samples.start), np.complex64)
-        left = np.ones(len(single), bool)
-        for own in self._stacks(single):
-            job = self._paths(single[own], self.levels[single[own]], samples)
-            if (signal := self._stacked(points, job, images, self.coefficients[single[own]], errors[own])) is not None:
-                out[row[own]] += signal
-                left[own] = False
 
         def add(numbers: np.ndarray) -> None:
-            for number in numbers[left[numbers]]:
-                out[row[number]] += self._one_term(points, samples, images, single[number], errors[number])
+            for number, term in zip(numbers, single[numbers, None], strict=True):
+                own, parts = self._by_part(self.coefficients[term], images)
+                job = replace(self._paths(term, self.levels[term], samples), images=own)
+                out[row[number]] += graded_sum(self.setting.moments, points, job, parts, errors[number])
 
         thread_map(add, groups(row))
         return out

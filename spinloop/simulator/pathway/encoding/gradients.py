@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import qr
 
-from spinloop.simulator.numerics import columns, groups, skeleton
+from spinloop.simulator.numerics import columns, groups, scattered, skeleton
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.encoding.points import Job, Points, by_strength, stratified, typical_of
 from spinloop.simulator.pathway.encoding.routes import encode
@@ -15,6 +15,7 @@ from spinloop.simulator.pathway.magnetisation.moments import Moments
 _POINTS = 2048  # On which the terms' sizes are measured.
 _COARSEST = 3 * budget.COARSEST  # Of a term, which is only a part of its row.
 _SAMPLES = 128  # At which the voxels' sincs are compared. They are smooth in k and in time.
+_SINGLE = 1e-3  # The error from which single precision is enough for the weights, which amplify its rounding.
 _TRIED = 288  # Points that stand for all.
 
 
@@ -98,7 +99,7 @@ def _crossed(
 
     `factors` takes some of its points and some courses. The weights are fitted at one point for each chosen sample.
     """
-    spaced = np.append(np.arange(_SAMPLES) * np.sqrt(2) % 1 * len(courses), len(courses) - 1).astype(int)
+    spaced = np.append(scattered(_SAMPLES, len(courses)), len(courses) - 1)
     tried = np.unique(spaced) if len(courses) > _SAMPLES else np.arange(len(courses))
     values = factors(slice(None), courses[tried]).T
     chosen, weights = skeleton(values, max(error, 5e-7) * float(np.linalg.norm(values)))
@@ -107,8 +108,8 @@ def _crossed(
     if len(tried) < len(courses):
         points = qr(values[:, chosen].T.astype(complex), mode="r", pivoting=True)[1][: len(chosen)]
         inverse = np.linalg.inv(values[np.ix_(points, chosen)].astype(complex))
-        weights = inverse @ factors(points, courses).T
-    return tried[chosen], weights.astype(np.complex64)
+        weights = inverse.astype(complex if error < _SINGLE else np.complex64) @ factors(points, courses).T
+    return tried[chosen], weights.astype(np.complex64, copy=False)
 
 
 def _terms(

@@ -10,10 +10,11 @@ from numba import njit
 
 from spinloop.parallel import spans
 from spinloop.simulator.matter import merged
-from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups, phasors, skeleton
+from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups, phasors, scattered, skeleton
 
 _RANDOM_POINTS, _SPREAD_POINTS, _SPREAD_FEATURES = 256, 48, 12
 _MOST_SAMPLES = 1024
+_MOST_PRODUCTS = 8192  # Samples over which courses are multiplied.
 _STRATA = 24
 _FEW_SHAPES = 256
 _SAME = 2e-6  # Cycles across the points.
@@ -57,18 +58,20 @@ def same_within(error: float) -> float:
 
 
 def stratified(vectors: np.ndarray, power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """About `count` points, evenly from each range of the size of `vectors` (axis, point).
+    """About `count` points: half evenly from each range of the size of `vectors` (axis, point), and half by `power`.
 
     Also returns factors that give each the `power` of those that it stands for.
     """
     size = np.sqrt(np.einsum("ai,ai->i", vectors, vectors))
     strata = groups((size * (_STRATA / (size.max() or 1))).astype(np.uint8))
-    totals, each = [np.cumsum(power[own], dtype=float) for own in strata], count // len(strata)
-    places = (np.arange(each) + 0.5) / each
+    totals = [np.cumsum(power[own], dtype=float) for own in strata]
+    shares = np.array([total[-1] for total in totals]) / (sum(total[-1] for total in totals) + 1e-300)
+    counts = np.ceil(count * (shares + 1 / len(strata)) / 2).astype(int)
+    places = ((np.arange(each) + 0.5) / each * total[-1] for each, total in zip(counts, totals, strict=True))
     some = np.concatenate(
-        [own[np.searchsorted(total, places * total[-1])] for own, total in zip(strata, totals, strict=True)]
+        [own[np.searchsorted(total, at)] for own, total, at in zip(strata, totals, places, strict=True)]
     )
-    shares = np.repeat([total[-1] for total in totals], each) / (sum(total[-1] for total in totals) + 1e-300)
+    shares = np.repeat(shares / counts, counts)
     return some, np.sqrt(shares / np.maximum(power[some], 1e-30)).astype(np.float32)
 
 
@@ -98,12 +101,13 @@ def by_strength(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np
     the root mean square of its map.
     """
     # Weights of an interpolation are far from dependent, so their products lose nothing that a QR would keep.
-    wide = weights.astype(complex)
-    triangle = np.linalg.cholesky(wide @ wide.conj().T + 1e-30 * np.eye(len(wide))).T
+    count = weights.shape[1]
+    wide = weights[:, scattered(_MOST_PRODUCTS, count) if count > _MOST_PRODUCTS else slice(None)].astype(complex)
+    triangle = np.linalg.cholesky(wide @ wide.conj().T + 1e-9 * np.eye(len(wide))).T
     _, sizes, rows = np.linalg.svd(values @ triangle.T, full_matrices=False)
-    length = np.sqrt(weights.shape[1])
-    mix, courses = rows.conj() @ triangle / length, (rows @ np.linalg.inv(triangle.T) * length) @ wide
-    return mix.astype(np.complex64), courses.astype(np.complex64), sizes / length / np.sqrt(len(values))
+    length = np.sqrt(wide.shape[1])
+    mix, turn = rows.conj() @ triangle / length, rows @ np.linalg.inv(triangle.T) * length
+    return mix.astype(np.complex64), turn.astype(np.complex64) @ weights, sizes / length / np.sqrt(len(values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +162,9 @@ class Points:
     def at_origin(self, courses: np.ndarray) -> np.ndarray:
         """(path, sample): the factor on the signal that counting the features from their `origin` leaves out."""
         flat = courses.reshape(-1, len(self.origin))
-        return phasors(self.origin[:, None], flat, self.phases).reshape(len(courses), -1)
+        turning = np.arange(len(self.origin)) < self.phases
+        exponents = np.array([turning, ~turning]) * self.origin @ flat.T
+        return phasors(exponents, np.ones((1, 2)), 1).reshape(len(courses), -1)
 
     def for_shot(self, courses: np.ndarray) -> tuple["Points", np.ndarray]:
         """With the few losses that one shot's `courses` (sample, feature) tell apart, and those courses in them."""

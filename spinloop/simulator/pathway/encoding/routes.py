@@ -11,16 +11,15 @@ chosen so that the expansion meets the tolerance. `by_stack` shares the work bet
 from collections.abc import Callable
 from typing import Any
 
-import finufft
 import numpy as np
-from numba import njit
 
-from spinloop.parallel import FFT_PLANNING, free_threads, spans, thread_map
-from spinloop.simulator.numerics import FAST, groups, phasors
+from spinloop.parallel import spans, thread_map
+from spinloop.simulator.numerics import groups, phasors
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.encoding.lines import ALIKE, by_lines, readout_axis
 from spinloop.simulator.pathway.encoding.points import Job, Points
 from spinloop.simulator.pathway.encoding.rods import by_rods, lattice_of, rods_cost
+from spinloop.simulator.pathway.encoding.spectra import by_nufft, moving_axes
 from spinloop.simulator.pathway.encoding.stacks import by_partitions, by_stack, partitions, stack_axis
 from spinloop.simulator.pathway.encoding.trains import FEWEST_LINES, by_trains, direction_of
 
@@ -62,11 +61,6 @@ def encode(points: Points, job: Job, error: float | np.ndarray, route: Route | N
 def cost(points: Points, job: Job, error: float) -> float:
     """About the time in ns that `encode` takes."""
     return min(_costs(points, job, np.full(len(job.path), error)).values())
-
-
-def _moving_axes(points: Points, job: Job) -> np.ndarray:
-    k = job.courses[..., :3].reshape(-1, 3)
-    return np.flatnonzero(np.ptp(k[:: max(len(k) // 5000, 1)].T.copy(), axis=1) * points.ranges[:3] > 1e-3)
 
 
 def train_terms(errors: np.ndarray | float) -> np.ndarray:
@@ -114,7 +108,7 @@ def _costs(points: Points, job: Job, errors: np.ndarray) -> dict[Route, float]:
         costs[by_trains] = count * (each * (100 + lines) + terms * (2 + 0.15 * lines)) + each * 3e6
         costs[by_trains] += rows * width * rank * product * samples
 
-    axes = _moving_axes(points, job)
+    axes = moving_axes(points, job)
     if len(axes):
         rest = job.courses[:: max(paths // 32, 1)].copy()
         rest[..., axes] = 0
@@ -146,90 +140,3 @@ def direct(points: Points, job: Job, error: float = 0.0) -> np.ndarray:
 
     thread_map(fill, [(rows, own) for rows in groups(job.path) for own in spans(samples, _DIRECT_SAMPLES)])
     return out
-
-
-def by_nufft(points: Points, job: Job, error: float) -> np.ndarray:
-    axes = _moving_axes(points, job)
-    rest = job.courses.copy()
-    rest[..., axes] = 0
-    first, kind = points.shapes(rest)
-    out = np.zeros((len(job.path), points.coils.shape[1], job.courses.shape[1]), np.complex64)
-    for number, rows in zip(first, groups(kind[job.path]), strict=True):
-        paths, path = np.unique(job.path[rows], return_inverse=True)
-        mix, images = job.mix[rows], job.images
-        if len(rows) < len(images):
-            mix, images = np.eye(len(rows), dtype=np.complex64), mix @ images
-        out[rows] = _transformed(
-            points, Job(images, job.courses[paths], path, mix, job.lines), axes, rest[number], error
-        )
-    return out
-
-
-def _transformed(points: Points, job: Job, axes: np.ndarray, rest: np.ndarray, error: float) -> np.ndarray:
-    """`by_nufft` for paths that share the `rest` of their courses, which is all but k on `axes`."""
-    coils, samples, shape = points.coils.shape[1], len(rest), tuple(points.shape[axes].tolist())
-    cell, cells = np.ravel_multi_index(tuple(points.index[axes]), shape), int(np.prod(shape))
-    segments, weights = points.expansion(rest - rest[samples // 2], error)
-    # In single precision the points themselves are rounded, by more the larger the grid.
-    real, precision = (np.float32, "complex64") if error > 1e-6 * max(*shape, 64) else (np.float64, "complex128")
-    cycles = job.courses[..., axes].reshape(-1, len(axes)) * points.size[axes]
-    angles = [np.ascontiguousarray(2 * np.pi * (c - np.rint(c)), real) for c in cycles.T]
-    upsampling = 1.25 if len(cycles) < cells and (error > 1e-3 or real is np.float64) else 2.0
-
-    def share(tasks: np.ndarray) -> np.ndarray:
-        with FFT_PLANNING:
-            plan = finufft.Plan(
-                2,
-                shape,
-                coils,
-                max(error / 2, 1e-7),
-                -1,
-                precision,
-                nthreads=1,
-                upsampfac=upsampling,
-                showwarn=0,
-            )
-            plan.setpts(*angles)
-        total = np.zeros((len(job.path), coils, samples), np.complex64)
-        for segment in np.unique(tasks[:, 0]):
-            wave = phasors(points.features, (segments[segment] + rest[samples // 2])[None], points.phases)[0]
-            for image in tasks[tasks[:, 0] == segment, 1]:
-                grid = _gridded(job.images[image] * wave, points.coils, points.voxel, cell, cells)
-                values = plan.execute(grid.reshape(coils, *shape).astype(precision, copy=False)).astype(
-                    np.complex64, copy=False
-                )
-                _accumulate(
-                    total,
-                    values.reshape(coils, -1, samples),
-                    job.path,
-                    job.mix[:, image].copy(),
-                    weights[segment],
-                )
-        with FFT_PLANNING:
-            del plan
-        return total
-
-    tasks = np.indices((len(segments), len(job.images))).reshape(2, -1).T
-    return np.sum(thread_map(share, np.array_split(tasks, min(free_threads(), len(tasks)))), axis=0)
-
-
-@njit(**FAST)
-def _gridded(values: np.ndarray, coils: np.ndarray, voxel: np.ndarray, cell: np.ndarray, cells: int) -> np.ndarray:
-    """(coil, cell): the sum of values times coils in each cell."""
-    grid = np.zeros((cells, coils.shape[1]), np.complex64)
-    for point in range(len(values)):
-        value, maps, target = values[point], coils[voxel[point]], grid[cell[point]]
-        for coil in range(len(maps)):
-            target[coil] += value * maps[coil]
-    return grid.T.copy()
-
-
-@njit(**FAST)
-def _accumulate(
-    total: np.ndarray, values: np.ndarray, path: np.ndarray, amounts: np.ndarray, weights: np.ndarray
-) -> None:
-    for row in range(len(total)):
-        for coil in range(total.shape[1]):
-            amount, source, target = amounts[row], values[coil, path[row]], total[row, coil]
-            for sample in range(len(weights)):
-                target[sample] += amount * weights[sample] * source[sample]

@@ -140,12 +140,15 @@ class FamilySignal:
         stakes = np.maximum(sizes, peaks[kept] * budget.EXPANSIONS / budget.RESPONSES)
         return Rows(variant[image], image, mix[image], power, sizes, stakes, np.minimum(errors, self.allowed / stakes))
 
+    def images(self, sign: int) -> np.ndarray:
+        """(image, point) where τ has this `sign`."""
+        images = self.family.images(sign)
+        images *= self.setting.exponent.matter.weight[self.family.entries]
+        return images
+
     def _sides(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The samples on each side of a spin echo, with their images."""
-        for samples, sign in sides(self.setting, self.timing.t, self.family.tau):
-            images = self.family.images(sign)
-            images *= self.setting.exponent.matter.weight[self.family.entries]
-            yield samples, images
+        return ((samples, self.images(sign)) for samples, sign in sides(self.setting, self.timing.t, self.family.tau))
 
     def courses(self, terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """(term, sample, feature) at these `levels`. The images hold the diffusion up to the readout's middle."""
@@ -175,7 +178,8 @@ class FamilySignal:
         signal = found[0] if len(found) == 1 else np.concatenate(found)
         return signal[np.argsort(order)] if np.any(np.diff(order) < 0) else signal
 
-    def _single(self, readouts: slice) -> np.ndarray:
+    def single(self, readouts: slice) -> np.ndarray:
+        """The terms of `readouts` that do not recur."""
         terms = np.arange(*np.searchsorted(self.family.readout, [readouts.start, readouts.stop]))
         return terms[~self.recurs[self.variant[terms]] & self._kept[terms]]
 
@@ -183,13 +187,13 @@ class FamilySignal:
     def _entries(self) -> int:
         return sum(len(classes.entries) for classes, _ in self.family.pieces)
 
-    def work(self, readouts: slice) -> int:
+    def work(self, terms: np.ndarray) -> int:
         """About how many points `encode` must encode."""
-        return len(self._single(readouts)) * self._entries
+        return len(terms) * self._entries
 
-    def encode(self, readouts: slice) -> tuple[np.ndarray, np.ndarray]:
-        """The readouts with terms that do not recur, and their signal (readout, coil, sample)."""
-        single, points = self._single(readouts), self._points(self.family)
+    def encode(self, single: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The readouts of these `single` terms, and their signal (readout, coil, sample)."""
+        points = self._points(self.family)
         numbers, row = np.unique(self.family.readout[single], return_inverse=True)
         out = np.zeros((len(numbers), points.coils.shape[1], len(self.timing.t)), np.complex64)
         for samples, images in self._sides():
