@@ -7,11 +7,17 @@ from spinloop.simulator.numerics import BARE, FAST, copy_to
 from spinloop.simulator.pathway.graph.operators import W, prepare, prepare_mz
 from spinloop.simulator.pathway.graph.structure import Program
 from spinloop.simulator.pathway.graph.transitions import Transitions, play
-from spinloop.simulator.pathway.magnetisation.lookup import ALL_ROWS, MZ_ROWS, ROOM, UNMIXED_ROWS, find_cells, look_up
+from spinloop.simulator.pathway.magnetisation.lookup import (
+    ALL_ROWS,
+    MZ_ROWS,
+    ROOM,
+    UNMIXED_ROWS,
+    find_cells,
+    look_up,
+    look_up_mz,
+)
 from spinloop.simulator.pulses import OFF_RESONANCE
 from spinloop.simulator.vectors import WIDTH, load, spread, store
-
-_FAR = -1e30  # In place of the slope of a block's last solution, if that was far off the slice.
 
 
 @njit(**FAST)
@@ -31,7 +37,7 @@ def follow(
     states, own = np.zeros((2, 2 * W * transitions.places), np.float32), np.empty(centres.shape[2])
     m, rows = np.zeros(14 * W, np.float32), np.empty((transitions.places, 2 * W), np.float32)
     solved, known = np.zeros((len(index), 12 * W), np.float32), np.zeros((len(index), 6))
-    scratch = states, m, rows, solved, known, np.empty(W), np.empty(ROOM, np.float32)
+    scratch = states, m, rows, solved, known, np.empty(W), np.empty(ROOM, np.float32), np.empty((4, 2))
     states[:, :W] = 1
     for block in range(centres.shape[1]):
         for copy in range(len(centres)):
@@ -65,14 +71,20 @@ def _through(
 ) -> int:
     """One block of isochromats, from the first of the two sets of states. Returns the set that they end in.
 
-    `known` holds for each table the slope at which it was last read, and the sets of rows that were.
+    `known` holds for each table the slope at which it was last read, and the sets of rows that were. `box` holds the
+    middle and half the range of the block's x, y, z and Δf.
     """
     values, factors, index, table_of, slopes = tables
     by_pulse, row_of, weights, out, column = into
-    states, m, rows, solved, known, cells, room = scratch
+    states, m, rows, solved, known, cells, room, box = scratch
     timing, now = (program.phase, program.gap, program.drifts), 0
     for table in range(len(known)):
         known[table, 5] = 0
+    for row in range(4):
+        low = high = own[row * W]
+        for i in range(W):
+            low, high = min(low, own[row * W + i]), max(high, own[row * W + i])
+        box[row, 0], box[row, 1] = (high + low) / 2, (high - low) / 2
     for p in range(span[0], span[1]):
         table, slope, twin = table_of[program.kind[p]], slopes[program.kind[p]], transitions.twin[p]
         longitudinal, idle = transitions.longitudinal[twin], transitions.idle[twin]
@@ -82,14 +94,18 @@ def _through(
         for i in range(5):
             same &= known[table, i] == slope[i]
         if not same:
-            low, high = find_cells(slope, own, cells)
-            far = longitudinal and (high < index[table, 3] - 1 or low > index[table, 4] + 1)
-            if not (far and known[table, 5] and known[table, 4] == _FAR):
-                start, first, count = index[table, 0], index[table, 1], index[table, 2]
-                look_up(values[start:], factors[first * W :], count, cells, low, high, sets, room, solved[table])
-                for i in range(5):
-                    known[table, i] = _FAR if far else slope[i]
-                known[table, 5] = sets
+            its_values, its_factors = values[index[table, 0] :], factors[index[table, 1] * W :]
+            middle, half = slope[4], 0.0
+            for row in range(4):
+                middle, half = middle + slope[row] * box[row, 0], half + abs(slope[row]) * box[row, 1]
+            if longitudinal and (middle + half < index[table, 3] or middle - half > index[table, 4]):
+                look_up_mz(its_values, its_factors, index[table, 2], np.int64(middle + 0.5), solved[table])
+            else:
+                first, last = find_cells(slope, own, cells)
+                look_up(its_values, its_factors, index[table, 2], cells, first, last, sets, room, solved[table])
+            for i in range(5):
+                known[table, i] = slope[i]
+            known[table, 5] = sets
         pending = p > 0 and transitions.idle[transitions.twin[p - 1]]
         if longitudinal:
             prepare_mz(program.gap[p - 1] if p else 0.0, own, solved[table], m, pending)

@@ -98,6 +98,17 @@ def look_up(
             put(out, (first + 2) * W + WIDTH, (h, k))
 
 
+@njit(inline="always", **BARE)
+def look_up_mz(values: np.ndarray, polynomials: np.ndarray, count: int, cell: int, out: np.ndarray) -> None:
+    """As `look_up`, but only the two rows for Mz, and from one `cell` for all."""
+    for i in range(0, W, WIDTH):
+        kept = grown = spread(0)
+        for j in range(count):
+            at, factor = np.uint64((cell * count + j) * WIDTH + 10), load(polynomials, j * W + i)
+            kept, grown = kept + spread(values[at]) * factor, grown + spread(values[at + np.uint64(1)]) * factor
+        put(out, 10 * W + i, (kept, grown))
+
+
 @njit(**FAST)
 def fill(
     values: np.ndarray,

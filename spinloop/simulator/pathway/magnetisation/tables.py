@@ -20,6 +20,7 @@ MOST_POLYNOMIALS = 48
 _NEARLY_CONSTANT = 1.0  # rad across the object, by which a gradient may stray from its mean.
 _CELLS_PER_CYCLE = 16  # Cubic interpolation then errs by 3e-5 of an apodised pulse's effect. It goes as the 4th power.
 _TRIAL_CELLS = 32
+_QUIET = 2  # Errors. A loss of Mz below this swings about its mean from cell to cell, and so errs at random.
 _Q = 10
 
 
@@ -60,7 +61,7 @@ def cell_count(span: np.ndarray, error: float) -> int:
 class Table:
     """`values` (cell, polynomial, row) at v = `start` + cell · `step`.
 
-    Outside the cells `loud`, the pulse leaves Mz as it is, but for relaxation.
+    Outside the cells `loud`, the pulse takes so little of Mz that one cell can stand for its neighbours.
     """
 
     values: np.ndarray
@@ -121,6 +122,5 @@ def tabulated(pulse: Pulse, offset: Offset, span: np.ndarray, values: list[np.nd
     rows = np.vstack([middle, solved(grid.points(1))]) if len(grid) > 1 else middle
     table = np.zeros((count, len(grid), WIDTH), np.float32)
     table[..., :12] = coefficients(grid, rows).reshape(len(grid), count, 12).swapaxes(0, 1)
-    # Mz adds up the losses of many pulses, so they must be far smaller than the error.
-    loud = np.flatnonzero(table[:, 0, _Q].max() - table[:, 0, _Q] > error * scale[_Q] / 30)
+    loud = np.flatnonzero(table[:, 0, _Q].max() - table[:, 0, _Q] > _QUIET * error * scale[_Q])
     return Table(table, float(v[0]), float(step), grid, (loud.min(initial=count), loud.max(initial=-1)))
