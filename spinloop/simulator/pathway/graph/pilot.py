@@ -33,35 +33,47 @@ class Pilot:
 def pilot_of(exponent: Exponent, whole: Epoch, moving: bool, tissue: int) -> Pilot | None:
     """The start of the epoch, or for a `moving` subject the periods that span its poses. None if too little repeats.
 
-    It lasts until the `tissue` has settled.
+    It lasts until the `tissue` has settled. If only the pulses repeat, it also has each period that is read.
     """
     program, schedule = whole.program, exponent.schedule
     played = schedule.pulse_name[whole.pulses] if moving else program.kind
     read = (schedule.readout_form if moving else schedule.readout_kind)[whole.readouts]
     heard = np.diff(np.concatenate([[0], np.cumsum(fingerprints(read[:, None]))])[program.first_window])
-    names = fingerprints(np.column_stack([played, program.shift, heard]))[:-1]  # Nothing follows the last.
-    times = np.cumsum(program.shift[:, 0]) * UNITS[0]
+    times, pulses = np.cumsum(program.shift[:, 0]) * UNITS[0], np.arange(len(played))
     slowest = exponent.matter.spins[[R1, R2], exponent.matter.tissues[tissue]].min()
     settled = max(_PILOT_TIME, _SETTLING / max(slowest, 1e-9))
-    options = []
-    for period in (len(names) - 1 - np.flatnonzero(names[:-1] == names[-1:]))[::-1][:64].tolist():
-        start = int(np.flatnonzero(names[period:] != names[:-period]).max(initial=-1)) + 1
-        options.append((max(start + 3 * period, int(np.searchsorted(times, times[start] + settled))), start, period))
-    count, start, period = min(options, default=(len(times), 0, 0))
-    # The last pulse must have its place in the period too.
-    if count > _LONGEST * len(times) or (played[-1], heard[-1]) != (played[-1 - period], heard[-1 - period]):
+    if repeat := _repeat(fingerprints(np.column_stack([played, heard])), program.shift, times, settled):
+        count, start, period = repeat
+        like = np.minimum(pulses, count - period + (pulses - count) % period)
+        if moving:
+            take = period * int(np.ceil(_TAKE_TIME / (times[start + period] - times[start])))
+            like = _like_in_pose(exponent, whole, start, take, count)
+    elif repeat := _repeat(played, program.shift, times, settled):
+        count, start, period = repeat
+        periods = (pulses - start) // period
+        like = pulses * ((periods <= periods[count - 1]) | np.isin(periods, periods[heard != 0]))
+    else:
         return None
-    pulses = np.arange(len(times))
-    like = np.minimum(pulses, count - period + (pulses - count) % period)
-    if moving:
-        take = period * int(np.ceil(_TAKE_TIME / (times[start + period] - times[start])))
-        like = _like_in_pose(exponent, whole, start, take, count)
     chosen, index = np.unique(like, return_inverse=True)
     if len(chosen) > _LONGEST * len(times) or not len((short := _cut(whole, chosen)).heard):
         return None
     pulse, number = expand(np.diff(program.first_window))
     twin = np.minimum(pulses, start + (pulses - start) % period)
     return Pilot(short, twin, short.program.first_window[index[pulse]] + number)
+
+
+def _repeat(events: np.ndarray, shift: np.ndarray, times: np.ndarray, settled: float) -> tuple[int, int, int] | None:
+    """In pulses: the length of a pilot that lasts until it has `settled`, where the period begins, and the period.
+
+    Each pulse has a number among `events`, and the `shift` after it. None if too little repeats.
+    """
+    names, options = fingerprints(np.column_stack([events, shift]))[:-1], []  # Nothing follows the last.
+    for period in (len(names) - 1 - np.flatnonzero(names[:-1] == names[-1:]))[::-1][:64].tolist():
+        start = int(np.flatnonzero(names[period:] != names[:-period]).max(initial=-1)) + 1
+        options.append((max(start + 3 * period, int(np.searchsorted(times, times[start] + settled))), start, period))
+    count, start, period = min(options, default=(len(times), 0, 0))
+    # The last pulse must have its place in the period too.
+    return None if count > _LONGEST * len(times) or events[-1] != events[-1 - period] else (count, start, period)
 
 
 def _like_in_pose(exponent: Exponent, whole: Epoch, start: int, take: int, count: int) -> np.ndarray:
