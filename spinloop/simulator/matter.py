@@ -215,6 +215,16 @@ class Exponent:
         damping = spins[R2], matter.r2_prime[entries], spins[DIFFUSION], losses if mix is None else mix @ losses
         return np.vstack([*turning, *damping])
 
+    def per_level(self, t: np.ndarray, tau: float) -> np.ndarray:
+        """(sample, change): each change's course at a level of 1, for a pathway that has dephased for `tau` s."""
+        quantity = [_ORDER.index(change.quantity) for change in self.matter.changes]
+        irreversible = [change.vascular.irreversible for change in self.matter.changes]
+        along = {"off_resonance": t, "r2_prime": np.abs(tau + t), "gain": -np.ones(len(t))}
+        # A spin echo refocuses the time for which a pathway has dephased, but not the time of its decay.
+        decayed = abs(tau) + t - along["r2_prime"]
+        mix = np.vstack([np.eye(len(_ORDER))[:, quantity], irreversible])
+        return np.column_stack([*(along[name] for name in _ORDER), decayed]) @ mix
+
     def courses(self, readouts: list[Readout], k: np.ndarray, tau: float, levels: np.ndarray) -> np.ndarray:
         """(pathway, sample, feature) in readouts of equal timing.
 
@@ -232,11 +242,9 @@ class Exponent:
         if first.spread is not None:
             spread = np.array([readout.spread for readout in readouts])
             out[..., phases + 2] = diffusion_weight(k[:, None], first.t, spread)
-        along = {"off_resonance": first.t, "r2_prime": np.abs(tau + first.t), "gain": -np.ones(len(first.t))}
-        for row, change, level in zip(self.change_rows, self.matter.changes, np.moveaxis(levels, -1, 0), strict=True):
-            # A spin echo refocuses the time for which a pathway has dephased, but not the time of its decay.
-            decayed = change.vascular.irreversible * (abs(tau) + first.t - along["r2_prime"])
-            out[..., row] = level.reshape(len(out), -1) * (along[change.quantity] + decayed)
+        changes = (levels if levels.ndim == 3 else levels[:, None]) * self.per_level(first.t, tau)
+        out[..., _FIRST_FIELD : self._off_grid.start] = changes[..., : self.matter.fields]
+        out[..., phases + _STEADY_LOSSES :] = changes[..., self.matter.fields :]
         if first.concomitant is not None:
             out[..., self.change_rows[: len(self.matter.concomitant)]] = [readout.concomitant for readout in readouts]
         return out

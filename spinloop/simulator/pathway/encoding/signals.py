@@ -92,12 +92,12 @@ class FamilySignal:
         if counts.max() <= 2 and np.isfinite(allowed):  # No time series can get a step from terms that are left out.
             self._kept = ~smallest(np.sum(np.abs(family.coefficients) ** 2, axis=1) * family.weights**2, allowed**2)
 
-    @property
-    def _change_courses(self) -> np.ndarray:
+    def _change_courses(self, samples: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(sample, change): what multiplies each change's level and map in the exponent."""
-        exponent, family = self.setting.exponent, self.family
-        ones, timing = np.ones((1, self.levels.shape[1])), self.timing
-        courses = exponent.courses([timing], family.k[:1], family.tau, ones)[0][:, exponent.change_rows]
+        exponent, timing = self.setting.exponent, self.timing
+        courses = exponent.per_level(timing.t[samples], self.family.tau)
+        if timing.concomitant is not None:
+            courses[:, : timing.concomitant.shape[1]] = timing.concomitant[samples]
         return courses * np.where(exponent.change_rows < exponent.phases, 2j * np.pi, 1)
 
     def maps(self) -> np.ndarray:
@@ -118,7 +118,7 @@ class FamilySignal:
             if change.quantity == "gain" and not np.ptp(maps[number]):
                 self.coefficients = self.coefficients * np.exp(maps[number, 0] * self.levels[:, [number]], dtype="f")
                 self.levels[:, number] = 0
-        courses, error = self._change_courses[self._loudest_samples()], self.allowed / self.family.strengths[0]
+        courses, error = self._change_courses(self._loudest_samples()), self.allowed / self.family.strengths[0]
         responses = np.abs(courses).max(axis=0) * np.abs(maps).max(axis=1) * self.levels.std(axis=0)
         fine = budget.OF_RESPONSE * np.maximum(responses, budget.FAINTEST_RESPONSE)
         emphasis = np.maximum(budget.RESPONSES * self.setting.tolerance / fine, 1)
@@ -278,7 +278,7 @@ class FamilySignal:
         out = np.zeros((len(rows), points.coils.shape[1], len(self.timing.t)), np.complex64)
         for samples, images in self._sides():
             self._rows_of(rows, points, samples, images, out[..., samples])
-        courses = self._change_courses
+        courses = self._change_courses()
         out *= (series.courses(courses) * np.exp(courses @ (series.middle * self.common))).astype("F")[rows.power, None]
         return out
 
