@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from spinloop.phantoms import Phantom
+from spinloop.phantoms import Phantom, head8
+from spinloop.simulator.pathway.encoding.points import Points
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public test data is not in ../shared/data")
@@ -33,6 +34,17 @@ def random_phantom(shape=(5, 4, 3), voxel_size=(0.004, 0.005, 0.002), seed=0, **
         "b1": (0.75, 1.2),
     }
     return Phantom.from_maps(voxel_size, **{name: rng.uniform(*span, shape) for name, span in ranges.items()} | maps)
+
+
+def encoded_head(shape, losses=1):
+    """Points with off-resonance, R2, R2′, diffusion and some more `losses`, and two images of them."""
+    rng, size = np.random.default_rng(3), np.array([0.003, 0.003, 0.004])
+    position = (np.indices(shape).reshape(3, -1).T - 7) * size
+    count = len(position)
+    rates = rng.uniform(5, 40, (2, count)), np.zeros(count), rng.normal(size=(losses, count))
+    features = np.vstack([position.T, rng.uniform(-100, 80, count), *rates])
+    images = (rng.normal(size=(2, count, 2)) @ [1, 1j]).astype(np.complex64)
+    return Points.of(features, 4, size, head8().sensitivities(position), np.arange(count)), images
 
 
 def random_coils(shape, count=2, seed=1):

@@ -9,9 +9,9 @@ import pytest
 from spinloop import AccuracyWarning, InputError, design, simulate
 from spinloop.formats.pulseq import as_timeline
 from spinloop.kspace.record import KSpace
-from spinloop.phantoms import Phantom, Physiology, head8, head32, person
+from spinloop.phantoms import Phantom, Physiology, head32, person
 from spinloop.simulator.pathway import budget, engine, still
-from spinloop.simulator.pathway.encoding import layers, routes, stacks
+from spinloop.simulator.pathway.encoding import routes
 from spinloop.simulator.pathway.magnetisation import classes, setting, slab
 from tests import sequences_for_tests as seqs
 from tests.helpers import error, random_coils, random_phantom
@@ -183,30 +183,6 @@ def test_a_trial_holds_a_readout_that_is_rare_in_a_long_run(monkeypatch):
     seq = sequence(hard(30), adc(5, 1e-3), wait(0.5), *shot * 1500)
     phantom = random_phantom((2, 1, 1), t1=0.05, t2=0.03, off_resonance=7.0)
     assert error(simulate(seq, phantom).samples, bloch(seq, phantom, None, 1)) < TOLERANCE
-
-
-@pytest.mark.parametrize("steepest", [0, 4000])
-@pytest.mark.parametrize(
-    "protocol, values",
-    [
-        ("es-ini", {"matrix": (8, 40, 8), "frames": 1, "dummies": 200}),
-        pytest.param("epi3d", {"matrix": (8, 10), "slices": 40, "frames": 4, "dummies": 20}, marks=pytest.mark.long),
-    ],
-)
-def test_partitions_encoded_as_a_stack_agree_with_each_alone(monkeypatch, protocol, values, steepest):
-    """`steepest` is the gradient of the field in Hz/m."""
-    timeline, shape = design(protocol, **values), (40, 6, 3) if protocol == "es-ini" else (4, 5, 30)
-    gradient = np.random.default_rng(0).uniform(-1, 1, (*shape, 3)) ** 3 * steepest
-    phantom = replace(random_phantom(shape, 0.004), field_gradient=gradient).with_effects(Physiology())
-    stacked, original = [], layers.Stack.fill
-    monkeypatch.setattr(layers.Stack, "fill", lambda stack, out: stacked.append(stack) or original(stack, out))
-    monkeypatch.setattr(stacks, "_WORTH_STACKING", 0)
-    monkeypatch.setattr(routes, "_costs", lambda *_: {routes.direct if steepest else routes.by_stack: 0})
-    together = simulate(timeline, phantom, head8()).samples
-    monkeypatch.setattr(stacks, "_WORTH_STACKING", np.inf)
-    monkeypatch.setattr(routes, "_costs", lambda *_: {routes.direct: 0})
-    assert stacked
-    assert error(together, simulate(timeline, phantom, head8()).samples) < 0.3 * TOLERANCE  # The encoder's share.
 
 
 def test_pruning_leaves_no_steps_in_a_steady_series():

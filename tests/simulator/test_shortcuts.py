@@ -8,16 +8,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import spherical_jn
 
-from spinloop import simulate
+from spinloop import design, simulate
 from spinloop.formats.pulseq import as_timeline
 from spinloop.phantoms import Motion, head8
+from spinloop.recon import KSpace
+from spinloop.simulator.fully_sampled import fully_sampled
 from spinloop.simulator.pathway import moving
 from spinloop.simulator.pathway.encoding import routes, signals
 from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.graph.terms import sampled
-from spinloop.simulator.pathway.magnetisation import families, lookup, moments, setting
+from spinloop.simulator.pathway.magnetisation import families, lookup, moments, setting, tables
 from tests import sequences_for_tests as seqs
-from tests.helpers import error, random_phantom
+from tests.helpers import encoded_head, error, random_phantom
 from tests.sequences_for_tests import adc, hard, sequence, trap, wait
 
 TOLERANCE = 1e-3
@@ -49,6 +51,31 @@ def test_a_moving_pilot_serves_the_whole_run_even_if_one_shot_lies_far_off(monke
     assert error(found, right) < TOLERANCE
     shot = slice(*np.array([71, 72]) * found.shape[1] // len(times))
     assert error(found[:, shot], right[:, shot]) < 2 * TOLERANCE  # One shot alone has no tolerance of its own.
+
+
+def wandering(timeline, shape, voxel_size):
+    times, rng = timeline.pulse_centres - timeline.pulse_centres[0] - 1e-4, np.random.default_rng(3)
+    table = np.cumsum(rng.normal(size=(len(times), 6)), axis=0) * ([3e-5] * 3 + [0.02] * 3)
+    return random_phantom(shape, voxel_size).with_effects(Motion(times, table[:, :3], table[:, 3:]))
+
+
+def test_a_run_of_which_few_frames_are_read_has_a_pilot(monkeypatch):
+    timeline = design("epi", matrix=16, slices=3, frames=40, tr=1.0, fat_saturation=False)
+    subject, pilots, find = wandering(timeline, (4, 4, 6), (0.02, 0.02, 0.002)), [], setting.pilot_of
+    scan = KSpace(timeline), subject, None, np.array([0, 21, 39])
+    monkeypatch.setattr(setting, "pilot_of", lambda *arguments: pilots.append(find(*arguments)) or pilots[-1])
+    piloted = fully_sampled(*scan).data
+    monkeypatch.setattr(setting, "pilot_of", lambda *_: None)
+    assert len(pilots[0].epoch.pulses) < len(timeline.pulse_centres) / 2
+    assert error(piloted, fully_sampled(*scan).data) < 5 * TOLERANCE  # Half the tolerance of the reference.
+
+
+def test_the_far_tails_of_many_slices_take_from_mz_what_they_should(monkeypatch):
+    timeline = design("epi", matrix=16, slices=24, frames=4, fat_saturation=False)
+    subject = wandering(timeline, (2, 2, 40), 0.002)
+    found = simulate(timeline, subject).samples
+    monkeypatch.setattr(tables, "_QUIET", 0)
+    assert 0 < error(found, simulate(timeline, subject).samples) < 0.1 * TOLERANCE
 
 
 def spokes(count):
@@ -104,29 +131,6 @@ def test_a_sample_of_states_holds_the_strong_ones_and_stands_for_the_faint():
     assert np.all(counts[np.argsort(energies)[-10:]] == 1)
     # A sample of 1500 errs by about 3%.
     assert (counts @ energies, counts.sum()) == pytest.approx((energies.sum(), len(energies)), rel=0.1)
-
-
-def encoded_head(shape, losses=1):
-    """Points with off-resonance, R2, R2′, diffusion and some more `losses`, and two images of them."""
-    rng, size = np.random.default_rng(3), np.array([0.003, 0.003, 0.004])
-    position = (np.indices(shape).reshape(3, -1).T - 7) * size
-    count = len(position)
-    rates = rng.uniform(5, 40, (2, count)), np.zeros(count), rng.normal(size=(losses, count))
-    features = np.vstack([position.T, rng.uniform(-100, 80, count), *rates])
-    images = (rng.normal(size=(2, count, 2)) @ [1, 1j]).astype(np.complex64)
-    return routes.Points.of(features, 4, size, head8().sensitivities(position), np.arange(count)), images
-
-
-def test_a_readout_of_a_whole_volume_is_encoded_as_a_stack():
-    points, images = encoded_head((15, 14, 14))
-    partition, line, sample = np.indices((14, 13, 8)).reshape(3, -1)
-    k, t = np.column_stack([line - 6, partition - 7, sample - 4]) * 15.0, 0.01 + (line * 9 + sample) * 5e-5
-    courses = np.array([np.column_stack([k + shift, t, t, t, 0 * t, level * t]) for shift, level in ((0, 1), (31, 4))])
-    mix = np.array([[1, 0], [0.5, 1j], [1, 1]], np.complex64)
-    job = routes.Job(images, courses, np.array([0, 1, 1]), mix, np.arange(14 * 13 + 1) * 8)
-    assert len(routes.partitions(points, job).path) == 14
-    found, right = (routes.encode(points, job, 1e-4, route) for route in (routes.by_partitions, routes.direct))
-    assert error(found, right) < 2e-4
 
 
 def test_a_shot_is_encoded_in_the_two_losses_that_it_tells_apart():

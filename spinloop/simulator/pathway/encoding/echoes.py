@@ -22,6 +22,7 @@ from spinloop.simulator.pathway.magnetisation.classes import Classes
 from spinloop.simulator.pathway.magnetisation.families import Family
 from spinloop.simulator.readouts import Readout, picked
 
+_IMAGE_BYTES = 2**29  # Of the echoes that are added up at a time.
 _TRIED_POINTS, _TRIED_SAMPLES = 2048, 16  # On which the echoes are compared.
 
 _Adder = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
@@ -45,7 +46,7 @@ class Echo:
 
 
 def stacks_of(terms: dict[FamilySignal, np.ndarray]) -> Iterator[list[Echo]]:
-    """Among these `terms` of each signal: the echoes in each set of readouts that may be a stack."""
+    """Among these `terms` of each signal: the echoes in readouts that may be a stack, the strongest first."""
     found: dict[tuple, list[Echo]] = defaultdict(list)
     graded = [signal for signal, own in terms.items() if isinstance(signal, GradedTrains) and len(own)]
     labels = graded[0].setting.readout_labels() if graded else np.zeros(0)
@@ -56,15 +57,17 @@ def stacks_of(terms: dict[FamilySignal, np.ndarray]) -> Iterator[list[Echo]]:
             if volume or len(np.unique(signal.kind[echo.terms])) >= FEWEST_STACKED:
                 found[labels[echo.readouts[0]], volume, echo.sides[0][0].stop].append(echo)
     for (_, volume, _), echoes in found.items():
+        echoes.sort(key=lambda echo: -np.linalg.norm(echo.signal.sizes(echo.terms)))
         readouts = np.unique(np.concatenate([echo.readouts for echo in echoes]))
         for own in readouts[:, None] if volume else echoes[0].signal.in_memory(readouts):
-            within = (Echo(echo.signal, echo.terms[np.isin(echo.readouts, own)]) for echo in echoes)
-            yield [echo for echo in within if len(echo.terms)]
+            cut = (Echo(echo.signal, echo.terms[np.isin(echo.readouts, own)]) for echo in echoes)
+            within = [echo for echo in cut if len(echo.terms)]
+            for some in groups(np.cumsum([echo.signal.image_bytes for echo in within]) // _IMAGE_BYTES):
+                yield [within[number] for number in some]
 
 
 def added_up(echoes: list[Echo], points_of: Callable[[Family], Points]) -> tuple[np.ndarray, np.ndarray] | None:
     """The readouts of `echoes` and their signal (readout, coil, sample); None if they are no stack after all."""
-    echoes = sorted(echoes, key=lambda echo: -np.linalg.norm(echo.signal.sizes(echo.terms)))
     readouts = np.unique(np.concatenate([echo.readouts for echo in echoes]))
     pieces = {piece[0]: piece for echo in echoes for piece in echo.signal.family.pieces}
     points, found = points_of(replace(echoes[0].signal.family, pieces=list(pieces.values()))), []

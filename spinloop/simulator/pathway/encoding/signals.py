@@ -187,6 +187,10 @@ class FamilySignal:
     def _entries(self) -> int:
         return sum(len(classes.entries) for classes, _ in self.family.pieces)
 
+    @property
+    def image_bytes(self) -> int:
+        return 8 * len(self.family.strengths) * self._entries
+
     def work(self, terms: np.ndarray) -> int:
         """About how many points `encode` must encode."""
         return len(terms) * self._entries
