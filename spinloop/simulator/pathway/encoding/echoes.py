@@ -108,14 +108,16 @@ class _Addend:
         courses = exponent.courses([timing], self.k, tau, self._levels[rows][None])[0]
         courses[:, points.phases + 2] -= middles.b_values(self.k)[0]
         rest = courses - common
-        mix = self._mix[rows] * points.at_origin(rest[None]).T
+        scales = points.at_origin(rest[None])[0]
 
         def add(some: np.ndarray, features: np.ndarray, out: np.ndarray) -> None:
             assert points.gradient is not None
             if len(own := np.flatnonzero(self._place[some] >= 0)):
                 images, gradient = columns(self._images, self._place[some[own]]), columns(points.gradient, some[own])
                 waves = phasors(features if len(own) == len(some) else columns(features, own), rest, points.phases)
-                _add_product(out, own, waves, self._signal.in_voxels(mix, images, gradient, courses))
+                _add_product(
+                    out, own, scales, waves, self._signal.in_voxels(self._mix, rows, images, gradient, courses)
+                )
 
         return add
 
@@ -177,8 +179,9 @@ class _Sum:
 
 
 @njit(**FAST)
-def _add_product(out: np.ndarray, places: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
-    for row in range(len(out)):
-        target, a, b = out[row], first[row], second[row]
+def _add_product(out: np.ndarray, places: np.ndarray, scales: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    """Add `a` times `b`, times a scale for each row, to the columns `places` of `out`."""
+    for row, scale in enumerate(scales):
+        target, first, second = out[row], a[row], b[row]
         for i in range(len(places)):
-            target[np.uint64(places[i])] += a[i] * b[i]
+            target[np.uint64(places[i])] += scale * first[i] * second[i]

@@ -6,9 +6,7 @@ maps of that one expansion.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import reduce
 from itertools import islice
-from operator import iadd
 
 import numpy as np
 
@@ -81,14 +79,19 @@ class GradedTrains(FamilySignal):
         """The norm of each term's signal."""
         return np.linalg.norm(self.coefficients[terms], axis=1) * self.family.weights[terms] + 1e-30
 
-    def in_voxels(self, mix: np.ndarray, images: np.ndarray, gradient: np.ndarray, courses: np.ndarray) -> np.ndarray:
-        """(sample, point): the integral across each voxel, at samples that each have a `mix` and one of `courses`."""
-        mix = mix.reshape(len(mix), len(self._parts), -1) / self._scales[:, None]
-        each = (
-            mix[:, number] @ images * self.setting.moments.factors(part, gradient, courses[:, :4])
-            for number, part in enumerate(self._parts)
-        )
-        return reduce(iadd, each)
+    def in_voxels(
+        self, mix: np.ndarray, rows: np.ndarray, images: np.ndarray, gradient: np.ndarray, courses: np.ndarray
+    ) -> np.ndarray:
+        """(sample, point): the integral across each voxel. Each sample has a course, and one of `rows` of `mix`."""
+        voxel = self.setting.moments
+        if len(self._parts) == 1:
+            return mix[rows] / self._scales @ images * voxel.factors(self._parts[0], gradient, courses[:, :4])
+        out = np.zeros((len(rows), images.shape[1]), np.complex64)
+        for same in groups(rows):
+            if mix[rows[same[0]]].any():
+                own, parts = self._by_part(mix[rows[same[0]]], images)
+                out[same] = voxel.summed(parts, own, gradient, courses[same, :4])
+        return out
 
     def in_memory(self, items: np.ndarray) -> list[np.ndarray]:
         """`items`, which each stand for a readout, in sets whose courses fit in memory."""
@@ -110,7 +113,7 @@ class GradedTrains(FamilySignal):
 
         def magnetisation(rows: np.ndarray, samples: np.ndarray) -> AtPoints:
             courses = job.courses[job.path[rows], samples]
-            return lambda some, _: self.in_voxels(mix[rows], columns(images, some), columns(gradient, some), courses)
+            return lambda some, _: self.in_voxels(mix, rows, columns(images, some), columns(gradient, some), courses)
 
         signal = stacked(points, job, errors, magnetisation)
         return None if signal is None else signal * points.at_origin(job.courses)[job.path, None]
