@@ -101,6 +101,21 @@ def test_a_readout_of_a_whole_volume_is_encoded_as_a_stack():
     assert error(found, right) < 2e-4
 
 
+def test_a_stack_keeps_its_error_if_one_row_has_an_image_of_its_own():
+    """A trial has too few of one row's samples to find all the terms that it alone needs."""
+    points, images = encoded_head((15, 14, 14))
+    line, sample = np.indices((13, 8)).reshape(2, -1)
+    t, courses = 0.01 + (line * 9 + sample) * 2e-4, []
+    for partition in range(280):
+        k = np.column_stack([line - 6, np.full(len(t), partition / 20 - 7), sample - 4]) * 15.0
+        courses.append(np.column_stack([k, t, t, t, 0 * t, 0 * t]))
+    mix = np.eye(2, dtype=np.complex64)[(np.arange(280) == 3) * 1]
+    job = routes.Job(images, np.array(courses), np.arange(280), mix, np.arange(14) * 8)
+    assert stacks.stack_axis(points, job) is not None
+    found, right = (routes.encode(points, job, 1e-4, route) for route in (routes.by_stack, routes.direct))
+    assert error(found, right) < 1e-4
+
+
 def test_samples_on_a_lattice_need_no_nufft(monkeypatch):
     points, job = volume_job()
     monkeypatch.delattr(spectra, "_anywhere")

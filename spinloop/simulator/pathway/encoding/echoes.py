@@ -115,9 +115,8 @@ class _Addend:
             if len(own := np.flatnonzero(self._place[some] >= 0)):
                 images, gradient = columns(self._images, self._place[some[own]]), columns(points.gradient, some[own])
                 waves = phasors(features if len(own) == len(some) else columns(features, own), rest, points.phases)
-                _add_product(
-                    out, own, scales, waves, self._signal.in_voxels(self._mix, rows, images, gradient, courses)
-                )
+                values = self._signal.in_voxels(self._mix, rows, images, gradient, courses)
+                _add_product(out, own, scales, waves, values)
 
         return add
 

@@ -5,6 +5,7 @@ along the readout. What is left varies slowly, and is expanded in maps times cou
 a few virtual coils, are mostly faint and left out. Each of the three factors is then a matrix product.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -16,9 +17,10 @@ from spinloop.simulator.pathway.encoding.lines import along_readout, readout_axi
 from spinloop.simulator.pathway.encoding.points import Job, Points, same_within, stratified
 from spinloop.simulator.pathway.graph.terms import smallest
 
-_NODES, _TERMS, _FAINT = 0.5, 0.35, 0.6  # Shares of the error, which add in squares.
+_NODES, _UNTRIED, _FAINT = 0.5, 0.6, 0.6  # Shares of the error, which add in squares.
+_TERMS = 0.3  # In place of the second of those, on the samples that the terms are chosen from.
 _TRIALS = 192, 384, 768, 1536  # Points and samples on which the terms are found. More terms need more of them.
-_OVERSAMPLING = 6  # Of those, for each term.
+_OVERSAMPLING = 5  # Of those, for each term.
 _FEW_SAMPLES = 4  # That give each point's power.
 _FEW_POINTS = 96  # On which each row has its say in the nodes.
 _COIL_POINTS = 512  # From which a column's virtual coils are found.
@@ -114,30 +116,42 @@ class Stack:
         return self._slow(row, line, self._nodes[self._shape[line], node])
 
     def expands(self) -> bool:
-        """Find the terms. False if they are too many to be told from a trial."""
-        rows, each = len(self._k), len(self._weights) * len(self._samples)
+        """Find the terms on a trial, which grows until they fit all samples. False if they are too many for any."""
+        rows, each, worst = len(self._k), len(self._weights) * len(self._samples), np.zeros(0, int)
         for count in _TRIALS:
             (some, scales), per_row = self._tried(count), max(-(-count // rows), 3)
-            numbers = np.arange(rows).repeat(per_row) * each + scattered(rows * per_row, each)
+            even = np.arange(rows).repeat(per_row) * each + scattered(rows * per_row, each)
+            numbers = np.append(even, worst)
             values = self._at_nodes(numbers)(some) * scales
-            factors = self._row_scales(values).repeat(per_row)
-            table = (values * factors[:, None]).T
-            chosen, _ = skeleton(table, _TERMS * self._error * float(np.linalg.norm(table)), count // _OVERSAMPLING)
-            if len(chosen) < count // _OVERSAMPLING:
-                break
-        else:
-            return False
-        span, triangle = np.linalg.qr(table[:, chosen].astype(complex))
-        turn, self._sizes, _ = np.linalg.svd(span.conj().T @ table, full_matrices=False)
-        self._mix = (factors[chosen, None] * np.linalg.solve(triangle, turn)).astype(np.complex64)
-        if not len(chosen):
-            return False
-        self._chosen = self._at_nodes(numbers[chosen])
-        projection = ((span @ turn).conj() * scales[:, None]).astype(np.complex64)
-        batches = [np.arange(own.start, own.stop) for own in spans(rows * each, _BATCH_SAMPLES)]
-        courses = np.vstack(thread_map(lambda own: self._at_nodes(own)(some) @ projection, batches))
-        self._courses = np.moveaxis(courses.reshape(rows, len(self._weights), len(self._samples), -1), 3, 1).copy()
-        return True
+            factors = self._row_scales(values[: len(even)]).repeat(each)
+            table = (values * factors[numbers, None]).T
+            size = self._error * float(np.linalg.norm(table[:, : len(even)]))
+            chosen, _ = skeleton(table, _TERMS * size, count // _OVERSAMPLING)
+            if not 0 < len(chosen) < count // _OVERSAMPLING:
+                continue
+            span, triangle = np.linalg.qr(table[:, chosen].astype(complex))
+            turn, self._sizes, _ = np.linalg.svd(span.conj().T @ table, full_matrices=False)
+            self._mix = (factors[numbers[chosen], None] * np.linalg.solve(triangle, turn)).astype(np.complex64)
+            self._chosen = self._at_nodes(numbers[chosen])
+            misses = self._fit(some, scales, (span @ turn).astype(np.complex64)) * factors
+            if np.mean(misses**2) * len(even) <= (_UNTRIED * size) ** 2:
+                return True
+            total = np.cumsum(misses**2, dtype=float)
+            worst = np.union1d(worst, np.searchsorted(total, np.linspace(0, total[-1], count // 2, endpoint=False)))
+        return False
+
+    def _fit(self, some: np.ndarray, scales: np.ndarray, maps: np.ndarray) -> np.ndarray:
+        """Find the courses of orthonormal `maps` (point, term) on `some` points. Returns what each sample lacks."""
+        shape = len(self._k), len(self._weights), len(self._samples)
+
+        def fitted(part: slice) -> tuple[np.ndarray, np.ndarray]:
+            values = self._at_nodes(np.arange(part.start, part.stop))(some) * scales
+            courses = values @ maps.conj()
+            return courses, np.linalg.norm(values - courses @ maps.T, axis=1)
+
+        courses, misses = zip(*thread_map(fitted, spans(math.prod(shape), _BATCH_SAMPLES)), strict=True)
+        self._courses = np.moveaxis(np.vstack(courses).reshape(*shape, -1), 3, 1).copy()
+        return np.concatenate(misses)
 
     def fill(self, out: np.ndarray) -> None:
         """The lines' samples in `out` (row, coil, sample)."""
