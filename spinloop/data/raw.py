@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from dataclasses import field as default
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,14 @@ from spinloop.resources import require_memory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+@runtime_checkable
+class Gathering(Protocol):
+    """A source, such as a file, in which one read of scattered ADCs is much faster than one for each."""
+
+    def gather(self, adcs: np.ndarray) -> np.ndarray:
+        """The samples (coil, sample) of the rising `adcs`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +98,11 @@ class RawData:
         low, high = int(adcs.min()), int(adcs.max()) + 1
         taken = np.unique(adcs) if high - low > 2 * len(adcs) else np.arange(low, high)
         runs = np.split(taken, np.flatnonzero(np.diff(taken) != 1) + 1)
-        parts = [self.source(int(run[0]), int(run[-1]) + 1) for run in runs]
-        data = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        if len(runs) > 1 and isinstance(self.source, Gathering):
+            data = self.source.gather(taken)
+        else:
+            parts = [self.source(int(run[0]), int(run[-1]) + 1) for run in runs]
+            data = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
         if np.array_equal(taken, adcs):
             return data
         lengths, (adc, sample) = offsets[taken + 1] - offsets[taken], self.timeline.sample_places(adcs)

@@ -125,7 +125,12 @@ class _FileSource:
     coils: int
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
-        own = slice(self.first[start], self.first[stop])
+        return self._acquisitions(slice(self.first[start], self.first[stop]))
+
+    def gather(self, adcs: np.ndarray) -> np.ndarray:
+        return self._acquisitions(np.concatenate([np.arange(*self.first[adc : adc + 2]) for adc in adcs.tolist()]))
+
+    def _acquisitions(self, own: slice | np.ndarray) -> np.ndarray:
         out = np.empty((self.coils, self.lengths[own].sum()), np.complex64)
         with opened(self.path) as file:
             rows = file["dataset/data"][own]["data"]
