@@ -7,17 +7,8 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
+from spinloop.kernels import FAST
 from spinloop.simulator.vectors import WIDTH, load, power_of_two, single, spread, spread_double, store_complex
-
-FAST: dict[str, Any] = {"cache": True, "nogil": True, "fastmath": True, "error_model": "numpy"}
-"""Options of the kernels. They assume that no value is NaN or infinite."""
-
-BARE = {**FAST, "_nrt": False}
-"""For kernels that allocate nothing: numba's reference counts would triple their time."""
-
-INNER: dict[str, Any] = {"_nrt": False, "forceinline": True}
-"""For the small functions that those kernels call for each row of isochromats or points."""
-
 
 _RUN = 256  # Points whose features stay in the cache.
 _IRRATIONAL = (math.sqrt(5) - 1) / 2  # Such a step keeps round decimal values away from the borders between cells.

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import FAST, cos_sinc, distinct, fingerprints, turn
+from spinloop.kernels import FAST
+from spinloop.simulator.numerics import cos_sinc, distinct, fingerprints, turn
 
 X, Y, Z, OFF_RESONANCE, B1, R1, R2, DIFFUSION, FIELDS = range(9)
 """The rows of a table of spins. From `FIELDS` on, each holds the map of one changing field."""

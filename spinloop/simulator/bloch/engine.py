@@ -9,10 +9,11 @@ import numpy as np
 from numba import njit
 
 from spinloop.errors import AccuracyWarning, InputError
+from spinloop.kernels import FAST
 from spinloop.parallel import spans, thread_map
 from spinloop.phantoms.coils import Coils
 from spinloop.simulator.matter import Exponent, Matter
-from spinloop.simulator.numerics import FAST, decay, distinct, fingerprints, phasors, turn
+from spinloop.simulator.numerics import decay, distinct, fingerprints, phasors, turn
 from spinloop.simulator.pulses import B1, DIFFUSION, FIELDS, OFF_RESONANCE, R1, R2, Z
 from spinloop.simulator.readouts import diffusion_weight
 from spinloop.simulator.schedule import Schedule

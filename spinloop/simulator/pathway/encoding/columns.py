@@ -8,7 +8,8 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from spinloop.simulator.numerics import BARE, FAST, INNER, phasor_row
+from spinloop.kernels import BARE, FAST, INNER
+from spinloop.simulator.numerics import phasor_row
 from spinloop.simulator.pathway.graph.operators import conj_times, plus, times
 from spinloop.simulator.vectors import WIDTH, load, spread, spread_double, store
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import FAST, columns, fingerprints, groups, phasors, scattered
+from spinloop.kernels import FAST
+from spinloop.simulator.numerics import columns, fingerprints, groups, phasors, scattered
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.encoding.encoder import sides
 from spinloop.simulator.pathway.encoding.graded_trains import GradedTrains

@@ -11,8 +11,9 @@ from collections.abc import Callable
 import numpy as np
 from numba import njit
 
+from spinloop.kernels import FAST
 from spinloop.parallel import spans, thread_map, threads
-from spinloop.simulator.numerics import FAST, columns, groups, phasors, scattered, skeleton
+from spinloop.simulator.numerics import columns, groups, phasors, scattered, skeleton
 from spinloop.simulator.pathway.encoding.lines import along_readout, readout_axis
 from spinloop.simulator.pathway.encoding.points import Job, Points, same_within, stratified
 from spinloop.simulator.pathway.graph.terms import smallest

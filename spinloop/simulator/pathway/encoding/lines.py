@@ -5,8 +5,9 @@ from itertools import pairwise
 import numpy as np
 from numba import njit
 
+from spinloop.kernels import FAST
 from spinloop.parallel import free_threads, spans, thread_map
-from spinloop.simulator.numerics import FAST, groups, phasors
+from spinloop.simulator.numerics import groups, phasors
 from spinloop.simulator.pathway.encoding.points import Job, Points
 
 ALIKE = 0.03

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import FAST
+from spinloop.kernels import FAST
 from spinloop.simulator.pathway.encoding.points import Points
 
 _RUN = 192  # Points of one column in one patch, that make a matrix product efficient.

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from spinloop.kernels import FAST
 from spinloop.parallel import spans
 from spinloop.simulator.matter import merged
-from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups, phasors, scattered, skeleton
+from spinloop.simulator.numerics import distinct, fingerprints, groups, phasors, scattered, skeleton
 
 _RANDOM_POINTS, _SPREAD_POINTS, _SPREAD_FEATURES = 256, 48, 12
 _MOST_SAMPLES = 1024

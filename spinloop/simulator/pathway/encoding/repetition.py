@@ -8,8 +8,9 @@ from typing import TypeVar
 import numpy as np
 from numba import njit
 
+from spinloop.kernels import FAST
 from spinloop.parallel import spans, thread_map, threads, track
-from spinloop.simulator.numerics import FAST, distinct, phasors
+from spinloop.simulator.numerics import distinct, phasors
 from spinloop.simulator.pathway.encoding.signals import FamilySignal
 
 R = TypeVar("R")

@@ -7,8 +7,9 @@ import finufft
 import numpy as np
 from numba import njit
 
+from spinloop.kernels import FAST
 from spinloop.parallel import FFT_PLANNING, free_threads, thread_map
-from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups, phasors
+from spinloop.simulator.numerics import distinct, fingerprints, groups, phasors
 from spinloop.simulator.pathway.encoding.points import Job, Points, same_within
 
 _FULL = 0.5  # The share of a lattice that the samples must fill, for all of it to be computed.

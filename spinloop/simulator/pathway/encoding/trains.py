@@ -8,8 +8,9 @@ and left out. What is kept is one matrix product with the lines' phases for each
 import numpy as np
 from numba import njit
 
+from spinloop.kernels import FAST
 from spinloop.parallel import free_threads, spans, thread_map
-from spinloop.simulator.numerics import FAST, distinct, fingerprints, groups, phasors
+from spinloop.simulator.numerics import distinct, fingerprints, groups, phasors
 from spinloop.simulator.pathway.encoding.columns import sum_columns
 from spinloop.simulator.pathway.encoding.patches import patches_of
 from spinloop.simulator.pathway.encoding.points import Job, Points, by_strength, interpolation, same_within

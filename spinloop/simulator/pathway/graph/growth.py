@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import BARE, decay, stir
+from spinloop.kernels import BARE
+from spinloop.simulator.numerics import decay, stir
 from spinloop.simulator.pathway.graph.operators import (
     BUCKETS,
     W,

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import BARE, stir
+from spinloop.kernels import BARE
+from spinloop.simulator.numerics import stir
 from spinloop.simulator.pathway.graph.operators import (
     W,
     add,

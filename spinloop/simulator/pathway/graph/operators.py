@@ -6,7 +6,8 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from spinloop.simulator.numerics import BARE, INNER, phasor_row, single_decay, stir, turn
+from spinloop.kernels import BARE, INNER
+from spinloop.simulator.numerics import phasor_row, single_decay, stir, turn
 from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, R1, R2
 from spinloop.simulator.vectors import WIDTH, load, single, spread, spread_double, store

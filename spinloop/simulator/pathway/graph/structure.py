@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import FAST, distinct, fingerprints
+from spinloop.kernels import FAST
+from spinloop.simulator.numerics import distinct, fingerprints
 
 UNITS = np.array([1e-10, 1e-7, 1e-7, 1e-7])
 """The step of a key: s, then 1/m."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import FAST
+from spinloop.kernels import FAST
 from spinloop.simulator.pathway.graph.structure import Graph, pruned
 
 _BIN_BITS, _INFINITE = 16, 0x7F80  # And the leading bits of infinity.

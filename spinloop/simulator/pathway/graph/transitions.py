@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import BARE, FAST
+from spinloop.kernels import BARE, FAST
 from spinloop.simulator.pathway.graph.operators import (
     BUCKETS,
     W,

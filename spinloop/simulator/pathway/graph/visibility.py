@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import BARE, FAST, decay
+from spinloop.kernels import BARE, FAST
+from spinloop.simulator.numerics import decay
 from spinloop.simulator.pathway.graph.structure import UNITS
 
 

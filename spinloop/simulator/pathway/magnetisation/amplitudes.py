@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numba import njit
 
+from spinloop.kernels import FAST
 from spinloop.parallel import spans, thread_map
-from spinloop.simulator.numerics import FAST
 from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pathway.graph.terms import Terms

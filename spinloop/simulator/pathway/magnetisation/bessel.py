@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import BARE, FAST, copy_to, turn
+from spinloop.kernels import BARE, FAST
+from spinloop.simulator.numerics import copy_to, turn
 from spinloop.simulator.vectors import WIDTH, load, single, spread, store, store_complex, where_less
 
 _REACH = 3.0  # Beyond this angle, and beyond half the degree, the recurrence is stable enough.

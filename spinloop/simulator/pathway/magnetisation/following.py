@@ -3,7 +3,8 @@
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import BARE, FAST, copy_to
+from spinloop.kernels import BARE, FAST
+from spinloop.simulator.numerics import copy_to
 from spinloop.simulator.pathway.graph.operators import W, prepare, prepare_mz
 from spinloop.simulator.pathway.graph.structure import Program
 from spinloop.simulator.pathway.graph.transitions import Transitions, play

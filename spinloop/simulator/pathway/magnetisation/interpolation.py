@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import FAST
+from spinloop.kernels import FAST
 
 Index = tuple[int, ...]
 _CANDIDATES, _FEW = 512, 6

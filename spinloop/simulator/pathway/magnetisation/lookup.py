@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from spinloop.simulator.numerics import BARE, FAST
+from spinloop.kernels import BARE, FAST
 from spinloop.simulator.pathway.graph.operators import W, put
 from spinloop.simulator.pathway.magnetisation.tables import MOST_POLYNOMIALS
 from spinloop.simulator.pulses import OFF_RESONANCE, Z

@@ -10,8 +10,8 @@ from functools import cache, reduce
 import numpy as np
 from numba import njit
 
+from spinloop.kernels import FAST
 from spinloop.simulator.matter import Matter
-from spinloop.simulator.numerics import FAST
 from spinloop.simulator.pathway.graph.epoch import Epoch
 from spinloop.simulator.pathway.graph.structure import UNITS
 from spinloop.simulator.pathway.graph.terms import Terms
