@@ -72,15 +72,15 @@ def forget_stale_kernels(folder: Path) -> None:
                 index.unlink(missing_ok=True)
 
 
-def _made(make: Callable[[], T], key: str) -> T:
-    return make()
-
-
 def kept_on_disk(make: Callable[[], T], key: str, kind: str, most: int = _KEPT_ITEMS) -> T:
     """`make()`, or from the user's cache what it made for this `key` before. That keeps `most` of each `kind`."""
     from joblib import Memory  # The command line starts without it.
 
+    # A new function for each call: joblib notes one only in the first folder that it serves, and empties the others.
+    def made(key: str) -> T:
+        return make()
+
     memory = Memory(cache_folder() / kind, verbose=0)
-    value = memory.cache(_made, ignore=["make"])(make, key)
+    value = memory.cache(made)(key)
     memory.reduce_size(items_limit=most)
     return value
