@@ -1,5 +1,8 @@
 """Moving maps from one grid to another."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -31,16 +34,28 @@ def covering(
 
 
 def box_average(
-    volume: np.ndarray, source: list[np.ndarray], target: list[np.ndarray], voxel_size: ArrayLike
+    volume: np.ndarray, source: list[np.ndarray], target: Sequence[np.ndarray | None], voxel_size: ArrayLike
 ) -> np.ndarray:
-    """The mean over each target voxel of `volume`, taken as linear between its samples and zero outside."""
-    for axis in np.argsort([len(new) / len(old) for old, new in zip(source, target, strict=True)]):
+    """The mean over each target voxel of `volume`, taken as linear between its samples and zero outside.
+
+    An axis whose `target` is None stays as it is.
+    """
+    given = {axis: own for axis, own in enumerate(target) if own is not None}
+    for axis in sorted(given, key=lambda axis: len(given[axis]) / len(source[axis])):
         step, width = source[axis][1] - source[axis][0], np.ravel(voxel_size)[axis]
-        distance = (target[axis][:, None] - source[axis]) / step
+        distance = (given[axis][:, None] - source[axis]) / step
         low, high = (np.clip(distance + side * width / step / 2, -1, 1) for side in (-1, 1))
         weights = (high - high * np.abs(high) / 2 - low + low * np.abs(low) / 2) * step / width
-        volume = np.moveaxis(np.tensordot(weights.astype(np.float32), volume, (1, axis)), 0, axis)
-    return np.ascontiguousarray(volume)
+        volume = _along(weights.astype(np.float32), volume, axis)
+    return volume
+
+
+def _along(matrix: np.ndarray, volume: np.ndarray, axis: int) -> np.ndarray:
+    """`matrix` times each line of `volume` along an `axis`. Unlike `np.tensordot`, it transposes nothing."""
+    before, length, after = volume.shape[:axis], volume.shape[axis], volume.shape[axis + 1 :]
+    if after:
+        return (matrix @ volume.reshape(-1, length, math.prod(after))).reshape(*before, len(matrix), *after)
+    return (volume.reshape(-1, length) @ matrix.T).reshape(*before, len(matrix))
 
 
 def inside(signed_distance: np.ndarray, width: float) -> np.ndarray:

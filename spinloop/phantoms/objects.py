@@ -111,16 +111,16 @@ def _checked(name: str, value: ArrayLike, shape: tuple[int, ...], where: np.ndar
         if array.ndim != len(shape) or any(n not in (1, m) for n, m in zip(array.shape, shape, strict=True)):
             raise InputError(f"{name} has the shape {array.shape}; give a scalar or the shape {shape}.")
         array = np.broadcast_to(array, shape)
-    used = array[where] if array.ndim else array
+    used = where if array.ndim else True
     if name in ("t1", "t2", "t2_prime"):
-        if not np.all(used > 0):
+        if np.any(~(array > 0) & used):
             raise InputError(f"{name} must be above 0 s wherever pd is not 0. Use inf for no decay.")
-    elif not np.isfinite(used).all():
+    elif np.any(~np.isfinite(array) & used):
         raise InputError(f"{name} holds NaN or inf where there is signal. Replace those values.")
-    elif name in ("diffusion", "blood_volume") and np.any(used < 0):
+    elif name in ("diffusion", "blood_volume") and np.any((array < 0) & used):
         raise InputError(f"{name} cannot be negative.")
-    elif name == "diffusion" and np.any(used > 1e-6):
-        raise InputError(f"diffusion is {np.max(used):g}, too large for m²/s. Free water has 3e-9.")
+    elif name == "diffusion" and (largest := np.max(array, where=used, initial=0)) > 1e-6:
+        raise InputError(f"diffusion is {largest:g}, too large for m²/s. Free water has 3e-9.")
     return array if array.ndim else array.item()
 
 
@@ -195,8 +195,9 @@ class Tissue:
         if pd.ndim != 3 or not pd.size:
             raise InputError(f"pd must be a map of the shape (nx, ny, nz), not {pd.shape}.")
         object.__setattr__(self, "pd", _checked("pd", pd, pd.shape))
+        filled = pd != 0
         for name in ("t1", "t2", "t2_prime", "diffusion", "blood_volume", "flow"):
-            object.__setattr__(self, name, _checked(name, getattr(self, name), pd.shape, pd != 0))
+            object.__setattr__(self, name, _checked(name, getattr(self, name), pd.shape, filled))
         if not 0 <= self.bound_pool <= 1:
             raise InputError(f"bound_pool is {self.bound_pool}; give a fraction, such as 0.14 for white matter.")
         _refuse_milliseconds(self.t1, self.t2)

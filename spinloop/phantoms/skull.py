@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from spinloop.data.events import GAMMA
+from spinloop.parallel import spans, thread_map
 from spinloop.phantoms.fields import AIR_PPM, BONE_PPM, dipole_field, head_b1, shim
 from spinloop.phantoms.grids import Span, box_average, covering, inside
 from spinloop.phantoms.objects import Phantom, voxel_sizes
@@ -18,6 +19,8 @@ BrainMaps = Callable[[list[np.ndarray]], tuple[np.ndarray, np.ndarray]]
 """From the axes of a grid of 1 mm to its fractions of grey and of white matter."""
 
 _SMALLEST_FRACTION = 0.03
+_PLANES = 16  # So many planes of 1 mm stay in the cache.
+_TISSUES = "grey", "white", "csf", "fat", "muscle"
 _GRADED = "grey", "white", "csf"  # The many echoes of saturated fat would take several times as long with it.
 
 
@@ -56,7 +59,8 @@ class Skull:
         field = dipole_field(solid * (BONE_PPM * bone - AIR_PPM), [step] * 3)
         return cls(axes, to_brain, to_skin, to_cavity, solid, shim(field, brain, axes).astype(np.float32))
 
-    def _layers(self, brain: BrainMaps, fine: list[np.ndarray]) -> dict[str, np.ndarray]:
+    def _layers(self, brain: BrainMaps, fine: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+        """The fraction of each of the `_TISSUES`."""
         grey, white = brain(fine)
         to_brain, to_skin, to_cavity = (
             box_average(own, self.axes, fine, [1e-6] * 3) for own in (self.to_brain, self.to_skin, self.to_cavity)
@@ -64,13 +68,7 @@ class Skull:
         cranium = inside(to_brain - 0.002, 1e-3)
         outside = inside(to_skin, 1e-3) * inside(0.007 - to_brain, 1e-3) * inside(-to_cavity, 1e-3)
         fat = outside * (inside(to_skin + 0.002, 1e-3) - inside(to_skin + 0.006, 1e-3))
-        return {
-            "grey": grey * cranium,
-            "white": white * cranium,
-            "csf": np.maximum(1 - grey - white, 0) * cranium,
-            "fat": fat,
-            "muscle": outside - fat,
-        }
+        return grey * cranium, white * cranium, np.maximum(1 - grey - white, 0) * cranium, fat, outside - fat
 
     def filled(
         self,
@@ -90,8 +88,14 @@ class Skull:
             np.arange(np.floor((x[0] - d) * 1e3), (x[-1] + d) * 1e3 + 1) * 1e-3 for x, d in zip(axes, size, strict=True)
         ]
         fine = [axis[np.abs(axis) <= half + 1e-9] for axis, half in zip(fine, np.ravel(half_size), strict=True)]
-        layers = self._layers(brain, fine)
-        fractions = np.array([box_average(layer, fine, axes, size) for layer in layers.values()])
+
+        def across(planes: slice) -> list[np.ndarray]:
+            """Each layer in some fine planes of x, averaged along y and z."""
+            some = [fine[0][planes], *fine[1:]]
+            return [box_average(own, some, [None, *axes[1:]], size) for own in self._layers(brain, some)]
+
+        planes = zip(*thread_map(across, spans(len(fine[0]), _PLANES)), strict=True)
+        fractions = np.array([box_average(np.concatenate(own), fine, [axes[0], None, None], size) for own in planes])
         filled = fractions.sum(axis=0)
         fractions[fractions < _SMALLEST_FRACTION] = 0
         fractions *= filled / np.maximum(fractions.sum(axis=0), 1e-6)
@@ -106,7 +110,7 @@ class Skull:
         if graded:
             own = slopes(self.field_ppm, self.solid > 0.99, [float(axis[1] - axis[0]) for axis in self.axes])
             gradient = np.stack([hertz(own[..., axis]) for axis in range(3)], axis=-1)
-        tissues = (tissue(name, fraction, field, diffusion) for name, fraction in zip(layers, fractions, strict=True))
+        tissues = (tissue(name, fraction, field, diffusion) for name, fraction in zip(_TISSUES, fractions, strict=True))
         return Phantom(
             size,
             tuple(replace(own, graded=own.name in _GRADED) if graded else own for own in tissues),

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -50,7 +49,8 @@ class Drawn:
     """The template, scaled and warped. Its probabilities become sharp borders, which wind as a random map does."""
 
     def __init__(self, seed: int) -> None:
-        rng, self._seed = stream(seed, "shape"), seed
+        rng = stream(seed, "shape")
+        self._folds = Smooth.drawn(_FOLD_WIDTHS[0], stream(seed, "folds"), _FOLD_WIDTHS[1])
         normal = np.clip(rng.standard_normal(4), -2.5, 2.5)
         scale = _MEAN_SIZE * np.exp(_SIZE_SPREAD * normal[0] + _AXIS_SPREAD * normal[1:])
         self.placement = Placement(scale, tuple(Smooth.drawn(_WARP_WIDTH, rng) for _ in range(3)))
@@ -74,10 +74,6 @@ class Drawn:
 
     def outline(self, axes: list[np.ndarray]) -> np.ndarray:
         return np.add(*self.probabilities(axes)) > _BRAIN
-
-    @cached_property
-    def _folds(self) -> Smooth:
-        return Smooth.drawn(_FOLD_WIDTHS[0], stream(self._seed, "folds"), _FOLD_WIDTHS[1])
 
     def maps(self, axes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """One threshold decides both borders, so grey matter lies between white matter and CSF."""
