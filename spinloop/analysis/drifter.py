@@ -14,6 +14,7 @@ from spinloop.analysis.peaks import require_cover
 from spinloop.analysis.rhythm import BANDS, track_rate
 from spinloop.data.raw import Trace
 from spinloop.errors import InputError, unknown
+from spinloop.kernels import FAST
 from spinloop.parallel import serial, spans, thread_map
 
 _UNKNOWN = 1e4  # The variance of the first state, in units of the white noise.
@@ -44,7 +45,7 @@ def _gains(turns: np.ndarray, dwell: float, bandwidth: float, cutoff: float) -> 
     return gains, variances, shared
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(**FAST)
 def _rotate(state: np.ndarray, turn: np.ndarray, sign: int) -> None:
     for n in range(len(turn)):
         c, s, a, b = turn[n].real, sign * turn[n].imag, state[2 * n + 2], state[2 * n + 3]
@@ -52,13 +53,13 @@ def _rotate(state: np.ndarray, turn: np.ndarray, sign: int) -> None:
             a[i], b[i] = c * a[i] - s * b[i], s * a[i] + c * b[i]
 
 
-@njit(inline="always", cache=True, fastmath=True)
+@njit(inline="always", **FAST)
 def _add(into: np.ndarray, factor: float, values: np.ndarray) -> None:
     for i in range(len(into)):
         into[i] += factor * values[i]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(**FAST)
 def _smooth(
     y: np.ndarray, turns: np.ndarray, gains: np.ndarray, variances: np.ndarray, shared: np.ndarray
 ) -> np.ndarray:

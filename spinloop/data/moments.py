@@ -6,6 +6,9 @@ import numpy as np
 from numba import njit
 
 from spinloop.data.events import Gradient
+from spinloop.kernels import EXACT, PART
+
+_PART = {**PART, "fastmath": False, "forceinline": True}
 
 
 class Moments:
@@ -38,7 +41,7 @@ class Moments:
         return _evaluate(flat, self._at_start, *self._tables).reshape(*np.shape(times), 3)
 
 
-@njit(cache=True, inline="always")
+@njit(**_PART)
 def _advance(held: float, value: float, slope: float, span: float, rate: float) -> float:
     """The integral after `span` more seconds of a gradient that starts at `value`."""
     if rate == 0:
@@ -49,23 +52,28 @@ def _advance(held: float, value: float, slope: float, span: float, rate: float) 
     return held * (1 - lost) + value * lost / rate + slope * ramp
 
 
-@njit(cache=True, inline="always")
+@njit(**_PART)
+def _last_before(times: np.ndarray, low: int, high: int, time: float) -> int:
+    """The last of the rising `times` below the place `high` that is not after `time`, or else `low`."""
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if times[middle] <= time else (low, middle)
+    return low
+
+
+@njit(**_PART)
 def _of_event(corners: np.ndarray, low: int, high: int, time: float, rate: float) -> float:
     if time <= corners[0, low]:
         return 0.0
     if time >= corners[0, high]:
         return _advance(corners[2, high], 0.0, 0.0, time - corners[0, high], rate)
-    while high - low > 1:
-        middle = (low + high) // 2
-        if corners[0, middle] <= time:
-            low = middle
-        else:
-            high = middle
+    low = _last_before(corners[0], low, high, time)
+    high = low + 1
     slope = (corners[1, high] - corners[1, low]) / (corners[0, high] - corners[0, low])
     return _advance(corners[2, low], corners[1, low], slope, time - corners[0, low], rate)
 
 
-@njit(cache=True, inline="always")
+@njit(**_PART)
 def _in_block(
     out: np.ndarray,
     held: np.ndarray,
@@ -90,7 +98,7 @@ def _in_block(
                     out[axis] += rotations[turn, axis, channel] * value
 
 
-@njit(cache=True)
+@njit(**EXACT)
 def _accumulate(
     starts: np.ndarray,
     index: np.ndarray,
@@ -114,7 +122,7 @@ def _accumulate(
     return held
 
 
-@njit(cache=True, nogil=True)
+@njit(**EXACT)
 def _evaluate(
     times: np.ndarray,
     held: np.ndarray,
@@ -130,6 +138,6 @@ def _evaluate(
     b = 0
     for i, time in enumerate(times):
         if not starts[b] <= time < starts[b + 1]:
-            b = min(max(int(np.searchsorted(starts, time, side="right")) - 1, 0), len(starts) - 2)
+            b = _last_before(starts, 0, len(starts) - 1, time)
         _in_block(out[i], held[b], index[b], rotation[b], rotations, first, corners, time - starts[b], rate)
     return out

@@ -14,6 +14,7 @@ from scipy.constants import mu_0
 from spinloop.data.conductivity import conductivity
 from spinloop.data.events import GAMMA
 from spinloop.errors import InputError
+from spinloop.kernels import FAST
 from spinloop.phantoms.losses import WIRE, eddy_overlap, wire_resistance
 from spinloop.phantoms.objects import Phantom
 
@@ -112,7 +113,7 @@ class LoopArray:
         return resistance / (np.diag(resistance).mean() or 1)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@njit(**FAST)
 def _loop_fields(points: np.ndarray, centres: np.ndarray, normals: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """Bx - iBy of each loop in closed form, with elliptic integrals by the arithmetic-geometric mean."""
     count = points.shape[1]

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
+from spinloop.kernels import FAST
+
 _OWN_BLUR = 1 / 4  # The variance, in cells², that a cell's width and linear interpolation give together.
 
 
@@ -41,7 +43,7 @@ class Volume:
         return _sums(np.asarray(self.values), index, offsets / self.step) * np.float32(self.unit / len(offsets))
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(**FAST)
 def _sums(values: np.ndarray, index: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     out = np.zeros((len(index), values.shape[3]), np.float32)
     cells, weights = np.empty((3, 2), np.int64), np.empty((3, 2), np.float32)

@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
-from spinloop.kernels import FAST
+from spinloop.kernels import BARE, FAST
 from spinloop.simulator.vectors import WIDTH, load, power_of_two, single, spread, spread_double, store_complex
 
 _RUN = 256  # Points whose features stay in the cache.
@@ -109,32 +109,37 @@ def gaussian(bits: np.ndarray) -> np.ndarray:
 
 @njit(**FAST)
 def _fill_phasors(features: np.ndarray, courses: np.ndarray, phases: int, out: np.ndarray) -> None:
-    felt = np.array([row for row in range(len(features)) if np.any(courses[:, row])], np.int64)
-    turning, damping = felt[felt < phases], felt[felt >= phases]
-    turns, rates = courses[:, turning].copy(), courses[:, damping].astype(np.float32)
-    places, losses = np.zeros((len(turning), _RUN)), np.zeros((len(damping), _RUN), np.float32)
-    last = np.empty(2 * WIDTH, np.float32)
+    felt, turning, used = np.zeros(len(features), np.int64), 0, 0  # The features whose courses are not 0.
+    turns, rates = np.zeros(courses.shape), np.zeros(courses.shape, np.float32)
+    for row in range(len(features)):
+        felt[used], moves = row, False
+        for sample in range(len(courses)):
+            turns[sample, used] = rates[sample, used] = courses[sample, row]
+            moves |= courses[sample, row] != 0
+        turning, used = turning + (moves and row < phases), used + moves
+    places, losses = np.zeros((turning, _RUN)), np.zeros((used - turning, _RUN), np.float32)
+    last = np.zeros((1, 2 * WIDTH), np.float32)
     for start in range(0, features.shape[1], _RUN):
         count = min(_RUN, features.shape[1] - start)
-        for number, row in enumerate(turning):
-            copy_to(features[row, start:], places[number, :count])
-        for number, row in enumerate(damping):
-            copy_to(features[row, start:], losses[number, :count])
+        for number in range(turning):
+            copy_to(features[felt[number], start:], places[number, :count])
+        for number in range(turning, used):
+            copy_to(features[felt[number], start:], losses[number - turning, :count])
         for sample in range(len(courses)):
             at = sample * out.shape[1] + 2 * start
             for i in range(0, count, WIDTH):
                 cycles, nepers = spread_double(0), spread(0)
-                for number in range(len(turning)):
+                for number in range(turning):
                     cycles = cycles + turns[sample, number] * load(places, number * _RUN + i)
-                for number in range(len(damping)):
-                    nepers = nepers + rates[sample, number] * load(losses, number * _RUN + i)
+                for number in range(turning, used):
+                    nepers = nepers + rates[sample, number] * load(losses, (number - turning) * _RUN + i)
                 real, imag = phasor_row(cycles, nepers)
                 if i + WIDTH <= count:
                     store_complex(out, at + 2 * i, real, imag)
                 else:
                     store_complex(last, 0, real, imag)
                     for j in range(2 * (count - i)):
-                        out[sample, 2 * (start + i) + j] = last[j]
+                        out[sample, 2 * (start + i) + j] = last[0, j]
 
 
 def phasors(features: np.ndarray, courses: np.ndarray, phases: int) -> np.ndarray:
@@ -158,21 +163,28 @@ def skeleton(rows: np.ndarray, error: float, most: int | None = None) -> tuple[n
     The search stops at the `most` columns.
     """
     rest = np.array(rows.T, np.complex128, order="C")
-    chosen, parts = _eliminate(rest, error**2, len(rest) if most is None else most)
-    return chosen, np.linalg.solve(parts[:, chosen], parts)
+    room = min(*rest.shape, len(rest) if most is None else most)
+    chosen, parts = np.empty(room, np.int64), np.empty((room, len(rest)), np.complex128)
+    energy = np.einsum("ij,ij->i", rest.view(float), rest.view(float))
+    count = _eliminate(rest, energy, float(error) ** 2, np.empty(rest.shape[1], np.complex128), chosen, parts)
+    return chosen[:count], np.linalg.solve(parts[:count, chosen[:count]], parts[:count])
 
 
-@njit(**FAST)
-def _eliminate(rest: np.ndarray, allowed: float, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gram-Schmidt on the rows of `rest`, largest first, until what is left is small."""
+@njit(**BARE)
+def _eliminate(
+    rest: np.ndarray, energy: np.ndarray, allowed: float, unit: np.ndarray, chosen: np.ndarray, parts: np.ndarray
+) -> int:
+    """Gram-Schmidt on the rows of `rest`, largest first, until what is left is small. Returns how many it chose."""
     count, length = rest.shape
-    energy = np.array([np.sum(row.real**2 + row.imag**2) for row in rest])
-    chosen: list[Any] = []
-    parts: list[np.ndarray] = []
-    while len(chosen) < min(count, length, most) and energy.sum() > allowed:
-        pivot = np.argmax(energy)
-        unit = rest[pivot] / math.sqrt(energy[pivot])
-        part = np.empty(count, np.complex128)
+    for number in range(len(chosen)):
+        pivot, total = 0, 0.0
+        for i in range(count):
+            pivot, total = i if energy[i] > energy[pivot] else pivot, total + energy[i]
+        if total <= allowed:
+            return number
+        chosen[number], scale = pivot, 1 / math.sqrt(energy[pivot])
+        for j in range(length):
+            unit[j] = rest[pivot, j] * scale
         for i in range(count):
             row, overlap, left = rest[i], 0j, 0.0
             for j in range(length):
@@ -180,13 +192,8 @@ def _eliminate(rest: np.ndarray, allowed: float, most: int) -> tuple[np.ndarray,
             for j in range(length):
                 row[j] -= overlap * unit[j]
                 left += row[j].real ** 2 + row[j].imag ** 2
-            part[i], energy[i] = overlap, left
-        chosen.append(pivot)
-        parts.append(part)
-    stacked = np.empty((len(parts), count), np.complex128)
-    for i in range(len(parts)):
-        stacked[i] = parts[i]
-    return np.array(chosen), stacked
+            parts[number, i], energy[i] = overlap, left
+    return len(chosen)
 
 
 def fingerprints(values: np.ndarray, quantum: float | np.ndarray = 1.0) -> np.ndarray:

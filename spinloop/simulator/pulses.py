@@ -14,7 +14,7 @@ import numpy as np
 from numba import njit
 
 from spinloop.kernels import FAST
-from spinloop.simulator.numerics import cos_sinc, distinct, fingerprints, turn
+from spinloop.simulator.numerics import copy_to, cos_sinc, distinct, fingerprints, turn
 
 X, Y, Z, OFF_RESONANCE, B1, R1, R2, DIFFUSION, FIELDS = range(9)
 """The rows of a table of spins. From `FIELDS` on, each holds the map of one changing field."""
@@ -129,7 +129,7 @@ def _solve(
     for start in range(0, count, n):
         used = min(n, count - start)
         for row in range(7):
-            s[row * n : row * n + used] = spins[row, start : start + used]
+            copy_to(spins[row, start:], s[row * n : row * n + used])
         m[:] = 0  # Columns: what becomes of Mx, My, Mz, and of no magnetisation at all.
         for diagonal in (0, 4, 8):
             m[diagonal * n : diagonal * n + n] = 1

@@ -11,7 +11,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.cgutils import get_or_insert_function
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
 
@@ -120,34 +120,32 @@ def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return a(a, a, a, a), generate
 
 
+# These are built in place. As overloads, each use would be compiled as a function of its own.
 def _binary(symbol: Any, build: Callable[..., Any]) -> None:
-    @intrinsic
-    def operation(_: Any, a: Any, b: Any) -> Any:
-        kind = a if isinstance(a, _Vector) else b
+    @type_callable(symbol)
+    def typed(_: Any) -> Any:
+        return lambda a, b: next((own for own in (a, b) if isinstance(own, _Vector)), None)
 
-        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            pairs = zip(values, (a, b), strict=True)
-            return build(builder, *(_throughout(context, builder, value, given, kind) for value, given in pairs))
-
-        return kind(a, b), generate
-
-    @overload(symbol)
-    def on_vectors(a, b):  # type: ignore[no-untyped-def]  # numba wants the signature of the lambda.
-        return (lambda a, b: operation(a, b)) if isinstance(a, _Vector) or isinstance(b, _Vector) else None
+    @lower_builtin(symbol, _Vector, _Vector)
+    @lower_builtin(symbol, _Vector, types.Number)
+    @lower_builtin(symbol, types.Number, _Vector)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return build(builder, *(_throughout(context, builder, *pair, signature.return_type) for pair in pairs))
 
 
 def _unary(symbol: Any, name: str) -> None:
-    @intrinsic
-    def operation(_: Any, a: Any) -> Any:
-        def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-            full = f"llvm.{name}.v{WIDTH}f{a.element.bitwidth}"
-            return builder.call(get_or_insert_function(builder.module, ir.FunctionType(_ir(a), [_ir(a)]), full), values)
+    @type_callable(symbol)
+    def typed(_: Any) -> Any:
+        return lambda a: a if isinstance(a, _Vector) else None
 
-        return a(a), generate
-
-    @overload(symbol)
-    def on_vectors(a):  # type: ignore[no-untyped-def]
-        return (lambda a: operation(a)) if isinstance(a, _Vector) else None
+    @lower_builtin(symbol, _Vector)
+    def generate(_: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = signature.return_type
+        full = f"llvm.{name}.v{WIDTH}f{kind.element.bitwidth}"
+        return builder.call(
+            get_or_insert_function(builder.module, ir.FunctionType(_ir(kind), [_ir(kind)]), full), values
+        )
 
 
 _binary(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=("fast",)))

@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numba import njit
 
+from spinloop.kernels import FAST
 from spinloop.parallel import spans, thread_map, threads
 
 Operator = Callable[[np.ndarray], np.ndarray]
 _CONVERGED = 1e-6  # Beyond this, single precision only stirs rounding errors.
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(**FAST)
 def _dot_rows(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     total = np.zeros(a.shape[1], np.float64) * a[0]
     for row in range(len(a)):
@@ -23,7 +24,7 @@ def _dot_rows(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return total
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(**FAST)
 def _add_rows(into: np.ndarray, own: np.ndarray, other: np.ndarray, values: np.ndarray) -> None:
     for row in range(len(into)):
         for i in range(into.shape[1]):

@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from spinloop.kernels import BARE, FAST, INNER
+from spinloop.kernels import FAST, INNER, PART
 from spinloop.simulator.numerics import phasor_row
 from spinloop.simulator.pathway.graph.operators import conj_times, plus, times
 from spinloop.simulator.vectors import WIDTH, load, spread, spread_double, store
@@ -30,14 +30,13 @@ def _throughout(number: complex) -> tuple:
     return spread(number.real), spread(number.imag)
 
 
-@njit(**FAST)
 def _aligned(count: int) -> np.ndarray:
     """Zeros that begin with a line of the cache, so that no row is split between two."""
     room = np.zeros(count + WIDTH, np.float32)
-    return room[(-np.int64(room.ctypes.data) % (4 * WIDTH)) // 4 :][:count]
+    return room[(-room.ctypes.data % (4 * WIDTH)) // 4 :][:count]
 
 
-@njit(**BARE)
+@njit(**PART)
 def _gather(inputs: tuple, own: np.ndarray, place: float, kept: np.ndarray, size: int, gathered: tuple) -> None:
     """Rows of `size` for the points `own`: the features, the column's `place` first; the coils; the images."""
     features, phases, coils, voxel, images, rows = inputs
@@ -65,7 +64,7 @@ def _gather(inputs: tuple, own: np.ndarray, place: float, kept: np.ndarray, size
                 real[i], imag[i] = image[u(own[i])].real, image[u(own[i])].imag
 
 
-@njit(**BARE)
+@njit(**PART)
 def _waves(phase: tuple, phases: int, gathered: tuple, size: int, base: np.ndarray, waves: np.ndarray) -> None:
     """The exponential at each of the courses, and from those the phase of each line."""
     (courses, _, recipe), (turning, damping, _, _) = phase, gathered
@@ -85,7 +84,7 @@ def _waves(phase: tuple, phases: int, gathered: tuple, size: int, base: np.ndarr
             _set(waves, line, size, i, value if before < 0 else times(value, _get(waves, before, size, i)))
 
 
-@njit(**BARE)
+@njit(**PART)
 def _mixed(mix: np.ndarray, rows: np.ndarray, size: int, out: np.ndarray, conjugate: bool) -> None:
     """`mix` or its `conjugate`, times the first of `rows`."""
     for number in range(len(mix)):
@@ -97,7 +96,7 @@ def _mixed(mix: np.ndarray, rows: np.ndarray, size: int, out: np.ndarray, conjug
             _set(out, number, size, i, plus(even, odd))
 
 
-@njit(**BARE)
+@njit(**PART)
 def _terms(kept: np.ndarray, factors: tuple, size: int, out: np.ndarray) -> None:
     """Image times segment times virtual coil, for as many coils as are `kept` (row, segment)."""
     (values, segments, local), used = factors, 0
@@ -110,7 +109,7 @@ def _terms(kept: np.ndarray, factors: tuple, size: int, out: np.ndarray) -> None
             used += kept[row, segment]
 
 
-@njit(**BARE)
+@njit(**PART)
 def _file(
     found: np.ndarray, kept: np.ndarray, first: np.ndarray, virtual: np.ndarray, free: np.ndarray, files: tuple
 ) -> None:
@@ -130,7 +129,6 @@ def _file(
                 free[first[row] + segment] += 1
 
 
-@njit(**FAST)
 def sum_columns(
     layout: tuple,
     inputs: tuple,
@@ -145,28 +143,48 @@ def sum_columns(
 
     `kept` (grade of a patch, row, segment) counts the virtual coils, and `first` is each row's place in the sums.
     """
-    order, places, columns, starts, grade_of, virtual = layout
+    _, _, columns, starts, grade_of, _ = layout
     features, phases, coils, _, _, rows = inputs
     courses, mix, recipe = phase
-    pairs, lines, grades = first[-1], len(recipe), len(kept) // len(virtual)
-    sizes, most = kept.reshape(len(kept), -1).sum(axis=1), 0
-    for column in range(start, stop):
-        most = max(most, sizes[grade_of[columns[column] : columns[column + 1]]].sum())
+    lines, sizes = len(recipe), kept.sum(axis=(1, 2), dtype=np.int64)
+    most = np.diff(np.append(0, np.cumsum(sizes[grade_of]))[columns[start : stop + 1]]).max()
+    room = 2 * (int(np.diff(starts).max()) + WIDTH)
+    damping, maps, values = (_aligned(room * count) for count in (len(features) - phases, coils.shape[1], len(rows)))
+    gathered = np.zeros(room * (phases + 1)), damping, maps, values
+    factors = (_aligned(room * count) for count in (coils.shape[1], len(courses), len(mix), lines, sizes.max()))
     partial, back = np.empty((most, lines), np.complex64), np.empty((most, coils.shape[1]), np.complex64)
-    room = 2 * (np.max(starts[1:] - starts[:-1]) + WIDTH)
-    maps, local = _aligned(room * coils.shape[1]), _aligned(room * coils.shape[1])
-    values, base, segments = _aligned(room * len(rows)), _aligned(room * len(courses)), _aligned(room * len(mix))
-    waves, terms, products = _aligned(room * lines), _aligned(room * sizes.max()), _aligned(4 * lines * sizes.max())
-    gathered = np.zeros(room * (phases + 1)), _aligned(room * (len(features) - phases)), maps, values
+    files = partial, partial.view(np.float32), back, *np.empty((2, first[-1] + 1), np.int64)
+    scratch = gathered, (*factors, _aligned(4 * lines * sizes.max())), files
+    _sum_columns(layout, inputs, phase, kept, sizes, first, start, stop, sums, scratch)
+
+
+@njit(**FAST)
+def _sum_columns(
+    layout: tuple,
+    inputs: tuple,
+    phase: tuple,
+    kept: np.ndarray,
+    sizes: np.ndarray,
+    first: np.ndarray,
+    start: int,
+    stop: int,
+    sums: np.ndarray,
+    scratch: tuple,
+) -> None:
+    order, places, columns, starts, grade_of, virtual = layout
+    _, phases, _, _, _, rows = inputs
+    _, mix, recipe = phase
+    gathered, (local, base, segments, waves, terms, products), (partial, floats, back, ends, free) = scratch
+    _, _, maps, values = gathered
+    pairs, lines, grades = first[-1], len(recipe), len(kept) // len(virtual)
     for column in range(start, stop):
         # The sums of one row and segment lie together, so that one product takes them back to the real coils.
-        ends = np.zeros(pairs + 1, np.int64)
-        for grade in grade_of[columns[column] : columns[column + 1]]:
-            for row in range(len(rows)):
-                for pair in range(first[row], first[row + 1]):
-                    ends[pair + 1] += kept[grade, row, pair - first[row]]
-        ends = np.cumsum(ends)
-        free = ends.copy()
+        ends[0] = 0
+        for row in range(len(rows)):
+            for pair in range(first[row], first[row + 1]):
+                free[pair] = ends[pair + 1] = ends[pair]
+                for run in range(columns[column], columns[column + 1]):
+                    ends[pair + 1] += kept[grade_of[run], row, pair - first[row]]
         for run in range(columns[column], columns[column + 1]):
             grade, own = grade_of[run], order[starts[run] : starts[run + 1]]
             if not sizes[grade]:
@@ -179,12 +197,12 @@ def sum_columns(
                 strongest = max(strongest, counts[row, 0])
             _gather(inputs, own, places[column], counts, size, gathered)
             _waves(phase, phases, gathered, size, base, waves)
-            _mixed(virtual[grade // grades, :strongest], maps, size, local, True)
-            _mixed(mix[:needed], base, size, segments, False)
+            _mixed(virtual[grade // grades, :strongest], maps, size, local, np.bool_(True))
+            _mixed(mix[:needed], base, size, segments, np.bool_(False))
             _terms(counts, (values, segments, local), size, terms)
             found = products[: 2 * count * lines].reshape(count, 2 * lines)
             np.dot(terms[: count * size].reshape(count, size), waves[: 2 * lines * size].reshape(-1, size).T, found)
-            _file(found, counts, first, virtual[grade // grades], free, (partial.view(np.float32), back))
+            _file(found, counts, first, virtual[grade // grades], free, (floats, back))
         for pair in range(pairs):
             if ends[pair] < ends[pair + 1]:
                 np.dot(partial[ends[pair] : ends[pair + 1]].T, back[ends[pair] : ends[pair + 1]], sums[pair, column])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from spinloop.kernels import FAST
+from spinloop.kernels import BARE, FAST
 from spinloop.simulator.pathway.encoding.points import Points
 
 _RUN = 192  # Points of one column in one patch, that make a matrix product efficient.
@@ -81,17 +81,22 @@ def _patches(points: Points, direction: np.ndarray) -> Patches:
     return Patches(column, places, patch, sample, virtual, powers)
 
 
-@njit(**FAST)
 def _sorted(keys: np.ndarray, items: np.ndarray) -> np.ndarray:
     """`items` in the order of their `keys`, by counting."""
-    ends, out = np.zeros(keys.max() + 2, np.int64), np.empty_like(items)
+    out = np.empty_like(items)
+    _deal(keys, items, np.zeros(keys.max() + 2, np.int64), out)
+    return out
+
+
+@njit(**BARE)
+def _deal(keys: np.ndarray, items: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
     for key in keys:
         ends[key + 1] += 1
-    ends = np.cumsum(ends)
+    for key in range(1, len(ends)):
+        ends[key] += ends[key - 1]
     for item in items:
         out[ends[keys[item]]] = item
         ends[keys[item]] += 1
-    return out
 
 
 @njit(**FAST)

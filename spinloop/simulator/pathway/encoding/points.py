@@ -44,10 +44,13 @@ def _spread(values: np.ndarray) -> np.ndarray:
 @njit(**FAST)
 def _leaders(values: np.ndarray, distance: float) -> np.ndarray:
     """For each row of `values` the first that is within `distance` of it throughout, and has no such row before it."""
-    leaders = np.arange(len(values))
+    leaders = np.zeros(len(values), np.int64)
     for row in range(len(values)):
-        for other in range(row):
-            if leaders[other] == other and np.all(np.abs(values[row] - values[other]) <= distance):
+        for other in range(row + 1):
+            apart = other < row and leaders[other] != other
+            for i in range(0 if apart else values.shape[1]):
+                apart |= abs(values[row, i] - values[other, i]) > distance
+            if not apart:
                 leaders[row] = other
                 break
     return leaders

@@ -119,8 +119,8 @@ def _gridded(values: np.ndarray, coils: np.ndarray, voxel: np.ndarray, cell: np.
 def _accumulate(
     total: np.ndarray, values: np.ndarray, path: np.ndarray, amounts: np.ndarray, weights: np.ndarray
 ) -> None:
-    for row in np.flatnonzero(amounts):
-        for coil in range(total.shape[1]):
+    for row in range(len(amounts)):
+        for coil in range(total.shape[1] if amounts[row] else 0):
             amount, source, target = amounts[row], values[coil, path[row]], total[row, coil]
             for sample in range(len(weights)):
                 target[sample] += amount * weights[sample] * source[sample]

@@ -100,9 +100,10 @@ class _Train:
         """
         points, patches, images = self.points, self.patches, np.ascontiguousarray(images)
         label = patches.patch * _GRADES + _grades(images, rows, self._left, errors)
-        counts = np.bincount(label, minlength=_GRADES * len(patches.powers))
+        counts = np.maximum(np.bincount(label, minlength=_GRADES * len(patches.powers)), 1)
         strengths, powers = (np.repeat(own, _GRADES, axis=0) for own in (self._strengths, patches.powers))
-        tables = self._left, label, np.maximum(counts, 1), strengths, powers
+        gains, peaks = strengths.sum(axis=1) * powers.sum(axis=1), strengths.max() * powers[:, 0] / counts
+        tables = self._left, label, counts, strengths, powers, gains, peaks
         shares = spans(len(rows), -(-len(rows) // free_threads()))
         kept = np.concatenate(thread_map(lambda own: _kept(images, rows[own], *tables, errors[own]), shares), axis=1)
         kept[..., 0] = kept.max(axis=2)  # The first segment is the strongest in all but a few patches.
@@ -147,7 +148,10 @@ def _grades(images: np.ndarray, rows: np.ndarray, left: np.ndarray, errors: np.n
         floor = np.float32(max(errors[number] ** 2 * total / len(left), 1e-37)).view(np.int32)
         for i in range(len(left)):
             work[i] += np.float32(max(bits[i] - floor, 0) * 2.0**-23) ** 2
-    grades, level = np.zeros(len(left), np.int32), 2 * np.sqrt(np.sum(work**2) / len(left))
+    squares, grades = 0.0, np.zeros(len(left), np.int32)
+    for i in range(len(left)):
+        squares += work[i] ** 2
+    level = 2 * np.sqrt(squares / len(left))
     for _ in range(_GRADES - 1):
         level /= _GRADE_RATIO
         for i in range(len(left)):
@@ -164,9 +168,14 @@ def _kept(
     counts: np.ndarray,
     segments: np.ndarray,
     powers: np.ndarray,
+    gains: np.ndarray,
+    peaks: np.ndarray,
     errors: np.ndarray,
 ) -> np.ndarray:
-    """(patch, row, segment): how many virtual coils to keep. The terms with the least energy for their work go."""
+    """(patch, row, segment): how many virtual coils to keep. The terms with the least energy for their work go.
+
+    For each patch, `gains` is the sum over its terms, and `peaks` bounds the largest term for each point.
+    """
     kept = np.zeros((len(counts), len(rows), segments.shape[1]), np.int32)
     for number, row in enumerate(rows):
         energy, run, total = np.zeros(len(counts)), 0, 0.0
@@ -175,10 +184,12 @@ def _kept(
                 energy[run], run, total = energy[run] + total, patch_of[point], 0.0
             total += (np.float64(value.real) ** 2 + np.float64(value.imag) ** 2) * left[point]
         energy[run] += total
-        whole = np.sum(energy * segments.sum(axis=1) * powers.sum(axis=1))
+        whole, top, histogram = 0.0, 0.0, np.zeros(_LEVELS)
+        for patch in range(len(counts)):
+            whole += energy[patch] * gains[patch]
+            top = max(top, energy[patch] * peaks[patch])
         if whole <= 0:
             continue
-        top, histogram = np.max(energy / counts * segments.max() * powers[:, 0]), np.zeros(_LEVELS)
         bottom = top * 10 ** ((1 - _LEVELS) / _LEVELS_PER_DECADE)
         for patch in range(len(counts)):
             for strength in segments[patch]:
@@ -187,7 +198,10 @@ def _kept(
                     if own / counts[patch] <= bottom:
                         break
                     histogram[int(_LEVELS_PER_DECADE * np.log10(top * counts[patch] / own) + 1e-9)] += own
-        level = _LEVELS - np.searchsorted(np.cumsum(histogram[::-1]), 0.75 * errors[number] ** 2 * whole)
+        level, allowed = _LEVELS, 0.75 * errors[number] ** 2 * whole
+        while level and histogram[level - 1] < allowed:
+            level -= 1
+            allowed -= histogram[level]
         floor = top * 10 ** (-level / _LEVELS_PER_DECADE)
         for patch in range(len(counts)):
             for segment, strength in enumerate(segments[patch]):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import njit
 
-from spinloop.kernels import BARE
+from spinloop.kernels import BARE, PART
 from spinloop.simulator.numerics import decay, stir
 from spinloop.simulator.pathway.graph.operators import (
     BUCKETS,
@@ -24,7 +24,7 @@ from spinloop.simulator.pathway.graph.structure import UNITS, Graph, Program
 from spinloop.simulator.pathway.graph.visibility import visibility
 
 
-@njit(**BARE)
+@njit(**PART)
 def _cut(power: np.ndarray, most: int, floor: float) -> float:
     """About the lowest power, from `floor` up, that no more than `most` states exceed."""
     low, high, trial = floor, 4.0, floor
@@ -37,7 +37,7 @@ def _cut(power: np.ndarray, most: int, floor: float) -> float:
     return float(np.float32(high))
 
 
-@njit(**BARE)
+@njit(**PART)
 def _find(key: np.ndarray, keys: np.ndarray, table: np.ndarray, count: int) -> int:
     """The place of `key` among the first `count` of `keys`, which `table` hashes; a new key gets the next."""
     mask = len(table) - 1
@@ -122,7 +122,7 @@ def _grow(
     pulses, blocks = len(program.kind), len(isochromats)
     for block in range(blocks):
         relax_fully(now[0, block])
-    count, dropped = 1, 0.0
+    count, dropped = np.int64(1), 0.0
     for p in range(pulses):
         base = first[p]
         top = first[p + 1] = base + count
@@ -160,7 +160,7 @@ def _grow(
             table[place] = -1
         for block in range(blocks):
             clear(now[0, block])
-        made = 1
+        made = np.int64(1)
         for node in range(count):
             for block in range(blocks if program.diffusion else 0):
                 for state in range(3):

@@ -69,7 +69,7 @@ def _reach(
                         start = np.int64(stir(np.uint64(block + 1), 2 * node + state) & np.uint64(4095))
                         add(own, signs[start:], math.sqrt(seen[node, state]), math.sqrt(seen[node, state]))
                 out = now[node - first[p]]
-                mix(m, v, out, False)
+                mix(m, v, out, np.bool_(False))
                 if node == first[p]:
                     add(out, out[2 * W :], 1, -1)
             now, later = later, now

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from spinloop.kernels import BARE, INNER
+from spinloop.kernels import INNER, PART
 from spinloop.simulator.numerics import phasor_row, single_decay, stir, turn
 from spinloop.simulator.pathway.graph.structure import UNITS, Program
 from spinloop.simulator.pulses import DIFFUSION, FIELDS, R1, R2
@@ -47,7 +47,7 @@ def conj_times(a: tuple, b: tuple) -> tuple:
     return a[0] * b[0] + a[1] * b[1], a[0] * b[1] - a[1] * b[0]
 
 
-@njit(**BARE)
+@njit(**PART)
 def prepare(timing: tuple, p: int, isochromats: np.ndarray, s: np.ndarray, m: np.ndarray, pending: bool) -> None:
     """The twelve rows `m` of pulse p for a block, from its solution `s`, with its phase and the gap before it.
 
@@ -88,7 +88,7 @@ def prepare_mz(gap: float, isochromats: np.ndarray, s: np.ndarray, m: np.ndarray
         put(m, 10 * W + i, (q * e1, h + q * grown))
 
 
-@njit(**BARE)
+@njit(**PART)
 def mix(m: np.ndarray, v: np.ndarray, out: np.ndarray, origin: bool) -> None:
     """The pulse's effect on one node, whose six rows are the real and imaginary part of each state."""
     zero = spread(0)
@@ -107,7 +107,7 @@ def mix(m: np.ndarray, v: np.ndarray, out: np.ndarray, origin: bool) -> None:
         put(out, 4 * W + i, stored)
 
 
-@njit(**BARE)
+@njit(**PART)
 def diffuse(program: Program, p: int, key: np.ndarray, state: int, isochromats: np.ndarray, v: np.ndarray) -> None:
     """Damp the two rows `v` of one state over the interval after pulse p."""
     weight = program.spread[p, 3] if state < 2 else 0.0
@@ -122,13 +122,13 @@ def diffuse(program: Program, p: int, key: np.ndarray, state: int, isochromats: 
         put(v, i, (real * kept, imag * kept))
 
 
-@njit(**BARE)
+@register_jitable(**INNER)
 def add(into: np.ndarray, values: np.ndarray, real: float, imag: float) -> None:
     for i in range(0, W, WIDTH):
         put(into, i, plus(pair(into, i), (spread(real) * load(values, i), spread(imag) * load(values, W + i))))
 
 
-@njit(**BARE)
+@njit(**PART)
 def add_to_projection(
     projection: np.ndarray, p: int, key: np.ndarray, state: int, seen: float, values: np.ndarray
 ) -> None:
@@ -137,7 +137,7 @@ def add_to_projection(
     add(projection[np.int64(code & np.uint64(BUCKETS - 1)) * 2 * W :], values, size, size)
 
 
-@njit(**BARE)
+@njit(**PART)
 def mean_power(values: np.ndarray, share: np.ndarray) -> np.float32:
     total = np.float32(0)
     for i in range(W):
@@ -145,13 +145,13 @@ def mean_power(values: np.ndarray, share: np.ndarray) -> np.float32:
     return total
 
 
-@njit(**BARE)
+@njit(**PART)
 def clear(values: np.ndarray) -> None:
     for i in range(0, 6 * W, WIDTH):
         store(values, i, spread(0))
 
 
-@njit(**BARE)
+@njit(**PART)
 def relax_fully(values: np.ndarray) -> None:
     for i in range(6 * W):
         values[i] = 4 * W <= i < 5 * W

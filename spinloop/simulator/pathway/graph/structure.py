@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from spinloop.kernels import FAST
+from spinloop.kernels import BARE
 from spinloop.simulator.numerics import distinct, fingerprints
 
 UNITS = np.array([1e-10, 1e-7, 1e-7, 1e-7])
@@ -54,24 +54,36 @@ class Graph(NamedTuple):
 
 def pruned(graph: Graph, followed: np.ndarray, read: np.ndarray) -> Graph:
     """The graph with only the states (node, 3) that are `followed` and (node, 2) that are `read`, and no dead ends."""
-    *arrays, kept = _pruned(graph.first, graph.keys, graph.target, graph.seen, followed, read)
-    return Graph._make([*arrays, graph.mixes[kept]])
+    useful, fed = np.zeros((2, len(graph.keys)), bool)
+    fed[graph.first[:-1]] = True
+    links = np.full(graph.target.shape, -1, np.int32)
+    _link(graph.first, graph.target, followed, read, useful, fed, links)
+    # A state that is read stays even if nothing feeds it, so that the rows of amplitudes keep their numbers.
+    kept = (useful & fed) | read[:, 0] | read[:, 1]
+    before, nodes = np.append(0, np.cumsum(kept)), np.flatnonzero(kept)
+    links, following = links[nodes], graph.first[np.searchsorted(graph.first, nodes, "right"), None]
+    links[:] = np.where(links < 0, -1, 3 * (before[following + links // 3] - before[following]) + links % 3)
+    return Graph(before[graph.first], graph.keys[nodes], links, graph.seen[nodes] * read[nodes], graph.mixes[nodes])
 
 
-@njit(**FAST)
-def _pruned(
-    first: np.ndarray, keys: np.ndarray, target: np.ndarray, seen: np.ndarray, followed: np.ndarray, read: np.ndarray
-) -> tuple[np.ndarray, ...]:
+@njit(**BARE)
+def _link(
+    first: np.ndarray,
+    target: np.ndarray,
+    followed: np.ndarray,
+    read: np.ndarray,
+    useful: np.ndarray,
+    fed: np.ndarray,
+    links: np.ndarray,
+) -> None:
+    """Mark the nodes that are `useful` to a readout and those that are `fed`, and fill in the `links` between them."""
     pulses = len(first) - 1
-    useful, fed = np.zeros(len(keys), np.bool_), np.zeros(len(keys), np.bool_)
     for p in range(pulses - 1, -1, -1):
         for node in range(first[p], first[p + 1]):
             useful[node] = node == first[p] or read[node, 0] or read[node, 1]
             for state in range(3):
                 if followed[node, state] and target[node, state] >= 0:
                     useful[node] |= useful[first[p + 1] + target[node, state] // 3]
-    fed[first[:-1]] = True
-    links = np.full(target.shape, -1, np.int32)
     for p in range(pulses - 1):
         for node in range(first[p], first[p + 1]):
             for state in range(3 if useful[node] and fed[node] else 0):
@@ -82,16 +94,6 @@ def _pruned(
                     and useful[after]
                 ):
                     links[node, state], fed[after] = target[node, state], True
-    # A state that is read stays even if nothing feeds it, so that the rows of amplitudes keep their numbers.
-    kept = (useful & fed) | read[:, 0] | read[:, 1]
-    before = np.concatenate((np.zeros(1, np.int64), np.cumsum(kept)))
-    for p in range(pulses - 1):
-        for node in range(first[p], first[p + 1]):
-            for state in range(3):
-                if links[node, state] >= 0:
-                    place = before[first[p + 1] + links[node, state] // 3] - before[first[p + 1]]
-                    links[node, state] = 3 * place + links[node, state] % 3
-    return before[first], keys[kept], links[kept], seen[kept] * read[kept], kept
 
 
 def folded(graph: Graph, twin: np.ndarray) -> Graph:

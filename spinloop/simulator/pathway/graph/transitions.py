@@ -11,6 +11,7 @@ import numpy as np
 from numba import njit
 
 from spinloop.kernels import BARE, FAST
+from spinloop.simulator.numerics import copy_to
 from spinloop.simulator.pathway.graph.operators import (
     BUCKETS,
     W,
@@ -75,12 +76,18 @@ class Transitions(NamedTuple):
 
 def listed(graph: Graph, diffusion: bool, twin: np.ndarray | None = None) -> Transitions:
     """The products of `graph`, whose pulses stand for all that have them as their `twin`."""
-    twin = np.arange(len(graph.first) - 1) if twin is None else twin
-    following = np.zeros(len(graph.first) - 1, np.int64)
+    pulses = len(graph.first) - 1
+    twin, following = np.arange(pulses) if twin is None else twin, np.zeros(pulses, np.int64)
     following[twin[:-1]] = twin[1:]
-    first, used, idle, products, reads, damped, places = _listed(
-        graph.first, graph.target, graph.seen, graph.mixes, following, diffusion
-    )
+    place, used, idle = np.zeros(graph.target.size, np.int32), np.full(pulses, _FIRST_FREE), np.zeros(pulses, bool)
+    _assign(graph, following, np.bincount(following, minlength=pulses), diffusion, place, used, idle)
+    read = np.count_nonzero(graph.seen)
+    outputs = np.count_nonzero(graph.target >= 0) + read
+    products = np.empty((4 * outputs + used[following].sum(), 6), np.int32)
+    reads, damped = np.empty((read, 4), np.int32), np.empty((outputs * diffusion, 3), np.int32)
+    first, written = np.zeros((pulses + 1, 3), np.int64), np.empty(used.max(), bool)
+    places = _list(graph, following, diffusion, place, used, idle, written, (first, products, reads, damped))
+    products, damped = products[: first[-1, 0]], damped[: first[-1, 2]].copy()
     transverse = np.add.reduceat(np.any(graph.target[:, :2] >= 0, axis=1), graph.first[:-1])
     tipping = np.diff(np.append(0, np.cumsum(products[:, 2] < _Q))[first[:, 0]])
     longitudinal = (transverse == 0) & (tipping == 0)
@@ -90,16 +97,23 @@ def listed(graph: Graph, diffusion: bool, twin: np.ndarray | None = None) -> Tra
     return Transitions(twin, first, used, idle, longitudinal, *lists, places)
 
 
-@njit(**FAST)
-def _places(starts: np.ndarray, target: np.ndarray, mixes: np.ndarray, following: np.ndarray, diffusion: bool) -> tuple:
-    """Where each state is held, negative if as its conjugate and 0 if nowhere; the places in use; the idle pulses."""
-    pulses, place = len(starts) - 1, np.zeros(target.size, np.int32)
-    used, idle, entered = np.full(pulses, _FIRST_FREE), np.zeros(pulses, np.bool_), np.zeros(pulses, np.int64)
+@njit(**BARE)
+def _assign(
+    graph: Graph,
+    following: np.ndarray,
+    entered: np.ndarray,
+    diffusion: bool,
+    place: np.ndarray,
+    used: np.ndarray,
+    idle: np.ndarray,
+) -> None:
+    """Find the `place` of each state, negative if it is held as its conjugate and 0 if nowhere; `used`; and `idle`."""
+    (starts, _, target, _, mixes), pulses = graph, len(following)
     for p in range(pulses):
-        entered[following[p]] += 1
-        for goal in target[starts[p] : starts[p + 1]].ravel():
-            if goal >= 0:
-                place[3 * starts[following[p]] + goal] = 1
+        for node in range(starts[p], starts[p + 1]):
+            for goal in target[node]:
+                if goal >= 0:
+                    place[3 * starts[following[p]] + goal] = 1
     for p in range(pulses):
         if not (p and idle[p - 1]):
             for i in range(3 * starts[p], 3 * starts[p + 1]):
@@ -121,21 +135,27 @@ def _places(starts: np.ndarray, target: np.ndarray, mixes: np.ndarray, following
                     goal = target[node, state]
                     if goal >= 0:
                         place[3 * starts[p + 1] + goal] = place[3 * node + state] * (1 if goal % 3 == state else -1)
-    return place, used, idle
 
 
-@njit(**FAST)
-def _listed(
-    starts: np.ndarray, target: np.ndarray, seen: np.ndarray, mixes: np.ndarray, following: np.ndarray, diffusion: bool
-) -> tuple:
-    place, used, idle = _places(starts, target, mixes, following, diffusion)
-    outputs = int(np.sum(target >= 0)) + int(np.sum(seen > 0))
-    products = np.empty((4 * outputs + used[following].sum(), 6), np.int32)
-    reads, damped = np.empty((int(np.sum(seen > 0)), 4), np.int32), np.empty((outputs * diffusion, 3), np.int32)
-    first, count, most = np.zeros((len(starts), 3), np.int64), np.zeros(3, np.int64), used.max()
+@njit(**BARE)
+def _list(
+    graph: Graph,
+    following: np.ndarray,
+    diffusion: bool,
+    place: np.ndarray,
+    used: np.ndarray,
+    idle: np.ndarray,
+    written: np.ndarray,
+    lists: tuple,
+) -> int:
+    """Fill the `lists` of `Transitions`. Returns the most places that are in use at once."""
+    (starts, _, target, seen, mixes), (first, products, reads, damped), most = graph, lists, len(written)
     for p in range(len(starts) - 1):
-        free = _FIRST_FREE if idle[p] else used[following[p]]
-        written = np.full(free, idle[p])
+        count = first[p + 1]
+        copy_to(first[p], count)
+        free = lasting = _FIRST_FREE if idle[p] else used[following[p]]
+        for out in range(lasting):
+            written[out] = idle[p]
         for node in range(starts[p], starts[p + 1]):
             origin = node == starts[p]
             for state in range(3):
@@ -164,11 +184,11 @@ def _listed(
                     damped[count[2], 0], damped[count[2], 1], damped[count[2], 2] = out, state, node
                     count[2] += 1
         # The first pulse of a period has two before it, which need not fill the same places.
-        for out in range(_MZ, len(written)):
+        for out in range(_MZ, lasting):
             if not written[out]:
                 _append(products, count, out, _ONE, _ZERO, 0, 1, 0)
-        first[p + 1, 0], first[p + 1, 1], first[p + 1, 2], most = count[0], count[1], count[2], max(most, free)
-    return first, used, idle, products[: count[0]], reads, damped[: count[2]].copy(), most
+        most = max(most, free)
+    return most
 
 
 @njit(inline="always", **FAST)
@@ -212,7 +232,7 @@ def play(
         row += 1
     for number in range(low[2], high[2]):
         own = transitions.damped[number]
-        diffuse(program, p, transitions.damped_keys[number], own[1], isochromats, after[2 * W * own[0] :])
+        diffuse(program, p, transitions.damped_keys[number], np.int64(own[1]), isochromats, after[2 * W * own[0] :])
     return row
 
 

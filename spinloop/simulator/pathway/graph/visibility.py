@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import njit
 
-from spinloop.kernels import BARE, FAST
+from spinloop.kernels import FAST, PART
 from spinloop.simulator.numerics import decay
 from spinloop.simulator.pathway.graph.structure import UNITS
 
@@ -24,7 +24,7 @@ def _nearer(k: float, least: float, most: float) -> float:
     return k + min(max(-k, least), most)
 
 
-@njit(**BARE)
+@njit(**PART)
 def visibility(key: np.ndarray, sign: float, window: np.ndarray, outline: np.ndarray) -> float:
     """The energy in a readout of a pathway of amplitude 1, for an object of this `outline`.
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import njit
 
-from spinloop.kernels import BARE, FAST
+from spinloop.kernels import BARE, PART
 from spinloop.simulator.numerics import copy_to, turn
 from spinloop.simulator.vectors import WIDTH, load, single, spread, store, store_complex, where_less
 
@@ -24,7 +24,7 @@ def _terms(x: float, degree: int) -> int:
     return terms
 
 
-@njit(**BARE)
+@njit(**PART)
 def _near_zero(x: np.ndarray, most: float, top: int, out: np.ndarray, work: np.ndarray) -> None:
     """`_spherical` up to `_REACH`, where the series holds in single precision. It runs on to the end of a row."""
     for n in range(top + 1):
@@ -40,7 +40,7 @@ def _near_zero(x: np.ndarray, most: float, top: int, out: np.ndarray, work: np.n
             store(out[n], i, total * power)
 
 
-@njit(**BARE)
+@njit(**PART)
 def _sinc(x: np.ndarray, out: np.ndarray) -> None:
     """j₀ at any angle: the series of the sine about the nearest multiple of π, over the angle. It ends with a row."""
     for i in range(0, len(x), WIDTH):
@@ -54,7 +54,7 @@ def _sinc(x: np.ndarray, out: np.ndarray) -> None:
         store(out, i, series * where_less(abs(whole), spread(0.5), spread(1), ratio))
 
 
-@njit(**BARE)
+@njit(**PART)
 def _spherical(x: np.ndarray, top: int, out: np.ndarray, work: np.ndarray) -> None:
     """out[n] = jₙ(x) up to the degree `top`: by the power series near zero, and by the recurrence elsewhere."""
     if not top:
@@ -95,7 +95,7 @@ def _spherical(x: np.ndarray, top: int, out: np.ndarray, work: np.ndarray) -> No
             below[i], now[i] = now[i], min(max((2 * n + 1) * work[4, i] * now[i] - below[i], -1e3), 1e3)
 
 
-@njit(**BARE)
+@njit(**PART)
 def _sum_parts(degrees: np.ndarray, tables: np.ndarray, images: np.ndarray, count: int, out: np.ndarray) -> None:
     """`out` is complex in turns, and `images` (part, real or imaginary, place) is as wide as the `tables`."""
     across = tables.shape[1] * _BLOCK
@@ -109,24 +109,39 @@ def _sum_parts(degrees: np.ndarray, tables: np.ndarray, images: np.ndarray, coun
         store_complex(out, 2 * i, real, imag)
 
 
-@njit(**BARE)
+@njit(**PART)
 def _angles(constant: float, slope: float, values: np.ndarray, offsets: np.ndarray, count: int, x: np.ndarray) -> None:
     for i in range(0, count, WIDTH):
         store(x, i, constant + slope * load(values, i) + load(offsets, i))
 
 
-@njit(**FAST)
 def bessel_sums(
     degrees: np.ndarray, images: np.ndarray, scale: np.ndarray, gradient: np.ndarray, courses: np.ndarray
 ) -> np.ndarray:
     """(sample, point): Σ images[part] · Π jₙ(scale · (k + gradient · τ)), with n from `degrees` (part, axis)."""
-    samples, points = len(courses), gradient.shape[1]
-    out, tables = np.empty((samples, points), np.complex64), np.zeros((3, degrees.max() + 1, _BLOCK), np.float32)
-    x, work, sums = np.zeros(_BLOCK), np.zeros((5, _BLOCK)), np.empty(_BLOCK, np.complex64)
-    values, offsets, own = np.zeros((3, _BLOCK)), np.zeros((3, _BLOCK)), np.zeros((len(degrees), 2, _BLOCK), np.float32)
+    out, tops = np.empty((len(courses), gradient.shape[1]), np.complex64), degrees.max(axis=0)
+    tables, own = np.zeros((3, tops.max() + 1, _BLOCK), np.float32), np.zeros((len(degrees), 2, _BLOCK), np.float32)
+    sums = np.empty(_BLOCK, np.complex64)
+    scratch = tables, own, np.zeros((12, _BLOCK)), sums, sums.view(np.float32)
+    _bessel_sums(degrees, tops, images, scale, gradient, courses, scratch, out)
+    return out
+
+
+@njit(**BARE)
+def _bessel_sums(
+    degrees: np.ndarray,
+    tops: np.ndarray,
+    images: np.ndarray,
+    scale: np.ndarray,
+    gradient: np.ndarray,
+    courses: np.ndarray,
+    scratch: tuple,
+    out: np.ndarray,
+) -> None:
+    (samples, points), (tables, own, rows, sums, turns) = out.shape, scratch
+    x, values, offsets, work = rows[0], rows[1:4], rows[4:7], rows[7:]
     across = points >= min(samples, _BLOCK // 4)  # Whether a block runs across the points, or along the samples.
     length, others = (points, samples) if across else (samples, points)
-    tops, turns = [degrees[:, axis].max() for axis in range(3)], sums.view(np.float32)
     for start in range(0, length, _BLOCK):
         count = min(_BLOCK, length - start)
         for i in range(count):
@@ -148,4 +163,3 @@ def bessel_sums(
                 copy_to(sums, out[other][start : start + count])
             else:
                 copy_to(sums, out[start : start + count, other])
-    return out

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from spinloop.kernels import BARE, FAST
+from spinloop.kernels import FAST, PART
 from spinloop.simulator.numerics import copy_to
 from spinloop.simulator.pathway.graph.operators import W, prepare, prepare_mz
 from spinloop.simulator.pathway.graph.structure import Program
@@ -66,7 +66,7 @@ def follow(
                     copy_to(states[now], after[4 * W :])
 
 
-@njit(**BARE)
+@njit(**PART)
 def _through(
     program: Program, transitions: Transitions, own: np.ndarray, tables: tuple, into: tuple, span: tuple, scratch: tuple
 ) -> int:

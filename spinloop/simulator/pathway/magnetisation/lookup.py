@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from spinloop.kernels import BARE, FAST
+from spinloop.kernels import BARE, FAST, PART
 from spinloop.simulator.pathway.graph.operators import W, put
 from spinloop.simulator.pathway.magnetisation.tables import MOST_POLYNOMIALS
 from spinloop.simulator.pulses import OFF_RESONANCE, Z
@@ -31,7 +31,7 @@ def find_cells(slope: np.ndarray, isochromats: np.ndarray, cells: np.ndarray) ->
     return np.int64(low), np.int64(high)
 
 
-@njit(**BARE)
+@njit(**PART)
 def _one_by_one(
     values: np.ndarray, polynomials: np.ndarray, count: int, cells: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
