@@ -5,7 +5,7 @@ QUICK := tests/analysis/test_analysis.py tests/formats/test_files.py tests/seque
 DEMO_KEEPS := slices=6 centre=0,0,-28mm voxel_size=4mm thickness=4mm tilt_deg=0 phase_direction=1 tr=2 flip_deg=75 \
 	multiband=1 acceleration=1 partial_fourier=1 bandwidth=2500 echoes=1
 
-.PHONY: demo test long quick lint docs pages figures benchmark floors interop
+.PHONY: demo demo-planning demo-run test long quick lint docs pages figures benchmark floors interop
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -16,11 +16,17 @@ DEMO_KEEPS := slices=6 centre=0,0,-28mm voxel_size=4mm thickness=4mm tilt_deg=0 
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
 	touch $@
 
+# A first run mostly waits for the compiler, on one core, so the planning goes on beside it. Both report in plain lines.
 demo: .venv/.installed
+	TTY_COMPATIBLE=0 $(MAKE) --no-print-directory --jobs 2 demo-planning demo-run
+
+demo-planning:
 	$(BIN)/spinloop predict examples/orbitofrontal.toml --seed 0 -o demo/predicted --force
-	$(BIN)/spinloop run examples/orbitofrontal.toml -o demo/simulated --force
 	$(BIN)/spinloop optimise examples/orbitofrontal.toml --minutes 4 --people 2 --max-displacement 8mm --no-run -o demo/better --force \
 		--vary te=18ms,24ms,30ms --vary z_shim=-60,0,60 $(addprefix --set ,$(DEMO_KEEPS))
+
+demo-run:
+	$(BIN)/spinloop run examples/orbitofrontal.toml -o demo/simulated --force
 
 test: .venv/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not long"
