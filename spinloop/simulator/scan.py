@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import count
 from typing import Any, Literal, cast
 
@@ -114,6 +115,14 @@ def simulate(
         check_clocks(subject, timeline.duration - schedule.task_start)
 
     covariance = noise**2 * thermal_covariance(array, field) if noise else 0 * array.noise_covariance
+
+    @cache
+    def other_engine() -> BlochEngine | None:
+        """The Bloch engine, if it may stand in and can converge."""
+        own = Matter.of(apparent(subject, timeline, field, False), field, magnet)
+        counts = converged_spins(own, schedule, tolerance or USUAL_TOLERANCE) if engine == "auto" else None
+        return None if counts is None else BlochEngine(own, schedule, array, counts, seed)
+
     solver: BlochEngine | PathwayEngine | None = None
     if len(matter) and schedule.readout_forms:
         if isinstance(subject, Spins):
@@ -129,7 +138,9 @@ def simulate(
         else:
             unseen = 0.0 if tolerance else unseen_error(covariance, timeline, matter.spins[: Z + 1])
             aim = max(tolerance or USUAL_TOLERANCE, 1e-5)
-            solver = PathwayEngine(matter, schedule, array, aim, unseen=unseen, binding=tolerance is not None)
+            solver = PathwayEngine(
+                matter, schedule, array, aim, unseen=unseen, binding=tolerance is not None, replaceable=other_engine
+            )
 
     times = np.arange(int(timeline.duration / TRACE_DWELL) + 2 if subject.traces else 0) * TRACE_DWELL
     traces = {name: Trace(course(times - schedule.task_start), TRACE_DWELL) for name, course in subject.traces.items()}
@@ -146,12 +157,6 @@ def simulate(
         return simulate(
             scan, replace(subject, motion=None, traces={}, stimuli={}), array, engine, tolerance, seed=own, **options
         )
-
-    def other_engine() -> BlochEngine | None:
-        """The Bloch engine, if it may stand in and can converge."""
-        own = Matter.of(apparent(subject, timeline, field, False), field, magnet)
-        counts = converged_spins(own, schedule, tolerance or USUAL_TOLERANCE) if engine == "auto" else None
-        return None if counts is None else BlochEngine(own, schedule, array, counts, seed)
 
     source = _Receiver(schedule, solver, other_engine, covariance, seed)
     raw = RawData(

@@ -151,12 +151,25 @@ def test_too_many_pathways_get_more_effort_then_the_other_engine_and_are_then_re
         simulate(seq, phantom, engine="pathway")
 
 
-def test_a_small_excess_over_the_default_tolerance_is_told_and_over_a_given_one_is_cured(monkeypatch):
+def test_a_small_excess_over_the_default_tolerance_is_cured_by_more_effort_or_by_the_other_engine(monkeypatch):
     seq, phantom = seqs.spoiled_gre(2), random_phantom((2, 2, 1))
     monkeypatch.setattr(budget, "EXPANSIONS", 1.1)
+    notes = simulate(seq, phantom).notes
+    assert notes["engine"] == "pathway"
+    assert float(notes["estimated_error"]) <= 1e-3
+
+    monkeypatch.setattr(engine, "_EFFORTS", (1,))
+    assert simulate(seq, phantom).notes["engine"] == "bloch"
+
+
+def test_a_small_excess_that_nothing_cures_is_told_unless_the_tolerance_was_given(monkeypatch):
+    seq, phantom = seqs.spoiled_gre(2), random_phantom((2, 2, 1))
+    monkeypatch.setattr(budget, "EXPANSIONS", 1.1)
+    monkeypatch.setattr(engine, "_EFFORTS", (1,))
     with pytest.warns(AccuracyWarning, match="not 0.001"):
-        assert float(simulate(seq, phantom).notes["estimated_error"]) > 1e-3
-    assert float(simulate(seq, phantom, tolerance=1e-3).notes["estimated_error"]) <= 1e-3
+        assert float(simulate(seq, phantom, engine="pathway").notes["estimated_error"]) > 1e-3
+    with pytest.raises(InputError, match="above the tolerance"):
+        simulate(seq, phantom, engine="pathway", tolerance=1e-3)
 
 
 def test_a_full_grid_of_classes_gives_way_to_the_voxels_or_is_refused(monkeypatch):

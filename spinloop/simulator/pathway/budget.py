@@ -67,7 +67,7 @@ COARSEST = 0.1
 NOISIEST = 0.03
 """The largest tolerance that follows from the noise."""
 TOLD = 0.01
-"""The largest error that is only reported, where no tolerance was asked for."""
+"""The largest error that is only reported, where no tolerance was asked for and neither engine can do better."""
 SPOILED = 1e-3
 """A signal that is spoiled to less than this fraction is held to the tolerance of that fraction."""
 WEAKER = 0.6

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -57,7 +57,7 @@ class PathwayEngine:
 
     `found` holds the graphs of the epochs that have been read. Those `known` from another scan are used where they fit.
     An error of `unseen` in each sample, as its root sum of squares over the coils, may exceed the `tolerance`.
-    Unless that is `binding`, an error of up to 1% is told and not cured, since the cure can take fifty times as long.
+    An error of up to 1% that no effort cures is only told, unless that is `binding` or this engine is `replaceable`.
     """
 
     def __init__(
@@ -70,8 +70,9 @@ class PathwayEngine:
         known: Sequence[Known] = (),
         unseen: float = 0.0,
         binding: bool = False,
+        replaceable: Callable[[], object] = bool,
     ) -> None:
-        self._unseen, self._told = unseen, 0.0 if binding else budget.TOLD
+        self._unseen, self._told, self._replaceable = unseen, 0.0 if binding else budget.TOLD, replaceable
         self.matter, self.schedule, self.tolerance, self.reuse = matter, schedule, tolerance, reuse
         self.exponent = Exponent(matter, schedule)
         self.notes = {"engine": "pathway", "tolerance": f"{tolerance:g}", "estimated_error": "0"}
@@ -112,20 +113,29 @@ class PathwayEngine:
         efforts = [effort for effort in _EFFORTS if effort == 1 or effort * threads() * _GRAPH_BYTES < memory()]
         for plan.effort in efforts:
             solved, scale, error, tolerance = self._tried(plan, scale)
-            if error <= (most := max(tolerance, self._told)):
+            if error <= tolerance or not self._worth_more(plan, error, tolerance, efforts[-1] // plan.effort):
                 break
-            # A graph may become complete, so the first error tells little of what more effort gives.
-            if plan.effort == efforts[-1] or (plan.effort > 1 and error * plan.effort > most * efforts[-1]):
+        if error > tolerance:
+            if error > self._told or self._replaceable():
                 raise _refusal(plan, error, tolerance)
-        if error > tolerance >= float(self.notes["estimated_error"]):
-            message = f"The signal's error is about {error:.1e}, not {tolerance:g}, because {_cause(plan)}."
-            warnings.warn(f"{message} A tolerance that you set is kept, at a cost.", AccuracyWarning, stacklevel=2)
+            if tolerance >= float(self.notes["estimated_error"]):
+                message = f"The signal's error is about {error:.1e}, not {tolerance:g}, because {_cause(plan)}."
+                warnings.warn(message, AccuracyWarning, stacklevel=2)
         for name, value in (("tolerance", f"{tolerance:g}"), ("estimated_error", f"{error:.2g}")):
             self.notes[name] = max(self.notes[name], value, key=float)
         if not plan.setting.moving:
             self._keep(number, plan)
         self._current = number, solved
         return solved
+
+    def _worth_more(self, plan: Plan, error: float, tolerance: float, factor: int) -> bool:
+        """Whether up to `factor` times the plan's effort may bring its `error` within the `tolerance`."""
+        # A graph may become complete, so the first error tells little of what more effort gives.
+        if factor == 1 or (plan.effort > 1 and error > tolerance * factor):
+            return False
+        if error > self._told or plan.errors["pathways"] <= tolerance:
+            return True
+        return error * plan.kept_by(_EFFORTS[1]) ** math.log(factor, _EFFORTS[1]) <= tolerance
 
     def _tried(self, plan: Plan, scale: float) -> tuple[Still | Moving, float, float, float]:
         """A solution, the `scale` of the signal for which it was made, its relative error, and the tolerance for that.

@@ -111,6 +111,13 @@ class Plan:
         self.errors["expansions"] = tolerance * self.spare * math.hypot(*later)
         return [own for own in found if own is not None]
 
+    def kept_by(self, factor: int) -> float:
+        """About the share of the graphs' error that stays with `factor` times the effort. A typical slab is tried."""
+        slabs = sorted(self._slabs, key=lambda slab: slab.errors.get("pathways", 0.0))
+        energy = np.cumsum([slab.errors.get("pathways", 0.0) ** 2 for slab in slabs])
+        slab = slabs[np.searchsorted(energy, energy[-1] / 2)]
+        return min(slab.graph_error(factor * self.effort) / slab.errors["pathways"], 1.0)
+
     def families(self, scale: float = 1.0) -> list[tuple[Family, float]]:
         """The families, each with the error left for encoding it, if the signal is `scale` times as expected."""
         setting, exponent, labels = self.setting, self.setting.exponent, self.setting.readout_labels()

@@ -1,5 +1,6 @@
 """One slab of the object through one epoch: which pathways matter in it, judged on a few of its voxels."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -170,6 +171,13 @@ class Slab:
             ):
                 return grown
             most, earlier = (4 * most if 8 * most <= limit else limit), grown
+
+    def graph_error(self, effort: int) -> float:
+        """The error of the largest graph that this `effort` allows."""
+        trial = copy(self)
+        trial.errors, trial._effort = {}, effort
+        trial._grown(self._probe_blocks(), budget.GRAPH * self.errors["pathways"] * self.share, 0.0)
+        return trial.errors["pathways"] / self.share
 
     def _pruned(self, blocks: tuple[np.ndarray, np.ndarray, np.ndarray], grown: _Grown, allowed: float) -> Graph:
         """The part of a graph that reaches the readouts."""
