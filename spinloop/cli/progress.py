@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 Listener = Callable[[str, int, int], None]
 EVERY = 10.0
 """Seconds from one plain line to the next."""
+_STALLED = 5  # Steps.
 
 
 @contextmanager
@@ -48,7 +49,9 @@ class _Stage:
     def __str__(self) -> str:
         # The later half of the steps sets the pace, since the first often hold the planning for all.
         later = self.times[self.done // 2 :]
-        left = (later[-1] - later[0]) / max(len(later) - 1, 1) * (self.total - self.done)
+        pace = (later[-1] - later[0]) / max(len(later) - 1, 1)
+        # Steps may end in bursts. The pace of one says nothing, once the next step has taken much longer.
+        left = pace * (self.total - self.done) * (time.monotonic() - later[-1] < _STALLED * pace + 1)
         estimate = f"{left:.0f} s" if left < 100 else f"{left / 60:.0f} min"
         return f"{self.done} of {self.total} done" + f", about {estimate} left" * (left >= 1)
 
