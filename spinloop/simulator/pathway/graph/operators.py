@@ -78,10 +78,17 @@ def prepare(timing: tuple, p: int, isochromats: np.ndarray, s: np.ndarray, m: np
 
 
 @register_jitable(**INNER)
-def prepare_mz(gap: float, isochromats: np.ndarray, s: np.ndarray, m: np.ndarray, pending: bool) -> None:
-    """The last two rows of `prepare` alone, for a pulse that nothing but Mz passes."""
+def relaxation(gap: float, isochromats: np.ndarray, out: np.ndarray) -> None:
+    """What a `gap` leaves of Mz."""
     for i in range(0, W, WIDTH):
-        e1, (q, h) = single_decay(single(load(isochromats, R1 * W + i)) * gap), pair(s, 10 * W + i)
+        store(out, i, single_decay(single(load(isochromats, R1 * W + i)) * gap))
+
+
+@register_jitable(**INNER)
+def prepare_mz(relaxed: np.ndarray, s: np.ndarray, m: np.ndarray, pending: bool) -> None:
+    """The last two rows of `prepare` alone, for a pulse that nothing but Mz passes, after the gap's `relaxation`."""
+    for i in range(0, W, WIDTH):
+        e1, (q, h) = load(relaxed, i), pair(s, 10 * W + i)
         grown = spread(1) - e1
         if pending:
             e1, grown = e1 * load(m, 10 * W + i), grown + e1 * load(m, 11 * W + i)

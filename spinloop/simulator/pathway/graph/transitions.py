@@ -22,6 +22,7 @@ from spinloop.simulator.pathway.graph.operators import (
     prepare,
     prepare_mz,
     put,
+    relaxation,
     times,
     workspace,
 )
@@ -239,8 +240,8 @@ def play(
 def evolve(program: Program, transitions: Transitions, isochromats: np.ndarray, solved: np.ndarray) -> np.ndarray:
     """F (row, isochromat) of each state that is read, for blocks that start relaxed."""
     amplitudes = np.empty((transitions.rows(), len(isochromats) * W), np.complex64)
-    m = workspace(0)[2]
-    _evolve(program, transitions, isochromats, solved, transitions.relaxed(3), m, amplitudes.view(np.float32))
+    scratch = workspace(0)[2:]
+    _evolve(program, transitions, isochromats, solved, transitions.relaxed(3), scratch, amplitudes.view(np.float32))
     return amplitudes
 
 
@@ -251,10 +252,10 @@ def _evolve(
     isochromats: np.ndarray,
     solved: np.ndarray,
     held: np.ndarray,
-    m: np.ndarray,
+    scratch: tuple,
     amplitudes: np.ndarray,
 ) -> None:
-    timing = program.phase, program.gap, program.drifts
+    timing, (m, relaxed) = (program.phase, program.gap, program.drifts), scratch
     for block in range(len(isochromats)):
         now, after, row, pending = held[0], held[1], 0, np.bool_(False)
         for i in range(len(now)):
@@ -262,7 +263,8 @@ def _evolve(
         for p in range(len(transitions.twin)):
             own, solution = isochromats[block], solved[block, program.kind[p]]
             if transitions.longitudinal[transitions.twin[p]]:
-                prepare_mz(program.gap[p - 1] if p else 0.0, own, solution, m, pending)
+                relaxation(program.gap[p - 1] if p else 0.0, own, relaxed)
+                prepare_mz(relaxed, solution, m, pending)
             else:
                 prepare(timing, p, own, solution, m, pending)
             row = play(program, transitions, p, isochromats[block], m, now, after, amplitudes, row, block * W)

@@ -15,7 +15,7 @@ from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.graph.terms import Terms
 from spinloop.simulator.pathway.magnetisation.amplitudes import Pathways, amplitudes_of
 from spinloop.simulator.pathway.magnetisation.classes import WIDEST
-from spinloop.simulator.pathway.magnetisation.following import follow
+from spinloop.simulator.pathway.magnetisation.following import by_pulse, follow
 from spinloop.simulator.pathway.magnetisation.quadrature import voxel_points
 from spinloop.simulator.pathway.magnetisation.responses import in_blocks, polynomials
 from spinloop.simulator.pathway.magnetisation.slab import Slab
@@ -111,7 +111,8 @@ class Voxels:
             offsets,
             self.matter.gradient_rows.start * self.matter.graded,
         )
-        return voxels, (values, factors, index, number, slopes)
+        pulses = by_pulse(self.pathways.program, self.pathways.transitions, number, slopes)
+        return voxels, (values, factors, index, *pulses)
 
     def shots(self, readouts: slice) -> Shots | None:
         """Of `readouts`, whose pulses must come after those of the last call, or else all is followed again."""
@@ -125,7 +126,9 @@ class Voxels:
         start, held = self._held if first >= self._held[0] else (0, _NOTHING)
         shape, more = (voxels[0].shape[1], self._copies, len(voxels[1])), own[-1] + 1 < len(everything)
         places = transitions.used[transitions.twin[last + more]]
-        kept = np.empty((*shape, (4 + 2 * places) * W), np.float32) if more else _NOTHING
+        kept, self._held = held if more else _NOTHING, (0, _NOTHING)
+        if more and kept.shape[3] < (width := (4 + 2 * places) * W):
+            kept = np.empty((*shape, width), np.float32)
         out = np.zeros((2, len(terms), shape[0] * W), np.complex64)
         row = terms.state - rows[np.searchsorted(rows, terms.state, "right") - 1]
         reading = (
