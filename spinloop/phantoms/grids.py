@@ -40,22 +40,24 @@ def box_average(
 
     An axis whose `target` is None stays as it is.
     """
-    given = {axis: own for axis, own in enumerate(target) if own is not None}
-    for axis in sorted(given, key=lambda axis: len(given[axis]) / len(source[axis])):
-        step, width = source[axis][1] - source[axis][0], np.ravel(voxel_size)[axis]
-        distance = (given[axis][:, None] - source[axis]) / step
-        low, high = (np.clip(distance + side * width / step / 2, -1, 1) for side in (-1, 1))
-        weights = (high - high * np.abs(high) / 2 - low + low * np.abs(low) / 2) * step / width
-        volume = _along(weights.astype(np.float32), volume, axis)
+    weights = {}
+    for axis, (old, new, width) in enumerate(zip(source, target, np.ravel(voxel_size), strict=True)):
+        if new is not None:
+            step = old[1] - old[0]
+            low, high = (np.clip((new[:, None] - old + side * width / 2) / step, -1, 1) for side in (-1, 1))
+            own = (high - high * np.abs(high) / 2 - low + low * np.abs(low) / 2) * step / width
+            near = slice(*np.searchsorted(old, [new.min() - width - step, new.max() + width + step]))
+            weights[axis], volume = own[:, near].astype(np.float32), volume[(slice(None),) * axis + (near,)]
+    for axis in sorted(weights, key=lambda axis: len(weights[axis]) / max(weights[axis].shape[1], 1)):
+        volume = _along(weights[axis], volume, axis)
     return volume
 
 
 def _along(matrix: np.ndarray, volume: np.ndarray, axis: int) -> np.ndarray:
     """`matrix` times each line of `volume` along an `axis`. Unlike `np.tensordot`, it transposes nothing."""
     before, length, after = volume.shape[:axis], volume.shape[axis], volume.shape[axis + 1 :]
-    if after:
-        return (matrix @ volume.reshape(-1, length, math.prod(after))).reshape(*before, len(matrix), *after)
-    return (volume.reshape(-1, length) @ matrix.T).reshape(*before, len(matrix))
+    lines = volume.reshape(math.prod(before), length, math.prod(after))
+    return (matrix @ lines if after else lines[..., 0] @ matrix.T).reshape(*before, len(matrix), *after)
 
 
 def inside(signed_distance: np.ndarray, width: float) -> np.ndarray:
