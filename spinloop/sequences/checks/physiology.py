@@ -5,9 +5,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numba import njit
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, signal
 
+from spinloop.kernels import EXACT
 from spinloop.sequences.checks.verdict import Check, block_at, bounded
 from spinloop.sequences.checks.waveform import Waveform
 from spinloop.sequences.estimates import ESTIMATES, estimated_bands
@@ -18,20 +20,28 @@ _MEMORY = 0.1  # s. Of a step of the gradient, the chronaxie model then keeps un
 _TIME_CONSTANTS = 12  # After so many, a SAFE filter keeps under 1e-5.
 Response = Callable[[np.ndarray], np.ndarray]
 _BLUR = 25.0  # Hz by which a window that spans two trains can displace the peak of their tone.
+_TINY = 1e-100  # T/m/s. It keeps a decaying filter from the smallest floats, which are very slow.
 _WINDOW, _STEP = 0.05, 2e-5  # s, of the spectrum.
 
 
 def safe_response(slew: np.ndarray, axes: tuple[SafeAxis, ...], step: float) -> np.ndarray:
     """(time, axis): the fraction of the limit. The filters are discretised as in pypulseq's `calculate_pns`."""
+    out = np.empty((len(axes), len(slew)))
+    for own, axis, response in zip(np.ascontiguousarray(slew.T), axes, out, strict=True):
+        weights = np.array(axis.weights) * axis.scale / axis.limit
+        _filter(own, step / (np.array(axis.time_constants) + step), weights, response)
+    return out.T
 
-    def smoothed(values: np.ndarray, tau: float) -> np.ndarray:
-        return signal.lfilter([step / (tau + step)], [1, -tau / (tau + step)], values)
 
-    columns = []
-    for own, axis in zip(slew.T, axes, strict=True):
-        parts = (smoothed(x, tau) for x, tau in zip((own, np.abs(own), own), axis.time_constants, strict=True))
-        columns.append(sum(w * np.abs(x) for w, x in zip(axis.weights, parts, strict=True)) * axis.scale / axis.limit)
-    return np.column_stack(columns)
+@njit(**EXACT)
+def _filter(slew: np.ndarray, gains: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """The sum of three low-pass filters, of which the second takes the size of the slew. Each counts by its size."""
+    first = second = third = 0.0
+    for i in range(len(slew)):
+        first += gains[0] * (slew[i] + _TINY - first)
+        second += gains[1] * (abs(slew[i]) + _TINY - second)
+        third += gains[2] * (slew[i] + _TINY - third)
+        out[i] = weights[0] * abs(first) + weights[1] * second + weights[2] * abs(third)
 
 
 def chronaxie_response(slew: np.ndarray, model: Chronaxie, step: float) -> np.ndarray:
@@ -46,7 +56,8 @@ def _strongest(waveform: Waveform, respond: Response, memory: float, offset: flo
     """The largest response of the three axes together, and its time. The waveform is sampled `offset` steps late."""
     worst, when, step = 0.0, 0.0, waveform.raster
     for times, values, lead in waveform.sampled(memory, step, offset):
-        level = np.linalg.norm(respond(np.diff(values, axis=0, prepend=values[:1]) / step), axis=1)[lead:]
+        response = respond(np.diff(values, axis=0, prepend=values[:1]) / step)[lead:]
+        level = np.sqrt(np.einsum("ta,ta->t", response, response))
         if level.max(initial=0) > worst * (1 + 1e-6):
             worst, when = float(level.max()), float(times[lead + np.argmax(level)])
     return worst, when

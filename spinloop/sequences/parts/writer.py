@@ -296,7 +296,10 @@ def _closed_parts(blocks: list[Block]) -> Iterator[list[Block]]:
 
 
 def _content(event: Event) -> Hashable:
-    return tuple(value.tobytes() if isinstance(value, np.ndarray) else str(value) for value in vars(event).values())
+    return tuple(
+        value if isinstance(value, float) else value.tobytes() if isinstance(value, np.ndarray) else str(value)
+        for value in vars(event).values()
+    )
 
 
 def _form(block: Block, length: float) -> Hashable:
