@@ -228,7 +228,7 @@ def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, index
 
 
-def scattered(count: int, size: int) -> np.ndarray:
+def scattered(count: int, size: int | np.ndarray) -> np.ndarray:
     """So many numbers below `size`. Their step is irrational, so they fall in with no period."""
     return (np.arange(count) * np.sqrt(2) % 1 * size).astype(int)
 

@@ -15,6 +15,7 @@ from spinloop.kernels import FAST
 from spinloop.parallel import spans, thread_map, threads
 from spinloop.simulator.numerics import columns, groups, phasors, scattered, skeleton
 from spinloop.simulator.pathway.encoding.lines import along_readout, readout_axis
+from spinloop.simulator.pathway.encoding.patches import virtual_coils
 from spinloop.simulator.pathway.encoding.points import Job, Points, same_within, stratified
 from spinloop.simulator.pathway.graph.terms import smallest
 
@@ -173,7 +174,7 @@ class Stack:
         own = own[np.argsort(points.index[self._axis, own], kind="stable")]
         borders = np.append(np.flatnonzero(np.diff(points.index[self._axis, own], prepend=-1)), len(own))
         maps, coils = self._chosen(own).T @ self._mix, points.coils[points.voxel[own]]
-        virtual, powers = _virtual_coils(coils[:: len(coils) // _COIL_POINTS | 1])
+        virtual, powers = virtual_coils(coils[:: len(coils) // _COIL_POINTS | 1])
         energies = np.outer(np.sum(maps.real**2 + maps.imag**2, axis=0, dtype=float) * self._sizes**2, powers)
         kept = np.sum(~smallest(energies, (_FAINT * self._error) ** 2 * energies.sum()), axis=1)
         virtual = virtual[: kept.max()]
@@ -182,13 +183,6 @@ class Stack:
         across = phasors(points.features[self._axis, own[borders[:-1]]][None], self._k[:, None], 1)
         spectra = (across @ layers.reshape(len(layers), -1)).reshape(len(across), *layers.shape[1:])
         np.matmul(_with_courses(spectra, self._courses, kept).T, virtual, out=out.reshape(-1, out.shape[2]))
-
-
-def _virtual_coils(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal rows (virtual coil, coil) that span `maps` (point, coil), and their powers, the strongest first."""
-    wide = maps.astype(complex)
-    powers, vectors = np.linalg.eigh(wide.T @ wide.conj())
-    return np.ascontiguousarray(vectors.T[::-1], np.complex64), powers[::-1].clip(0)
 
 
 @njit(**FAST)

@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from spinloop.kernels import BARE, FAST
+from spinloop.simulator.numerics import scattered
 from spinloop.simulator.pathway.encoding.points import Points
 
 _RUN = 192  # Points of one column in one patch, that make a matrix product efficient.
@@ -68,17 +69,20 @@ def _patches(points: Points, direction: np.ndarray) -> Patches:
     counts = np.bincount(patch)
     patch, counts = (np.cumsum(counts > 0, dtype=np.int32) - 1)[patch], counts[counts > 0]
     by_patch = _sorted(patch, np.arange(len(points), dtype=np.int32))
-    # Fractions that are multiples of an irrational number fall on no row of the grid.
-    spaced = (np.arange(_SAMPLE) * np.sqrt(2) % 1 * counts[:, None]).astype(int)
-    sample = by_patch[(np.cumsum(counts) - counts)[:, None] + spaced]
-    maps = points.coils[points.voxel[sample]].astype(complex)
-    powers, vectors = np.linalg.eigh(maps.swapaxes(1, 2) @ maps.conj())
-    virtual = np.ascontiguousarray(vectors.swapaxes(1, 2)[:, ::-1], np.complex64)
+    sample = by_patch[(np.cumsum(counts) - counts)[:, None] + scattered(_SAMPLE, counts[:, None])]
+    virtual, powers = virtual_coils(points.coils[points.voxel[sample]])
     # A sample of a patch with rough maps may miss some of their directions, so none counts as quite empty.
-    powers = np.maximum(powers[:, ::-1], powers[:, [max(powers.shape[1] - _SAMPLE // 2, 0)]].clip(0))
+    powers = np.maximum(powers, powers[:, : _SAMPLE // 2][:, -1:])
     present = np.bincount(column) > 0
     column, places = (np.cumsum(present, dtype=np.int32) - 1)[column], (np.flatnonzero(present) + lowest) * width
     return Patches(column, places, patch, sample, virtual, powers)
+
+
+def virtual_coils(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal rows (…, virtual coil, coil) that span `maps` (…, point, coil), strongest first, and their powers."""
+    wide = maps.astype(complex)
+    powers, vectors = np.linalg.eigh(wide.swapaxes(-1, -2) @ wide.conj())
+    return np.ascontiguousarray(vectors.swapaxes(-1, -2)[..., ::-1, :], np.complex64), powers[..., ::-1].clip(0)
 
 
 def _sorted(keys: np.ndarray, items: np.ndarray) -> np.ndarray:
