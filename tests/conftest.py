@@ -1,3 +1,4 @@
+import gc
 import os
 import shlex
 import sys
@@ -20,6 +21,11 @@ def pytest_configure(config):
     if config.getoption("numprocesses", None):
         for variable in ("SPINLOOP_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
             os.environ.setdefault(variable, "1")
+
+
+def pytest_collection_finish():
+    """The modules' objects all stay, and a search for garbage among them takes a fifth of a second each time."""
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

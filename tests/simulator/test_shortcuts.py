@@ -35,33 +35,42 @@ def slow_slices(frames):
     return as_timeline(sequence(*blocks), repeat=frames)
 
 
+def walk(timeline, jerks=()):
+    """A new pose for each pulse. Each of `jerks` names some pulses, and how far along z they are off."""
+    times = timeline.pulse_centres - timeline.pulse_centres[0] - 1e-4
+    table = np.cumsum(np.random.default_rng(3).normal(size=(len(times), 6)), axis=0) * ([3e-5] * 3 + [0.02] * 3)
+    for pulses, shift in jerks:
+        table[pulses, 2] += shift
+    return Motion(times, table[:, :3], table[:, 3:])
+
+
 @pytest.mark.parametrize("jerk", [pytest.param(0.0, marks=pytest.mark.long), 0.006])
 def test_a_moving_pilot_serves_the_whole_run_even_if_one_shot_lies_far_off(monkeypatch, jerk):
-    seq, rng = slow_slices(45), np.random.default_rng(3)
-    times = seq.pulse_centres - seq.pulse_centres[0] - 1e-4
-    table = np.cumsum(rng.normal(size=(len(times), 6)), axis=0) * ([3e-5] * 3 + [0.02] * 3)
-    table[71, 2] += jerk  # Tissue that no other shot reaches comes into the slice.
+    seq = slow_slices(45)
+    motion = walk(seq, [(71, jerk)])  # Tissue that no other shot reaches comes into the slice.
     still = replace(random_phantom((2, 2, 9), (0.002, 0.002, 0.0025), t2=0.5), centre=(0.02, -0.03, 0))
-    subject, pilots, find = still.with_effects(Motion(times, table[:, :3], table[:, 3:])), [], setting.pilot_of
+    subject, pilots, find = still.with_effects(motion), [], setting.pilot_of
     monkeypatch.setattr(setting, "pilot_of", lambda *arguments: pilots.append(find(*arguments)) or pilots[-1])
     monkeypatch.setattr(moving, "_STRETCH_BYTES", 3e4)
     found = simulate(seq, subject, head8()).samples
     right = simulate(seq, subject, head8(), "bloch", spins_per_voxel=(5, 5, 48, 1)).samples
-    assert len(pilots[0].epoch.pulses) < len(times) / 2
+    assert len(pilots[0].epoch.pulses) < len(seq.pulse_centres) / 2
     assert error(found, right) < TOLERANCE
-    shot = slice(*np.array([71, 72]) * found.shape[1] // len(times))
+    shot = slice(*np.array([71, 72]) * found.shape[1] // len(seq.pulse_centres))
     assert error(found[:, shot], right[:, shot]) < 2 * TOLERANCE  # One shot alone has no tolerance of its own.
 
 
-def wandering(timeline, shape, voxel_size):
-    times, rng = timeline.pulse_centres - timeline.pulse_centres[0] - 1e-4, np.random.default_rng(3)
-    table = np.cumsum(rng.normal(size=(len(times), 6)), axis=0) * ([3e-5] * 3 + [0.02] * 3)
-    return random_phantom(shape, voxel_size).with_effects(Motion(times, table[:, :3], table[:, 3:]))
+def wandering(timeline, shape, voxel_size, jerks=()):
+    return random_phantom(shape, voxel_size).with_effects(walk(timeline, jerks))
 
 
-def test_a_run_of_which_few_frames_are_read_has_a_pilot(monkeypatch):
+@pytest.mark.parametrize("jerk", [0.0, 0.004])
+def test_a_run_of_which_few_frames_are_read_has_a_pilot(monkeypatch, jerk):
+    """The jerk saturates other tissue in the frame before one that is read."""
     timeline = design("epi", matrix=16, slices=3, frames=40, tr=1.0, fat_saturation=False)
-    subject, pilots, find = wandering(timeline, (4, 4, 6), (0.02, 0.02, 0.002)), [], setting.pilot_of
+    before = len(timeline.pulse_centres) - 3 * 20 + np.arange(3)
+    subject = wandering(timeline, (4, 4, 6), (0.02, 0.02, 0.002), [(before, jerk)])
+    pilots, find = [], setting.pilot_of
     scan = KSpace(timeline), subject, None, np.array([0, 21, 39])
     monkeypatch.setattr(setting, "pilot_of", lambda *arguments: pilots.append(find(*arguments)) or pilots[-1])
     piloted = fully_sampled(*scan).data
