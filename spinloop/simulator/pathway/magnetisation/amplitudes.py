@@ -60,7 +60,8 @@ def amplitudes_of(
     size = max(min(_WORK_BYTES // each, max(-(-len(out) // 2), 8 * step)) // step, 1) * step
     thread_map(fill, spans(len(out), len(out) if at_once else size))
     if pathways.program.diffusion and len(terms):
-        out *= np.exp(-np.outer(spins[DIFFUSION], diffusion_weights(setting, terms)))
+        diffusion = spins[DIFFUSION] if np.ptp(spins[DIFFUSION]) else spins[DIFFUSION, :1]
+        out *= np.exp(-np.outer(diffusion, diffusion_weights(setting, terms)), dtype=np.float32)
     return out
 
 

@@ -76,7 +76,7 @@ class Classes:
         self._checked: np.ndarray | None = None
         self._threshold = allowed / 3
         self.exact: np.ndarray | None = None
-        self.coefficients = np.zeros((0, 0), np.complex64)
+        self.coefficients = self._room = np.zeros((0, 0), np.complex64)
         self.scales, self._changes = np.zeros(0), np.zeros(0)
         self.error = 0.0
         self._wanted: np.ndarray | None = None
@@ -119,15 +119,18 @@ class Classes:
             return
         if self._checked is None:
             amplitudes, self._checked = amplitudes[:-_CHECKS], amplitudes[-_CHECKS:]
-            self.coefficients = amplitudes[:0]
+            self.coefficients = self._room = amplitudes[:0]
         known = len(self.coefficients)
         basis = self.grid.basis(self.grid.points(known)).T
         rest = amplitudes.view(np.float32) - basis[:, :known] @ self.coefficients.view(np.float32)
         inverse = solve_triangular(
             basis[:, known:], np.eye(len(basis), dtype=np.float32), lower=True, check_finite=False
         )
-        new = (inverse @ rest).view(np.complex64)
-        self.coefficients = np.vstack([self.coefficients, new])
+        if len(self._room) < len(self.grid):  # A grid grows in many small steps. Pages that stay empty cost nothing.
+            self._room = np.empty((2 * len(self.grid), amplitudes.shape[1]), np.complex64)
+            self._room[:known] = self.coefficients
+        self.coefficients, new = self._room[: len(self.grid)], self._room[known : len(self.grid)]
+        np.matmul(inverse, rest, out=new.view(np.float32))
         scales = np.sqrt(np.mean(np.abs(self.grid.basis(self._complex(*self._sample, 1), known)) ** 2, axis=1))
         # The floor keeps rare values, which the sample may miss, from being ignored.
         scales = np.hypot(scales, 0.02)
@@ -184,4 +187,5 @@ class Classes:
 
     def forget(self) -> None:
         """Free the amplitudes, once they are stored elsewhere."""
-        self.coefficients, self._checked = self.coefficients[:, :0].copy(), None
+        self.coefficients = self._room = self.coefficients[:, :0].copy()
+        self._checked = None
