@@ -133,6 +133,16 @@ def test_tilted_slices_are_held_to_the_tolerance_and_not_far_below_it():
     assert 0.002 < error(rough, right) < 0.02
 
 
+def test_the_tolerance_holds_even_if_every_slab_counts_as_costly(monkeypatch):
+    """Such slabs may err more, and those in the slices' tails gain most."""
+    seq = design("epi", matrix=16, slices=2, thickness=0.006, tr=0.1, frames=4, dummies=0, fat_saturation=False)
+    head = random_phantom((12, 12, 30), (0.01, 0.01, 0.001))
+    right, usual = (simulate(seq, head, tolerance=own).samples for own in (TOLERANCE / 5, TOLERANCE))
+    monkeypatch.setattr(classes, "_CHEAP_CLASSES", 0)
+    monkeypatch.setattr(slab, "_CHEAP_TERMS", 0)
+    assert error(usual, right) < error(simulate(seq, head, tolerance=TOLERANCE).samples, right) < TOLERANCE
+
+
 def test_too_many_pathways_get_more_effort_then_the_other_engine_and_are_then_refused(monkeypatch):
     areas = np.random.default_rng(0).uniform(5, 60, 9)
     seq = sequence(*[block for area in areas for block in (hard(70), trap("x", area), adc(2))])

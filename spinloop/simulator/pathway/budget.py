@@ -75,7 +75,8 @@ WEAKER = 0.6
 
 CROWDED = 0.7
 """Of the most that a slab is allowed. One with a crowd of faint pathways errs at random, and so gets this. The squares
-of all slabs would then come to the tolerance's."""
+of all slabs would then come to the tolerance's. Few slabs need very many terms or classes, so each of those gets this
+of its part of an error that only one tissue has."""
 
 _COHERENCE = 0.75
 

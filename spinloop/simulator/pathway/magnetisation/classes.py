@@ -20,7 +20,7 @@ MARGIN = 3
 
 _SAMPLE, _CHECKS = 256, 4
 _SLOWEST = 0.05  # 1/s. Rates are interpolated in log(rate + this).
-_MOST_CLASSES = 6000
+_CHEAP_CLASSES, _MOST_CLASSES = 64, 6000
 _MOST_AMPLITUDES = 2**28  # Of classes that are the voxels themselves.
 WIDEST = 50.0
 """The largest half width in Hz. The continuation holds only while T2′ is longer than the pulses."""
@@ -52,13 +52,15 @@ class Classes:
     the result on voxels that are not on the grid. If the voxels have fewer distinct values than the grid
     would have points, those become the classes. So they do where the grid is full, if they fit; otherwise
     `error` stays above `allowed`. Amplitudes are (class, term), weighted so that their plain
-    norm is that of the signal. In the end `coefficients` (class, term) goes with `spread`.
+    norm is that of the signal. A grid that has grown large may have the error `eased`.
+
+    In the end `coefficients` (class, term) goes with `spread`.
     """
 
     def __init__(
-        self, matter: Matter, entries: np.ndarray, coordinates: Coordinates, allowed: float, effort: int = 1
+        self, matter: Matter, entries: np.ndarray, coordinates: Coordinates, allowed: float, eased: float, effort: int
     ) -> None:
-        self._most_amplitudes = effort * _MOST_AMPLITUDES
+        self._eased, self._most_amplitudes = eased, effort * _MOST_AMPLITUDES
         self.matter, self.entries, self.coordinates, self.allowed = matter, entries, coordinates, allowed
         x, width = self._points(entries)
         self._broad = bool(width.any())
@@ -138,6 +140,8 @@ class Classes:
         sizes = np.linalg.norm(new, axis=1)
         noise = 2e-6 * np.linalg.norm(self.coefficients[0])
         self._changes = np.append(self._changes, scales * sizes * (sizes > noise))
+        if len(self.grid) > _CHEAP_CLASSES and self.allowed < self._eased:
+            self.allowed, self._threshold = self._eased, self._eased / 3
         while True:
             indices = self.grid.open(self.grid.indices[i] for i in np.flatnonzero(self._changes > self._threshold))
             if indices:

@@ -95,7 +95,9 @@ class Plan:
             usual, most = budget.of_slab(scale * self._norms[number], norm, len(loud), crowding[number])
             slab = self._slabs[number]
             alike = np.sum(self._tissues[loud] == self._tissues[number])
-            pathways = slab.choose(tolerance * usual, tolerance * most, tolerance * norm / np.sqrt(alike), self.effort)
+            by_tissue = tolerance * norm / np.sqrt(alike)
+            slab.eased = budget.CROWDED * by_tissue
+            pathways = slab.choose(tolerance * usual, tolerance * most, by_tissue, self.effort)
             if pathways is None:
                 return None
             self.graphs[self._numbers[number]] = pathways.transitions, pathways.nodes
@@ -128,13 +130,14 @@ class Plan:
         labels = labels + rare
 
         def interpolated(slab: Slab, pathways: Pathways, allowed: float) -> dict[int, Piece]:
-            classes = Classes(exponent.matter, slab.entries, setting.coordinates, budget.CLASSES * allowed, self.effort)
+            errors = budget.CLASSES * allowed, budget.CLASSES * slab.eased
+            classes = Classes(exponent.matter, slab.entries, setting.coordinates, *errors, self.effort)
             weights = setting.voxel.weights(pathways.terms, pathways.nodes)
             blocks = setting.responses.solver(slab.tissue, slab.box)
             while (spins := classes.wanted) is not None:
                 classes.take(amplitudes_of(setting, pathways, spins, blocks, weights=weights))
             slab.errors["classes"] = classes.error
-            return pieces(pathways.terms, classes, labels, budget.SLAB_RANK * allowed)
+            return pieces(pathways.terms, classes, labels, budget.SLAB_RANK / budget.CLASSES * classes.allowed)
 
         by_family = defaultdict(list)
         for found in self.follow(scale, interpolated):

@@ -26,6 +26,7 @@ _FEWEST_STATES, _CHEAP_STATES = 12, 48
 _MOST_NODES = 3_000_000  # In one graph.
 _MOST_STATES = 12_288  # At one pulse.
 _MOST_TERMS = 60_000  # Beyond those of three pathways in each readout.
+_CHEAP_TERMS = 0.5  # Of those.
 _JUDGED_STATES = 1500  # On which the number of points across a voxel is tried.
 _MOST_POINTS, _MOST_ALONG = 4096, 60  # In one voxel, and along one of its axes.
 # Two graphs may lack the same echoes, and agree. So the error counts as this many times the largest amplitude dropped
@@ -58,6 +59,7 @@ class Slab:
         self.epoch, self._whole = (self._felt(own.epoch) for own in (self._pilot or setting, setting))
         self.share, self._own = 1.0, 0.0  # Of the signal's norm, the share in the pilot, and that part itself.
         self.overflow, self._effort = 0.0, 1
+        self.eased = 0.0  # The error that it may have in a step that has grown costly, as steps do beside air.
         self.mass = float(np.abs(self.matter.weight[entries]).sum(dtype=float))
         self.box = extremes(self.matter, entries)
         self.blocks = setting.pilot_responses[self.tissue].solver(self.tissue, self.box)
@@ -282,9 +284,12 @@ class Slab:
     def _kept(self, terms: Terms, amplitudes: np.ndarray, allowed: float) -> np.ndarray:
         """Marks the `terms` that matter."""
         energy = np.sum(np.abs(amplitudes) ** 2, axis=0)
+        even = evened(energy[:, None], self._names(terms))[:, 0]
         share = budget.MOVING_TERMS if self.setting.moving else budget.TERMS
-        kept = ~smallest(evened(energy[:, None], self._names(terms))[:, 0], (share * allowed) ** 2)
         most = self._effort * _MOST_TERMS * len(self.epoch.program.windows) // len(self.setting.epoch.program.windows)
+        kept = ~smallest(even, (share * allowed) ** 2)
+        if np.count_nonzero(kept) > _CHEAP_TERMS * most and self.eased * self.share > allowed:
+            kept = ~smallest(even, (share * self.eased * self.share) ** 2)
         kept[np.argsort(-energy)[most + 3 * len(distinct(terms.readout, terms.part)[0]) :]] = False
         self.errors["terms"] = float(np.sqrt(energy[~kept].sum()))
         return kept
