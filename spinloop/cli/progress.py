@@ -50,8 +50,9 @@ class _Stage:
         # The later half of the steps sets the pace, since the first often hold the planning for all.
         later = self.times[self.done // 2 :]
         pace = (later[-1] - later[0]) / max(len(later) - 1, 1)
-        # Steps may end in bursts. The pace of one says nothing, once the next step has taken much longer.
-        left = pace * (self.total - self.done) * (time.monotonic() - later[-1] < _STALLED * pace + 1)
+        if (now := time.monotonic()) - later[-1] > _STALLED * pace + 1:  # Those steps ended in a burst.
+            pace = (now - self.times[0]) / self.done if self.done else 0.0
+        left = pace * (self.total - self.done)
         estimate = f"{left:.0f} s" if left < 100 else f"{left / 60:.0f} min"
         return f"{self.done} of {self.total} done" + f", about {estimate} left" * (left >= 1)
 
