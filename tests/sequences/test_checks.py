@@ -332,3 +332,9 @@ def test_forbidden_echo_spacings_are_bands(tmp_path):
     (tmp_path / "cut.asc").write_text(asc_text()[:900])
     with pytest.raises(InputError, match=r"cut\.asc: the entry .* is missing"):
         TRIO.with_asc(tmp_path / "cut.asc")
+
+
+def test_a_sequence_without_gradients_stimulates_not_at_all():
+    seq = pp.Sequence()
+    seq.add_block(pp.make_adc(8, dwell=1e-5, delay=1e-4), pp.make_delay(1e-3))
+    assert check(seq, "siemens-prisma")["nerve stimulation"].value == 0

@@ -20,7 +20,7 @@ _MEMORY = 0.1  # s. Of a step of the gradient, the chronaxie model then keeps un
 _TIME_CONSTANTS = 12  # After so many, a SAFE filter keeps under 1e-5.
 Response = Callable[[np.ndarray], np.ndarray]
 _BLUR = 25.0  # Hz by which a window that spans two trains can displace the peak of their tone.
-_TINY = 1e-100  # T/m/s. It keeps a decaying filter from the smallest floats, which are very slow.
+_TINY = 1e-100  # T/m/s. A filter that has decayed below this is empty, since the smallest floats are very slow.
 _WINDOW, _STEP = 0.05, 2e-5  # s, of the spectrum.
 
 
@@ -33,14 +33,20 @@ def safe_response(slew: np.ndarray, axes: tuple[SafeAxis, ...], step: float) -> 
     return out.T
 
 
+@njit(inline="always", **EXACT)
+def _smoothed(held: float, value: float, gain: float) -> float:
+    held += gain * (value - held)
+    return 0.0 if abs(held) < _TINY else held
+
+
 @njit(**EXACT)
 def _filter(slew: np.ndarray, gains: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """The sum of three low-pass filters, of which the second takes the size of the slew. Each counts by its size."""
     first = second = third = 0.0
     for i in range(len(slew)):
-        first += gains[0] * (slew[i] + _TINY - first)
-        second += gains[1] * (abs(slew[i]) + _TINY - second)
-        third += gains[2] * (slew[i] + _TINY - third)
+        first = _smoothed(first, slew[i], gains[0])
+        second = _smoothed(second, abs(slew[i]), gains[1])
+        third = _smoothed(third, slew[i], gains[2])
         out[i] = weights[0] * abs(first) + weights[1] * second + weights[2] * abs(third)
 
 
