@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 
 from spinloop.kernels import FAST, PART
-from spinloop.simulator.numerics import copy_to
+from spinloop.simulator.numerics import copy_to, distinct
 from spinloop.simulator.pathway.graph.operators import W, prepare, prepare_mz, relaxation
 from spinloop.simulator.pathway.graph.structure import Program
 from spinloop.simulator.pathway.graph.transitions import Transitions, play
@@ -30,7 +30,7 @@ def by_pulse(program: Program, transitions: Transitions, table_of: np.ndarray, s
     twin, kind = transitions.twin, program.kind
     passes, idle = np.diff(transitions.first[:, 0])[twin] > 0, transitions.idle[twin]
     sets = np.where(transitions.longitudinal[twin], MZ_ROWS, np.where(passes, ALL_ROWS, UNMIXED_ROWS))
-    version = np.unique(slopes, axis=0, return_inverse=True)[1].ravel()
+    version = distinct(slopes.view(np.int64))[1]
     steps = np.column_stack([table_of[kind], version[kind], sets, passes, idle, np.append(False, idle[:-1])])
     return steps.astype(np.uint32), np.column_stack([slopes[kind], np.append(0, program.gap[:-1]).astype(np.float32)])
 

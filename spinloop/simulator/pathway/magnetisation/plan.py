@@ -95,9 +95,7 @@ class Plan:
             usual, most = budget.of_slab(scale * self._norms[number], norm, len(loud), crowding[number])
             slab = self._slabs[number]
             alike = np.sum(self._tissues[loud] == self._tissues[number])
-            by_tissue = tolerance * norm / np.sqrt(alike)
-            slab.eased = budget.CROWDED * by_tissue
-            pathways = slab.choose(tolerance * usual, tolerance * most, by_tissue, self.effort)
+            pathways = slab.choose(tolerance * usual, tolerance * most, tolerance * norm / np.sqrt(alike), self.effort)
             if pathways is None:
                 return None
             self.graphs[self._numbers[number]] = pathways.transitions, pathways.nodes

@@ -250,7 +250,7 @@ class Slab:
         `by_tissue` is the slab's part of an error that only one tissue has. A moving slab keeps those `in_pilot`.
         The limits on the graph's size are `effort` times the usual ones.
         """
-        self.errors, self.rough, self._effort = {}, None, effort
+        self.errors, self.rough, self._effort, self.eased = {}, None, effort, budget.CROWDED * by_tissue
         chosen = self._choose(allowed * self.share, at_most * self.share, by_tissue)
         self.errors = {cause: error / self.share for cause, error in self.errors.items()}
         if chosen is None:
@@ -307,7 +307,7 @@ class KnownSlab(Slab):
         return self._energies(self._pathways.terms, self._amplitudes), float(np.linalg.norm(self._amplitudes))
 
     def choose(self, allowed: float, at_most: float, by_tissue: float, effort: int) -> Pathways | None:
-        self.errors, self._effort = {"pathways": 0.0}, effort
+        self.errors, self._effort, self.eased = {"pathways": 0.0}, effort, budget.CROWDED * by_tissue
         kept = self._kept(self._pathways.terms, self._amplitudes, allowed)
         return self._pathways[kept] if kept.any() else None
 
