@@ -348,7 +348,8 @@ class Schedule:
         phase = np.concatenate([phases[event] for event in events.tolist()])
         phase += np.repeat((self._shot_phase - self._turned)[pulse], counts)
         if moved:
-            times, owner = timeline.sample_times(adcs), np.repeat(pulse, counts)
-            k = self._moment(times) - self._moment(self.centre[owner])
-            phase -= self.imperfections.drift_phase(times) + 2 * np.pi * self._own(k, self.pose[owner])[:, 3]
+            times = timeline.sample_times(adcs)
+            k = self._moment(times) - np.repeat(self._moment(self.centre[pulse]), counts, axis=0)
+            cycles = np.einsum("si,si->s", k, np.repeat(self.translations[self.pose[pulse]], counts, axis=0))
+            phase -= self.imperfections.drift_phase(times) + 2 * np.pi * cycles
         return np.exp(1j * phase).astype(np.complex64)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import reduce
 
 import finufft
 import numpy as np
@@ -61,7 +62,7 @@ def _transformed(points: Points, job: Job, axes: np.ndarray, rest: np.ndarray, e
         return total
 
     tasks = np.indices((len(segments), len(job.images))).reshape(2, -1).T
-    return np.sum(thread_map(share, np.array_split(tasks, min(free_threads(), len(tasks)))), axis=0)
+    return reduce(np.add, thread_map(share, np.array_split(tasks, min(free_threads(), len(tasks)))))
 
 
 def _on_lattice(cycles: np.ndarray, shape: tuple[int, ...], error: float) -> Transform | None:

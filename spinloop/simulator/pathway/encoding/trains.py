@@ -7,6 +7,7 @@ and left out. What is kept is one matrix product with the lines' phases for each
 
 import numpy as np
 from numba import njit
+from numpy.lib.stride_tricks import sliding_window_view
 
 from spinloop.kernels import FAST
 from spinloop.parallel import free_threads, spans, thread_map
@@ -125,8 +126,8 @@ class _Train:
             for shape, transform in enumerate(self._transform):
                 lines = slice(*self._borders[shape : shape + 2] * coils)
                 np.matmul(own[:, lines].T, transform[: len(own)], out=out[lines])
-            for begin, line in zip(begins.tolist(), out.reshape(len(self.lines), coils, -1), strict=True):
-                outs[row][:, begin : begin + line.shape[1]] = line
+            windows = sliding_window_view(outs[row], out.shape[1], axis=1, writeable=True)
+            windows[:, begins] = out.reshape(len(self.lines), coils, -1).swapaxes(0, 1)
 
         count = len(patches.places)
         thread_map(fill, spans(count, count if free_threads() == 1 else -(-count // (4 * free_threads()))))
