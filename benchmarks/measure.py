@@ -28,5 +28,5 @@ def process(command: list[str], folder: str | Path, **environment: str) -> tuple
     return time.perf_counter() - start, int(done.stdout.split()[-1]) * 1024 / 1e9
 
 
-def spinloop(line: str, folder: str | Path) -> tuple[float, float]:
-    return process([sys.executable, "-m", "spinloop", *line.split()], folder)
+def spinloop(line: str, folder: str | Path, **environment: str) -> tuple[float, float]:
+    return process([sys.executable, "-m", "spinloop", *line.split()], folder, **environment)
