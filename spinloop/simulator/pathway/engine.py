@@ -145,14 +145,15 @@ class PathwayEngine:
         solved: Still | Moving
         for attempt in range(2):
             aim = self._tolerance_for(plan, scale)
-            plan.setting = replace(plan.setting, tolerance=aim / plan.effort**_STRICTER)
+            plan.setting = replace(plan.setting, tolerance=aim / plan.pile_up / plan.effort**_STRICTER)
             if plan.setting.moving:
                 solved = Moving(plan, scale, self._receivers)
             else:
                 solved = Still(plan.setting, plan.families(scale), self._receivers, self.reuse)
             ratio = min(strength(plan, self._receivers, *solved.trial(plan.energies)) / scale, 1.0)
             # A weaker signal may have a larger relative error, if the noise sets the tolerance.
-            tolerance, error = self._tolerance_for(plan, scale * ratio), math.hypot(*plan.errors.values())
+            tolerance = self._tolerance_for(plan, scale * ratio)
+            error = math.hypot(*plan.errors.values()) * plan.pile_up
             if attempt or (ratio * tolerance >= budget.WEAKER * aim and not ratio * tolerance < error <= aim):
                 break
             scale *= ratio

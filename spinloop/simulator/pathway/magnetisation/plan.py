@@ -31,6 +31,7 @@ class Plan:
 
     Tissues err independently, but their signals add in phase. The signal is then `coherence` times as large.
     The limits on graphs and interpolations are `effort` times the usual ones.
+    The `errors` of faint pathways are added in squares. Where those are in phase, they are `pile_up` times as large.
     """
 
     def __init__(self, setting: Setting, known: Known | None = None) -> None:
@@ -49,7 +50,7 @@ class Plan:
         each = np.sqrt([np.sum([energies[i] for i in own], axis=0) for own in groups(self._tissues)])
         self.coherence = float(max(np.linalg.norm(each.sum(axis=0)) / (np.linalg.norm(each) + 1e-300), 1))
         self.errors: dict[str, float] = {}
-        self.spare, self.effort = 1.0, 1
+        self.spare, self.effort, self.pile_up = 1.0, 1, 1.0
 
     def norm(self, scale: float) -> float:
         """What errors are relative to, if the signal is `scale` times as expected."""
@@ -83,8 +84,8 @@ class Plan:
     def follow(self, scale: float, function: Callable[[Slab, Pathways, float], R]) -> list[R]:
         """`function` of each slab that matters, its pathways and the error it may have.
 
-        It sets `errors`, the estimated relative error by cause; `graphs`, as `Known` holds them; and the
-        budget's `spare`.
+        It sets `errors`, the estimated relative error by cause, and their `pile_up`; `graphs`, as `Known` holds them;
+        and the budget's `spare`.
         """
         tolerance, norm = self.setting.tolerance, self.norm(scale)
         loud = np.flatnonzero(~smallest(self._bounds, budget.SILENT_SLABS * tolerance * norm))
@@ -103,10 +104,14 @@ class Plan:
 
         found = thread_map(solve, loud.tolist(), "Following pathways")
         self.errors = defaultdict(float)
-        for number in loud:
-            for cause, error in self._slabs[number].errors.items():
-                self.errors[cause] = float(np.hypot(self.errors[cause], error / norm))
-        self.spare = budget.spare(math.hypot(*self.errors.values()) / tolerance, self.setting.moving)
+        piled = 0.0
+        for slab in (self._slabs[number] for number in loud):
+            for cause, error in slab.errors.items():
+                self.errors[cause] = math.hypot(self.errors[cause], error / norm)
+                piled = math.hypot(piled, slab.pile_up * error / norm)
+        used = math.hypot(*self.errors.values())
+        self.pile_up = max(piled / (used + 1e-300), 1.0)
+        self.spare = budget.spare(used / tolerance, self.setting.moving)
         later = [budget.EXPANSIONS, budget.FAINT] + [budget.FAMILY_RANK] * (not self.setting.moving)
         self.errors["expansions"] = tolerance * self.spare * math.hypot(*later)
         return [own for own in found if own is not None]

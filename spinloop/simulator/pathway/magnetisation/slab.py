@@ -16,7 +16,13 @@ from spinloop.simulator.pathway.graph.terms import Terms, evened, expand, readin
 from spinloop.simulator.pathway.graph.transitions import Transitions, evolve, listed, projected
 from spinloop.simulator.pathway.graph.visibility import visibilities
 from spinloop.simulator.pathway.magnetisation.amplitudes import Pathways, amplitudes_of
-from spinloop.simulator.pathway.magnetisation.probes import gradient_range, outline_of, probes_of, without_voxel
+from spinloop.simulator.pathway.magnetisation.pile_up import pile_up
+from spinloop.simulator.pathway.magnetisation.probes import (
+    gradient_range,
+    outline_of,
+    probes_of,
+    without_voxel,
+)
 from spinloop.simulator.pathway.magnetisation.quadrature import voxel_points
 from spinloop.simulator.pathway.magnetisation.responses import extremes
 from spinloop.simulator.pathway.magnetisation.setting import Setting
@@ -67,6 +73,7 @@ class Slab:
         self.outline = outline_of(setting, entries, self.box)
         self._outline_across = without_voxel(self.outline, setting.selection)
         self.probes, self.probe_shares = probes_of(setting, entries)
+        self.pile_up = 1.0  # The factor by which its faint pathways are stronger together than in squares.
         self.rough: tuple[Terms, np.ndarray, np.ndarray] | None = None
         self.in_pilot: Pathways | None = None
         self.errors: dict[str, float] = {}
@@ -292,6 +299,7 @@ class Slab:
             kept = ~smallest(even, (share * self.eased * self.share) ** 2)
         kept[np.argsort(-energy)[most + 3 * len(distinct(terms.readout, terms.part)[0]) :]] = False
         self.errors["terms"] = float(np.sqrt(energy[~kept].sum()))
+        self.pile_up = pile_up(self.setting, self.probes, terms, amplitudes, allowed)
         return kept
 
 

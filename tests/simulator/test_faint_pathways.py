@@ -1,0 +1,34 @@
+"""Short trains of pulses on small phantoms, where the pathways that the engine leaves out do not average away."""
+
+import numpy as np
+import pytest
+
+from spinloop import simulate
+from spinloop.phantoms import Phantom
+from tests.helpers import error, random_phantom
+from tests.sequences_for_tests import adc, hard, sequence, trap
+
+TOLERANCE = 1e-3
+VOXEL = 0.004, 0.005, 0.002
+
+
+def train(flip, areas, phase_step=0.0):
+    """Where the `areas` of the gradients differ, each pulse triples the pathways."""
+    shots = ((hard(flip, number * phase_step), trap("x", area), adc(2)) for number, area in enumerate(areas))
+    return sequence(*[block for shot in shots for block in shot])
+
+
+def uniform(**maps):
+    return Phantom.from_maps(VOXEL, pd=np.ones((3, 1, 1)), t1=1.0, t2=0.1, **maps)
+
+
+def error_against_bloch(seq, phantom, spins=(30, 1, 1, 1)):
+    return error(
+        simulate(seq, phantom, engine="pathway").samples, simulate(seq, phantom, spins_per_voxel=spins).samples
+    )
+
+
+@pytest.mark.parametrize("flip", [5, 15, 30])
+@pytest.mark.parametrize("phantom", [uniform(), random_phantom((3, 1, 1))], ids=["uniform", "random"])
+def test_faint_pathways_that_no_gradient_parts_are_counted_in_phase(flip, phantom):
+    assert error_against_bloch(train(flip, np.random.default_rng(0).uniform(5, 60, 9)), phantom) < TOLERANCE
