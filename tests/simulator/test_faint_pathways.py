@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from spinloop import simulate
 from spinloop.phantoms import Phantom
@@ -32,3 +34,9 @@ def error_against_bloch(seq, phantom, spins=(30, 1, 1, 1)):
 @pytest.mark.parametrize("phantom", [uniform(), random_phantom((3, 1, 1))], ids=["uniform", "random"])
 def test_faint_pathways_that_no_gradient_parts_are_counted_in_phase(flip, phantom):
     assert error_against_bloch(train(flip, np.random.default_rng(0).uniform(5, 60, 9)), phantom) < TOLERANCE
+
+
+@given(st.integers(0, 2**32), st.integers(5, 120), st.sampled_from([0.3, 3, 60]), st.sampled_from([0, np.pi]))
+def test_pathways_of_equal_size_in_a_uniform_phantom_are_not_taken_for_lost(seed, flip, area, phase_step):
+    areas = np.random.default_rng(seed).uniform(0.1 * area, area, 5)
+    assert error_against_bloch(train(flip, areas, phase_step), uniform()) < TOLERANCE

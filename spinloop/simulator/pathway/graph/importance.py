@@ -19,7 +19,9 @@ from spinloop.simulator.pathway.graph.operators import (
 )
 from spinloop.simulator.pathway.graph.structure import Graph, Program
 
-_SIGNS = np.random.default_rng(0).choice([-1, 1], 4096 + 2 * W).astype(np.float32) / np.sqrt(np.float32(2))
+# About 1/√2. With one size for all, two equal pathways in a uniform phantom could cancel exactly.
+_SIZES = np.linspace(0.55, 0.85, 4096, dtype=np.float32)
+_SIGNS = np.random.default_rng(0).choice(np.append(_SIZES, -_SIZES), 4096 + 2 * W)
 
 
 def reach(
