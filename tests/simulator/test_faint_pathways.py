@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from spinloop import simulate
 from spinloop.phantoms import Phantom
 from tests.helpers import error, random_phantom
-from tests.sequences_for_tests import adc, hard, sequence, trap
+from tests.sequences_for_tests import adc, hard, sequence, trap, wait
 
 TOLERANCE = 1e-3
 VOXEL = 0.004, 0.005, 0.002
@@ -40,3 +40,9 @@ def test_faint_pathways_that_no_gradient_parts_are_counted_in_phase(flip, phanto
 def test_pathways_of_equal_size_in_a_uniform_phantom_are_not_taken_for_lost(seed, flip, area, phase_step):
     areas = np.random.default_rng(seed).uniform(0.1 * area, area, 5)
     assert error_against_bloch(train(flip, areas, phase_step), uniform()) < TOLERANCE
+
+
+@pytest.mark.parametrize("duration", [1e-4, 1e-3])
+def test_what_an_inversion_leaves_only_off_the_centre_of_the_line_is_kept(duration):
+    seq = sequence(hard(180, duration=duration), wait(0.002), hard(30), wait(0.003), adc(4))
+    assert error_against_bloch(seq, uniform(t2_prime=0.04), (1, 1, 1, 20_000)) < TOLERANCE / 10

@@ -22,8 +22,12 @@ _SAMPLE, _CHECKS = 256, 4
 _SLOWEST = 0.05  # 1/s. Rates are interpolated in log(rate + this).
 _CHEAP_CLASSES, _MOST_CLASSES = 64, 6000
 _MOST_AMPLITUDES = 2**28  # Of classes that are the voxels themselves.
-WIDEST = 50.0
-"""The largest half width in Hz. The continuation holds only while T2′ is longer than the pulses."""
+_WIDEST = 50.0  # Hz. The continuation holds only while T2′ is longer than the pulses.
+
+
+def half_widths(matter: Matter, entries: np.ndarray | slice) -> np.ndarray:
+    """In Hz, of the lines of `entries`, as far as they act during the pulses."""
+    return np.minimum(matter.r2_prime[entries] / (2 * np.pi), _WIDEST)
 
 
 class Coordinates:
@@ -85,8 +89,7 @@ class Classes:
         self._ask(self.grid.open(self.grid.indices))
 
     def _points(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        width = np.minimum(self.matter.r2_prime[entries] / (2 * np.pi), WIDEST)
-        return self.coordinates.of(columns(self.matter.spins, entries)), width
+        return self.coordinates.of(columns(self.matter.spins, entries)), half_widths(self.matter, entries)
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray]:

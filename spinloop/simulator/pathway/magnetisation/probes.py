@@ -7,9 +7,10 @@ import numpy as np
 from spinloop.simulator.matter import Matter
 from spinloop.simulator.numerics import columns, groups
 from spinloop.simulator.pathway.graph.operators import W
+from spinloop.simulator.pathway.magnetisation.classes import half_widths
 from spinloop.simulator.pathway.magnetisation.selection import Selection
 from spinloop.simulator.pathway.magnetisation.setting import Setting
-from spinloop.simulator.pulses import R1, R2, Z
+from spinloop.simulator.pulses import OFF_RESONANCE, R1, R2, Z
 
 _PROBES = 8  # Half as many serve where T1 and T2 are the same everywhere, and again where a slab is only a rod.
 _SAMPLE = 192  # Voxels from which they are picked.
@@ -86,4 +87,15 @@ def probes_of(setting: Setting, entries: np.ndarray) -> tuple[np.ndarray, np.nda
     middles = [cell[np.argmin(np.sum((x[:, cell].T - x[:, cell].mean(axis=1)) ** 2, axis=1))] for cell in cells]
     if np.ptp(x[R2]):
         middles[0] = chosen[0]  # The longest T2 has the most pathways.
-    return sample[middles], np.array([len(cell) for cell in cells]) / len(sample)
+    copies = 2 if len(cells) == 1 else 1  # One for each side of the line.
+    return sample[middles].repeat(copies), np.repeat([len(cell) for cell in cells], copies) / (copies * len(sample))
+
+
+def off_centre(matter: Matter, probes: np.ndarray) -> np.ndarray:
+    """The spins of `probes`, in turn a half width above and below the centre of their line.
+
+    What a pulse of 180° leaves in the transverse plane is nothing at the centre, and counts over the line.
+    """
+    spins = matter.spins[:, probes]
+    spins[OFF_RESONANCE] += half_widths(matter, probes) * (-1) ** np.arange(len(probes))
+    return spins

@@ -10,7 +10,7 @@ from spinloop.simulator.matter import Matter
 from spinloop.simulator.numerics import columns, distinct, fingerprints, groups
 from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.graph.operators import W
-from spinloop.simulator.pathway.magnetisation.classes import MARGIN, WIDEST
+from spinloop.simulator.pathway.magnetisation.classes import MARGIN, half_widths
 from spinloop.simulator.pathway.magnetisation.lookup import fill
 from spinloop.simulator.pathway.magnetisation.quadrature import voxel_points
 from spinloop.simulator.pathway.magnetisation.tables import Offset, Table, cell_count, tabulated
@@ -26,7 +26,7 @@ def extremes(matter: Matter, entries: np.ndarray | slice) -> np.ndarray:
     """(row, 2): the range of each row of the spin table, over whole voxels and the width of the line."""
     spins = matter.spins[:, entries] if isinstance(entries, slice) else columns(matter.spins, entries)
     ends = np.column_stack([spins.min(axis=1), spins.max(axis=1)])
-    width = MARGIN * min(matter.r2_prime[entries].max() / (2 * np.pi), WIDEST)
+    width = MARGIN * half_widths(matter, entries).max()
     width += np.abs(ends[matter.gradient_rows]).max(axis=1) @ matter.voxel_size / 2 if matter.graded else 0
     ends[: OFF_RESONANCE + 1] += np.outer([*matter.voxel_size / 2, width], [-1, 1])
     return ends

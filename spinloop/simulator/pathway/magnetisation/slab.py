@@ -19,6 +19,7 @@ from spinloop.simulator.pathway.magnetisation.amplitudes import Pathways, amplit
 from spinloop.simulator.pathway.magnetisation.pile_up import pile_up
 from spinloop.simulator.pathway.magnetisation.probes import (
     gradient_range,
+    off_centre,
     outline_of,
     probes_of,
     without_voxel,
@@ -73,6 +74,7 @@ class Slab:
         self.outline = outline_of(setting, entries, self.box)
         self._outline_across = without_voxel(self.outline, setting.selection)
         self.probes, self.probe_shares = probes_of(setting, entries)
+        self._spins = off_centre(self.matter, self.probes)
         self.pile_up = 1.0  # The factor by which its faint pathways are stronger together than in squares.
         self.rough: tuple[Terms, np.ndarray, np.ndarray] | None = None
         self.in_pilot: Pathways | None = None
@@ -92,7 +94,7 @@ class Slab:
         nodes = self.setting.selection.nodes
         shares = np.outer(self.probe_shares, voxel_points(nodes, self.matter.voxel_size)[1]).ravel()
         padded = np.pad(shares, (0, -len(shares) % W)).astype(np.float32).reshape(-1, W)
-        return *self.blocks(self.matter.spins[:, self.probes], nodes), padded
+        return *self.blocks(self._spins, nodes), padded
 
     def _norm(self, projection: np.ndarray, shares: np.ndarray) -> float:
         power = np.sum(projection.reshape(len(projection), -1, W).astype(float) ** 2, axis=1)
@@ -118,9 +120,7 @@ class Slab:
     def probed(self, pathways: Pathways, blocks: tuple[np.ndarray, ...] | None = None) -> np.ndarray:
         """(probe, term), whose norm is that of the signal."""
         solver = self.blocks if blocks is None else lambda *_: blocks[:2]
-        amplitudes = amplitudes_of(
-            self.setting, pathways, self.matter.spins[:, self.probes], solver, blocks is not None
-        )
+        amplitudes = amplitudes_of(self.setting, pathways, self._spins, solver, blocks is not None)
         return amplitudes * np.sqrt(self.probe_shares, dtype=np.float32)[:, None]
 
     def estimate(self) -> tuple[np.ndarray, float]:

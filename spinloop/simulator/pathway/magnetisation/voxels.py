@@ -14,7 +14,7 @@ from spinloop.simulator.pathway import budget
 from spinloop.simulator.pathway.graph.operators import W
 from spinloop.simulator.pathway.graph.terms import Terms
 from spinloop.simulator.pathway.magnetisation.amplitudes import Pathways, amplitudes_of
-from spinloop.simulator.pathway.magnetisation.classes import WIDEST
+from spinloop.simulator.pathway.magnetisation.classes import half_widths
 from spinloop.simulator.pathway.magnetisation.following import by_pulse, follow
 from spinloop.simulator.pathway.magnetisation.quadrature import voxel_points
 from spinloop.simulator.pathway.magnetisation.responses import in_blocks, polynomials
@@ -61,12 +61,9 @@ class Voxels:
         terms = replace(terms[first], readout=np.maximum(readout, self.setting.epoch.readouts.start), weight=weight)
         return replace(pathways, terms=terms[np.argsort(terms.state, kind="stable")])
 
-    def _width(self, entries: np.ndarray) -> np.ndarray:
-        return np.minimum(self.matter.r2_prime[entries] / (2 * np.pi), WIDEST)
-
     def _across_line(self, entries: np.ndarray, copies: int) -> np.ndarray:
         spins = np.repeat(columns(self.matter.spins, entries), copies, axis=1)
-        spins[OFF_RESONANCE] += np.outer(self._width(entries), _SIDES[:copies]).ravel()
+        spins[OFF_RESONANCE] += np.outer(half_widths(self.matter, entries), _SIDES[:copies]).ravel()
         return spins
 
     def _line_error(self, slab: Slab) -> float:
@@ -78,7 +75,7 @@ class Voxels:
         weights = voxel.weights_per_hertz(pathways.terms, pathways.nodes)
         odd = amplitudes_of(setting, pathways, self._across_line(slab.probes, 1), slab.blocks, weights=weights)
         misses = np.abs(_EVEN @ three - three[:, 0]) ** 2
-        misses += np.abs(_ODD @ three - odd * self._width(slab.probes)[:, None]) ** 2
+        misses += np.abs(_ODD @ three - odd * half_widths(self.matter, slab.probes)[:, None]) ** 2
         return float(np.sqrt(slab.probe_shares @ misses.sum(axis=1))) / slab.share
 
     def _weights(self, terms: Terms) -> np.ndarray:
@@ -141,7 +138,7 @@ class Voxels:
         self._held = (last + 1, kept) if more else (0, _NOTHING)
         even, odd = out[..., : len(self.entries)]
         if self._copies == 1:
-            odd *= self._width(self.entries).astype(np.float32)
+            odd *= half_widths(self.matter, self.entries).astype(np.float32)
         weight = np.abs(self.matter.weight[self.entries])
         energies = np.abs(even) ** 2 @ (weight / weight.sum()) * terms.weight.astype(float) ** 2
         return Shots(self.entries, terms, even, odd, energies)
