@@ -24,7 +24,7 @@ from spinloop.simulator.pathway.still import Still
 from spinloop.simulator.schedule import Schedule
 
 _WEAKEST_GUESS = 0.2  # A rough signal may cancel where the real one does not, so only the trial can go below this.
-_EFFORTS = 1, 4, 16  # Factors on the limits of a plan. The error falls about in proportion, at best.
+_EFFORTS = 1, 4, 16  # Factors on the limits of a plan.
 _STRICTER = 0.2  # A greater effort also holds every step tighter, by this power of it.
 _GRAPH_BYTES = 4e8  # For each thread, at an effort of 1.
 _CAUSES = {
@@ -130,11 +130,13 @@ class PathwayEngine:
 
     def _worth_more(self, plan: Plan, error: float, tolerance: float, factor: int) -> bool:
         """Whether up to `factor` times the plan's effort may bring its `error` within the `tolerance`."""
-        # A graph may become complete, so the first error tells little of what more effort gives.
-        if factor == 1 or (plan.effort > 1 and error > tolerance * factor):
+        if factor == 1:
             return False
-        if error > self._told or plan.errors["pathways"] <= tolerance:
+        if plan.errors["pathways"] <= tolerance:
             return True
+        if error > self._told and (plan.effort == 1 or error <= tolerance * factor):
+            return True
+        # A graph may become complete or gain nothing, so one slab is tried before all are.
         return error * plan.kept_by(_EFFORTS[1]) ** math.log(factor, _EFFORTS[1]) <= tolerance
 
     def _tried(self, plan: Plan, scale: float) -> tuple[Still | Moving, float, float, float]:
