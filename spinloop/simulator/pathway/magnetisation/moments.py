@@ -19,7 +19,7 @@ from spinloop.simulator.pathway.magnetisation.bessel import bessel_sums
 from spinloop.simulator.pathway.magnetisation.quadrature import Weights, gauss
 from spinloop.simulator.schedule import Schedule
 
-DEGREES = (64, 64, 64)
+DEGREES = (256, 256, 256)
 """A part's number is the flat index of its three degrees in this shape."""
 
 _NEGLIGIBLE = 1e-6
