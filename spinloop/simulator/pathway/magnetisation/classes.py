@@ -19,6 +19,7 @@ MARGIN = 3
 """Half widths of the line by which classes reach beyond the voxels' frequencies."""
 
 _SAMPLE, _CHECKS = 256, 4
+_FLAT = 1e-6  # m
 _SLOWEST = 0.05  # 1/s. Rates are interpolated in log(rate + this).
 _CHEAP_CLASSES, _MOST_CLASSES = 64, 6000
 _MOST_AMPLITUDES = 2**28  # Of classes that are the voxels themselves.
@@ -78,7 +79,9 @@ class Classes:
                 [x[OFF_RESONANCE] + side * width for side in np.linspace(-1, 1, 7) * MARGIN]
             )
         self.grid = SparseGrid([Axis(v, typical) for v, typical in zip(values, x[:, sample], strict=True)])
-        self._checks = x[:, sample[_SAMPLE // (2 * _CHECKS) :: _SAMPLE // _CHECKS]]
+        # Under tilted slices the amplitudes change most on a slab's two faces, so those are checked too.
+        faces = sample[np.argsort(x[0, sample])[[0, -1]]] if np.ptp(x[0]) > _FLAT else sample[:0]
+        self._checks = x[:, np.append(sample[_SAMPLE // (2 * _CHECKS) :: _SAMPLE // _CHECKS], faces)]
         self._checked: np.ndarray | None = None
         self._threshold = allowed / 3
         self.exact: np.ndarray | None = None
@@ -100,7 +103,7 @@ class Classes:
         return None if self._wanted is None else self.coordinates.spins(self._wanted)
 
     def _ask(self, indices: list[tuple[int, ...]]) -> None:
-        size, copies = len(self.grid) + len(indices) + _CHECKS, 3 if self._broad else 1
+        size, copies = len(self.grid) + len(indices) + self._checks.shape[1], 3 if self._broad else 1
         few = len(self.entries) * copies < 64 * size and len(self._distinct[0]) * copies <= 2 * size
         full = size > _MOST_CLASSES
         if few or (full and len(self._distinct[0]) * copies * self.coefficients.shape[1] <= self._most_amplitudes):
@@ -123,7 +126,7 @@ class Classes:
             self._take_exact(amplitudes)
             return
         if self._checked is None:
-            amplitudes, self._checked = amplitudes[:-_CHECKS], amplitudes[-_CHECKS:]
+            amplitudes, self._checked = np.split(amplitudes, [-self._checks.shape[1]])
             self.coefficients = self._room = amplitudes[:0]
         known = len(self.coefficients)
         basis = self.grid.basis(self.grid.points(known)).T
@@ -159,7 +162,7 @@ class Classes:
 
     def _checked_error(self) -> float:
         fitted = self.grid.basis(self._checks).T @ self.coefficients
-        return float(np.linalg.norm(fitted - self._checked) / np.sqrt(_CHECKS))
+        return float(np.linalg.norm(fitted - self._checked) / np.sqrt(len(fitted)))
 
     def _take_exact(self, amplitudes: np.ndarray) -> None:
         assert self.exact is not None

@@ -15,6 +15,8 @@ from spinloop.simulator.pulses import OFF_RESONANCE, R1, R2, Z
 _PROBES = 8  # Half as many serve where T1 and T2 are the same everywhere, and again where a slab is only a rod.
 _SAMPLE = 192  # Voxels from which they are picked.
 _POSITION = 0.5  # The weight of position in the distance between voxels. The slab is thin where position matters.
+_FLAT = 0.25  # Voxels, by which a slab's depth in the slices may vary before it needs probes at several.
+_DEPTH_SHARE = 0.05  # Of a slab, for each of those.
 _POINT = 1e-12  # m: a voxel whose sinc is 1 throughout.
 _STEEPEST = (0.002, 0.01, 0.04, 0.15, 0.4)  # Fractions of a slab, at which its strata of the gradient end.
 
@@ -64,7 +66,10 @@ def gradient_range(matter: Matter, entries: np.ndarray) -> np.ndarray:
 
 
 def probes_of(setting: Setting, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The middles of groups of `entries` that differ in all that matters, and each group's share of the slab."""
+    """The middles of groups of `entries` that differ in all that matters, and each group's share of the slab.
+
+    Under tilted slices some are added, so that no slice passes between them.
+    """
     matter = setting.exponent.matter
     weight = np.abs(matter.weight[entries])
     total = np.cumsum(weight, dtype=float)
@@ -87,8 +92,20 @@ def probes_of(setting: Setting, entries: np.ndarray) -> tuple[np.ndarray, np.nda
     middles = [cell[np.argmin(np.sum((x[:, cell].T - x[:, cell].mean(axis=1)) ** 2, axis=1))] for cell in cells]
     if np.ptp(x[R2]):
         middles[0] = chosen[0]  # The longest T2 has the most pathways.
-    copies = 2 if len(cells) == 1 else 1  # One for each side of the line.
-    return sample[middles].repeat(copies), np.repeat([len(cell) for cell in cells], copies) / (copies * len(sample))
+    deep = _through_depth(setting.selection, matter, sample)
+    middles, shares = middles + deep, [len(cell) / len(sample) for cell in cells] + [_DEPTH_SHARE] * len(deep)
+    if len(middles) == 1:  # One for each side of the line.
+        middles, shares = 2 * middles, 2 * shares
+    return sample[middles], np.divide(shares, sum(shares))
+
+
+def _through_depth(selection: Selection, matter: Matter, entries: np.ndarray) -> list[np.intp]:
+    """Places in `entries` that span their depth in tilted slices, which may reach only a stripe or a face of a slab."""
+    depth, voxel = selection.aslant @ matter.spins[: Z + 1, entries], np.abs(selection.aslant) @ matter.voxel_size
+    if np.ptp(depth) <= _FLAT * voxel:
+        return []
+    steps = int(np.ceil(np.ptp(depth) / max(voxel, 1 / selection.band.max())))
+    return list(np.unique(np.abs(depth - np.linspace(depth.min(), depth.max(), steps + 1)[:, None]).argmin(axis=1)))
 
 
 def off_centre(matter: Matter, probes: np.ndarray) -> np.ndarray:
