@@ -21,7 +21,7 @@ RUNS = {
     "3d": f"{FOREIGN / 'epi3d_caipi_lab.seq'} --repeat 16",
     "3d-person": f"{FOREIGN / 'epi3d_caipi_lab.seq'} --repeat 16 --phantom person",
 }
-ON_OTHER_THREADS = "person:1", "person:16", "whole-brain:1", "whole-brain:16"
+ON_OTHER_THREADS = "person:1", "person:16", "whole-brain:16"
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or [*RUNS, *ON_OTHER_THREADS]:
