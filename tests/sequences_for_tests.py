@@ -138,3 +138,9 @@ def gradient_echoes(count, tr, te=0.03, flip_deg=30, spoiler=0.0):
     """One sample at `te` after each pulse."""
     rest = [trap("z", spoiler), wait(round(tr - te - 1.1e-3, 5))] if spoiler else [wait(round(tr - te - 1e-4, 5))]
     return sequence(*[hard(flip_deg), wait(round(te - 1e-4, 5)), adc(1), *rest] * count)
+
+
+def pulse_train(flip, areas, phase_step=0.0):
+    """Where the `areas` of the gradients differ, each pulse triples the pathways."""
+    shots = ((hard(flip, number * phase_step), trap("x", area), adc(2)) for number, area in enumerate(areas))
+    return sequence(*[block for shot in shots for block in shot])

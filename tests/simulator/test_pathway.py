@@ -144,8 +144,7 @@ def test_the_tolerance_holds_even_if_every_slab_counts_as_costly(monkeypatch):
 
 
 def test_too_many_pathways_get_more_effort_then_the_other_engine_and_are_then_refused(monkeypatch):
-    areas = np.random.default_rng(0).uniform(5, 60, 9)
-    seq = sequence(*[block for area in areas for block in (hard(70), trap("x", area), adc(2))])
+    seq = seqs.pulse_train(70, np.random.default_rng(0).uniform(5, 60, 9))
     phantom = random_phantom((3, 1, 1))
     right = simulate(seq, phantom, engine="bloch", tolerance=1e-5).samples
     monkeypatch.setattr(slab, "_MOST_STATES", 1536)
