@@ -19,7 +19,7 @@ MARGIN = 3
 """Half widths of the line by which classes reach beyond the voxels' frequencies."""
 
 _SAMPLE, _CHECKS = 256, 4
-_FLAT = 1e-6  # m
+_FLAT = 1e-6  # m. A slab whose depth varies by less is one layer of the phantom.
 _SLOWEST = 0.05  # 1/s. Rates are interpolated in log(rate + this).
 _CHEAP_CLASSES, _MOST_CLASSES = 64, 6000
 _MOST_AMPLITUDES = 2**28  # Of classes that are the voxels themselves.
